@@ -1,0 +1,154 @@
+"""The performance measures of a block of (series, replication) arrays.
+
+The classical ones follow Morris, White and Crowther (2019), as rsimsum computes them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mcsim.analysis import statistics as stats
+from mcsim.analysis.statistics import Measured
+
+# The count of replications behind each measure, where it is not `n_valid`.
+COUNTS = {
+    "n_std_error": (
+        "mean_se",
+        "model_se",
+        "model_se_error",
+        "mean_variance",
+        "median_variance",
+        "bias_eliminated_coverage",
+    ),
+    "n_interval": ("coverage", "rejection_rate", "interval_length"),
+    "n_paired": ("precision_gain", "bias_difference", "mse_difference"),
+}
+
+
+@dataclass(frozen=True)
+class Block:
+    """Draws in which every failed or absent entry is NaN."""
+
+    estimate: np.ndarray
+    truth: np.ndarray
+    std_error: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    df: np.ndarray
+    covered: np.ndarray
+    reference_error: np.ndarray
+    null: np.ndarray
+
+
+def measure(block: Block, level: float) -> dict[str, np.ndarray]:
+    """Every measure, its `_mcse` and the counts."""
+    results = {}
+    for group in (_accuracy(block), _spread(block), _intervals(block, level), _paired(block)):
+        for name, result in group:
+            if isinstance(result, tuple):
+                results[name], results[f"{name}_mcse"] = result
+            else:
+                results[name] = result
+    return results
+
+
+Results = Iterator[tuple[str, Measured | np.ndarray]]
+
+
+def _accuracy(block: Block) -> Results:
+    reported = ~(np.isnan(block.estimate) & np.isnan(block.lower) & np.isnan(block.covered))
+    yield "n_valid", reported.sum(axis=-1)
+    yield "mean", stats.average(block.estimate)
+    yield "median", stats.Quantiles(block.estimate).median()
+    error = block.estimate - block.truth
+    yield "bias", stats.average(error)
+    zero_truth = (block.truth == 0).any(axis=-1, keepdims=True)
+    yield "relative_bias", stats.average(np.where(zero_truth, np.nan, error / block.truth))
+    yield "median_bias", stats.Quantiles(error).median()
+    yield "mean_absolute_error", stats.average(np.abs(error))
+    yield "median_absolute_error", stats.Quantiles(np.abs(error)).median()
+    squared = np.square(error, out=error)
+    yield "mse", stats.average(squared)
+    yield "rmse", stats.root_average(squared)
+    yield "heavy_tailed", _dominated_by_few(squared)
+
+
+def _dominated_by_few(squared: np.ndarray) -> np.ndarray:
+    """Whether the 5 largest squared errors are over a quarter of the total, and far above
+    the share that normal errors would give them."""
+    few, replications = min(5, squared.shape[-1]), stats.count(squared)
+    finite = np.nan_to_num(squared, nan=0.0)
+    finite.partition(-few, axis=-1)
+    weight = finite[..., -few:].sum(axis=-1) / finite.sum(axis=-1)
+    tail = np.minimum(few / replications, 1)
+    edge = special.ndtri(1 - tail / 2)
+    if_normal = tail + 2 * edge * np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi)
+    return weight > np.maximum(0.25, 2 * if_normal)
+
+
+def _deviations(block: Block) -> np.ndarray:
+    """Errors, as the truth may vary by replication; estimates where no truth is known."""
+    unknown = np.isnan(block.truth).all(axis=-1, keepdims=True)
+    return block.estimate - np.where(unknown, 0.0, block.truth)
+
+
+def _spread(block: Block) -> Results:
+    deviations = _deviations(block)
+    replications, sd = stats.count(deviations), np.sqrt(stats.variance(deviations))
+    yield "sd", (sd, sd / np.sqrt(2 * (replications - 1)))
+    yield "sd_robust_mcse", stats.root_average(stats.centered(deviations) ** 2)[1]
+    yield "iqr", stats.Quantiles(deviations).interquartile_range()
+
+    with_error = stats.count(block.std_error)
+    yield "n_std_error", with_error
+    yield "mean_se", stats.average(block.std_error)
+    variances = block.std_error**2
+    yield "mean_variance", stats.average(variances)
+    yield "median_variance", stats.Quantiles(variances).median()
+    model_se, model_se_mcse = stats.root_average(variances)
+    yield "model_se", (model_se, model_se_mcse)
+    deviations[np.isnan(block.std_error)] = np.nan
+    ratio = model_se / np.sqrt(stats.variance(deviations))
+    relative_mcse = np.sqrt((model_se_mcse / model_se) ** 2 + 1 / (2 * (with_error - 1)))
+    yield "model_se_error", (100 * (ratio - 1), 100 * ratio * relative_mcse)
+
+
+def _intervals(block: Block, level: float) -> Results:
+    tail = (1 + level) / 2
+    margin = special.ndtri(tail) * block.std_error
+    if (student := ~np.isnan(block.df)).any():
+        margin[student] = special.stdtrit(block.df[student], tail) * block.std_error[student]
+    distance = np.abs(stats.centered(np.where(np.isnan(margin), np.nan, _deviations(block))))
+    yield "bias_eliminated_coverage", stats.share(stats.indicator(distance <= margin, distance))
+    del distance
+
+    own = ~(np.isnan(block.lower) & np.isnan(block.covered))
+    lower = np.where(own, block.lower, block.estimate - margin)
+    upper = np.where(own, block.upper, block.estimate + margin)
+    lower[np.isnan(upper)] = np.nan
+    judged = ~np.isnan(block.covered)
+    yield "n_interval", (judged | ~np.isnan(lower)).sum(axis=-1)
+    inside = stats.indicator((lower <= block.truth) & (block.truth <= upper), lower, block.truth)
+    yield "coverage", stats.share(np.where(judged, block.covered, inside))
+    rejected = stats.indicator((block.null < lower) | (block.null > upper), lower)
+    # A projection with no limits comes from an empty set, which rejects every value.
+    rejected[judged & np.isnan(lower) & (stats.count(lower) > 0)[..., None]] = 1
+    yield "rejection_rate", stats.share(rejected)
+    yield "interval_length", stats.average(upper - lower)
+
+
+def _paired(block: Block) -> Results:
+    """Comparisons with the reference estimator, on the replications in which both succeeded."""
+    error = np.where(np.isnan(block.reference_error), np.nan, block.estimate - block.truth)
+    reference = np.where(np.isnan(error), np.nan, block.reference_error)
+    pairs = stats.count(error)
+    yield "n_paired", pairs
+    yield "bias_difference", stats.average(error - reference)
+    yield "mse_difference", stats.average(error**2 - reference**2)
+    own, other = stats.variance(error), stats.variance(reference)
+    covariance = stats.mean(stats.centered(error) * stats.centered(reference)) * pairs / (pairs - 1)
+    unexplained = np.maximum(1 - covariance**2 / (own * other), 0)
+    ratio = other / own
+    yield "precision_gain", (100 * (ratio - 1), 200 * ratio * np.sqrt(unexplained / (pairs - 1)))

@@ -1,0 +1,89 @@
+"""Statistics along the last axis, each with its Monte Carlo standard error.
+
+NaN marks a replication that does not count, so one mask serves means, shares and quantiles alike.
+"""
+
+import numpy as np
+
+Measured = tuple[np.ndarray, np.ndarray]
+_Z = 1.959963984540054
+
+
+def count(values: np.ndarray) -> np.ndarray:
+    """The replications that count."""
+    return np.count_nonzero(~np.isnan(values), axis=-1)
+
+
+def mean(values: np.ndarray) -> np.ndarray:
+    """The mean."""
+    return np.sum(values, axis=-1, where=~np.isnan(values)) / count(values)
+
+
+def centered(values: np.ndarray) -> np.ndarray:
+    """Deviations from the mean."""
+    return values - mean(values)[..., None]
+
+
+def variance(values: np.ndarray) -> np.ndarray:
+    """The variance with divisor R - 1."""
+    replications = count(values)
+    return np.where(replications > 1, mean(centered(values) ** 2), np.nan) * (
+        replications / (replications - 1)
+    )
+
+
+def average(values: np.ndarray) -> Measured:
+    """The mean and its error."""
+    return mean(values), np.sqrt(variance(values) / count(values))
+
+
+def root_average(values: np.ndarray) -> Measured:
+    """The square root of the mean, and its error by the delta method."""
+    square, error = average(values)
+    return np.sqrt(square), np.where(error == 0, 0.0, error / (2 * np.sqrt(square)))
+
+
+def share(indicators: np.ndarray) -> Measured:
+    """The share of ones and its binomial error."""
+    proportion = mean(indicators.astype(float))
+    return proportion, np.sqrt(proportion * (1 - proportion) / count(indicators))
+
+
+def indicator(condition: np.ndarray, *operands: np.ndarray) -> np.ndarray:
+    """A comparison that is NaN, not false, where an operand is NaN."""
+    result = condition.astype(np.float32)
+    for operand in operands:
+        result[np.isnan(operand)] = np.nan
+    return result
+
+
+class Quantiles:
+    """Sample quantiles. Their errors come from order statistics and assume no distribution."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self._sorted = np.sort(values, axis=-1)
+        self._count = count(values)
+
+    def at(self, level: float | np.ndarray) -> np.ndarray:
+        """The quantile, interpolated linearly."""
+        position = np.clip(np.nan_to_num(level), 0, 1) * np.maximum(self._count - 1, 0)
+        below, above = (
+            np.take_along_axis(self._sorted, index.astype(int)[..., None], axis=-1)[..., 0]
+            for index in (np.floor(position), np.ceil(position))
+        )
+        return below + (position - np.floor(position)) * (above - below)
+
+    def error(self, level: float) -> np.ndarray:
+        """The length of the 95% interval of the quantile, over 2 x 1.96."""
+        margin = _Z * np.sqrt(level * (1 - level) / self._count)
+        length = self.at(level + margin) - self.at(level - margin)
+        return np.where(self._count > 1, length / (2 * _Z), np.nan)
+
+    def median(self) -> Measured:
+        """The median and its error."""
+        return self.at(0.5), self.error(0.5)
+
+    def interquartile_range(self) -> Measured:
+        """The range and its error; the two quartiles have correlation 1/3 in large samples."""
+        low, high = self.error(0.25), self.error(0.75)
+        return self.at(0.75) - self.at(0.25), np.sqrt(low**2 + high**2 - 2 * low * high / 3)

@@ -1,0 +1,1 @@
+"""Traces, compiles, batches and shards replications. It knows no design or estimator."""

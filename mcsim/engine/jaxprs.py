@@ -1,0 +1,95 @@
+"""What can be read off a traced function: a fingerprint of its code and its size in memory."""
+
+import hashlib
+import inspect
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
+# Names and layout hints do not change what is computed.
+_COSMETIC = {"name", "sharding", "out_sharding", "in_shardings", "out_shardings", "ctx_mesh"}
+
+
+def fingerprint(traced: Any) -> str:
+    """A hash of all that a function computes.
+
+    Unlike the text of a class, it covers helpers, global constants and code typed into a
+    notebook, and it ignores comments.
+    """
+    content = hashlib.sha256()
+    for token in _tokens(traced):
+        content.update(token if isinstance(token, bytes) else token.encode())
+    return content.hexdigest()[:20]
+
+
+def _tokens(traced: Any) -> Iterator[str | bytes]:
+    for constant in getattr(traced, "consts", ()):
+        yield _bytes(constant)
+    jaxpr = getattr(traced, "jaxpr", traced)
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> str | bytes:
+        if isinstance(atom, core.Literal):
+            return _bytes(atom.val)
+        return f"{numbers.setdefault(atom, len(numbers))}{atom.aval.str_short()}"
+
+    yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        yield from map(name, [*equation.invars, *equation.outvars])
+        for key, parameter in sorted(equation.params.items()):
+            if key not in _COSMETIC:
+                yield from _parameter_tokens(parameter)
+    yield from map(name, jaxpr.outvars)
+
+
+def _parameter_tokens(parameter: Any) -> Iterator[str | bytes]:
+    if hasattr(parameter, "eqns"):
+        yield from _tokens(parameter)
+    elif isinstance(parameter, tuple | list):
+        for item in parameter:
+            yield from _parameter_tokens(item)
+    elif hasattr(parameter, "callback_func"):
+        try:
+            yield inspect.getsource(parameter.callback_func)
+        except (OSError, TypeError):
+            yield _ADDRESS.sub("", repr(parameter.callback_func))
+    elif not hasattr(parameter, "call_wrapped"):  # rules for derivatives that were never taken
+        yield _ADDRESS.sub("", repr(parameter))
+
+
+def _bytes(constant: Any) -> bytes:
+    if isinstance(constant, jax.Array) and jax.dtypes.issubdtype(
+        constant.dtype, jax.dtypes.prng_key
+    ):
+        constant = jax.random.key_data(constant)
+    return np.asarray(constant).tobytes()
+
+
+def _equations(traced: Any) -> Iterator[Any]:
+    for equation in traced.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def size_in_bytes(array: Any) -> int:
+    """The size of an abstract array."""
+    return math.prod(array.shape) * array.dtype.itemsize if hasattr(array, "shape") else 0
+
+
+def largest_array(traced: Any) -> int:
+    """The bytes of the largest array that the function makes."""
+    sizes = (size_in_bytes(made.aval) for step in _equations(traced) for made in step.outvars)
+    return max(sizes, default=0)
+
+
+def calls_python(traced: Any) -> bool:
+    """Whether the function calls back into Python, where its behaviour cannot be seen."""
+    return any("callback" in equation.primitive.name for equation in _equations(traced))

@@ -1,0 +1,53 @@
+"""The unit of work: estimators to be fitted to the same replications of one design."""
+
+from dataclasses import dataclass
+
+import jax
+
+from mcsim import _runtime
+from mcsim.engine import jaxprs
+from mcsim.engine.tracing import Traced, TracedFit
+from mcsim.model import Design, Estimator, Scorer, SettingError
+from mcsim.model.description import describe
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A named estimator on one design. `series` identifies its rows wherever they are kept."""
+
+    series: str
+    name: str
+    estimator: Estimator
+    scorer: Scorer | None
+    traced: TracedFit
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Fits that share each simulated sample."""
+
+    design: Design
+    traced: Traced
+    fits: tuple[Fit, ...]
+    seed: int
+    stream: int
+    replications: range
+
+    @property
+    def largest_array(self) -> int:
+        """The bytes of the largest array in one replication."""
+        return max(self.traced.largest_array, *(fit.traced.row.largest_array for fit in self.fits))
+
+
+def check_memory(design: Design, traced: Traced, fit: TracedFit | None = None) -> None:
+    """Refuse a sample, or an array of its fit, that the machine cannot hold even once."""
+    sample = sum(map(jaxprs.size_in_bytes, jax.tree.leaves(traced.output)))
+    needed = sample + max(traced.largest_array, fit.row.largest_array if fit else 0)
+    if needed > 2**28 and needed > (available := _runtime.available_memory()):
+        sizes = {name: value for name, value in describe(design).items() if type(value) is int}
+        raise SettingError(
+            f"One replication of {type(design).__name__} with "
+            f"{', '.join(f'{name}={value}' for name, value in sizes.items())} needs at least "
+            f"{needed / 2**30:,.1f} GiB of memory, and {available / 2**30:,.1f} GiB are free. "
+            "Make the sample smaller."
+        )

@@ -1,0 +1,125 @@
+"""One compiled program: simulate and fit, vmapped in batches, on every device."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from mcsim.engine import keys
+from mcsim.engine.devices import compile_for, memory_of
+from mcsim.engine.jobs import Job
+from mcsim.engine.tracing import floats_of
+
+_BUFFER_BYTES = 2**20
+_MOST_KEPT_PROGRAMS = 64
+_compiled: OrderedDict[Hashable, Any] = OrderedDict()
+
+
+@dataclass(frozen=True)
+class Program:
+    """Computes up to `capacity` consecutive replications in a call."""
+
+    executable: Any
+    batch: int
+    devices: Sequence[Any]
+    capacity: int
+
+    def rows(self, arguments: Any, first: int, count: int) -> np.ndarray:
+        """The rows of `count` replications from `first` on, the job's fits side by side."""
+        each = math.ceil(count / len(self.devices))
+        buffers = np.asarray(self.executable(arguments, np.uint32(first), np.uint32(each)))
+        return buffers[:, :each].reshape(-1, buffers.shape[-1])[:count].copy()
+
+
+def arguments_of(job: Job, references: Sequence[Any]) -> Any:
+    """All that a program takes at run time, so that changing it does not recompile."""
+    fits = [floats_of((fit.estimator, fit.scorer)) for fit in job.fits]
+    return np.int64(job.seed), np.uint32(job.stream), floats_of(job.design), fits, list(references)
+
+
+def abstract_arguments(job: Job) -> Any:
+    """Arguments to compile with."""
+    return arguments_of(
+        job, [fit.traced.reference and fit.traced.reference.output for fit in job.fits]
+    )
+
+
+def signature_of(job: Job) -> Hashable:
+    """Equal for jobs that can share a program."""
+    traces = [job.traced, *(fit.traced.row for fit in job.fits)]
+    # What a callback does cannot be seen from its trace, so only the same trace is the same code.
+    code = [trace if trace.calls_python else trace.fingerprint for trace in traces]
+    return *code, *(fit.name for fit in job.fits), jax.tree.structure(abstract_arguments(job))
+
+
+def _rows_per_device(job: Job, batch: int) -> int:
+    width = sum(fit.traced.layout.width for fit in job.fits)
+    return batch * max(1, _BUFFER_BYTES // (8 * width * batch))
+
+
+def sharded_function(job: Job, batch: int, devices: Sequence[Any]) -> Callable[..., Array]:
+    """(arguments, first replication, replications a device) -> a buffer of rows a device."""
+    simulate, fits = job.traced, [(fit.name, fit.traced) for fit in job.fits]
+    shape = (_rows_per_device(job, batch), sum(traced.layout.width for _, traced in fits))
+
+    def on_device(arguments: Any, first: Array, count: Array) -> Array:
+        seed, stream, design_floats, fit_floats, references = arguments
+        root = keys.stream_key(seed, stream)
+
+        def replicate(replication: Array) -> Array:
+            sample = simulate(design_floats, keys.data_key(root, replication))
+            # Without barriers XLA draws the sample again inside each use of it. One an array
+            # lets it drop the arrays that nothing uses.
+            sample = jax.tree.map(jax.lax.optimization_barrier, sample)
+            rows = [
+                traced.row(floats, sample, reference, keys.estimator_key(root, replication, name))
+                for (name, traced), floats, reference in zip(
+                    fits, fit_floats, references, strict=True
+                )
+            ]
+            return jnp.concatenate(rows)
+
+        def fill(step: Array, buffer: Array) -> Array:
+            offset = step * batch
+            start = first + jax.lax.axis_index("devices").astype(jnp.uint32) * count + offset
+            if batch == 1:  # vmap would turn each cond into a select and slow each loop
+                rows = replicate(start)[None]
+            else:
+                rows = jax.vmap(replicate)(start + jnp.arange(batch, dtype=jnp.uint32))
+            return jax.lax.dynamic_update_slice_in_dim(buffer, rows, offset, axis=0)
+
+        steps = (count + batch - 1) // batch
+        return jax.lax.fori_loop(np.uint32(0), steps, fill, jnp.zeros(shape))[None]
+
+    return jax.shard_map(
+        on_device,
+        mesh=Mesh(np.array(devices), ("devices",)),
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec("devices"),
+        check_vma=False,
+    )
+
+
+def compile_job(job: Job, batch: int, devices: Sequence[Any]) -> Program:
+    """The program for a job. Raises `MemoryError` if it would not fit."""
+    key = (signature_of(job), batch, tuple(devices))
+    executable = _compiled.pop(key, None)
+    if executable is None:
+        function = sharded_function(job, batch, devices)
+        zero = np.uint32(0)
+        executable = compile_for(devices[0], function, abstract_arguments(job), zero, zero)
+    _compiled[key] = executable
+    while len(_compiled) > _MOST_KEPT_PROGRAMS:
+        _compiled.popitem(last=False)
+    # A host that runs out of memory kills the process instead of raising, so ask beforehand.
+    needed = getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
+    if needed > memory_of(devices):
+        raise MemoryError(f"the compiled program needs {needed / 2**30:,.1f} GiB")
+    return Program(executable, batch, devices, _rows_per_device(job, batch) * len(devices))

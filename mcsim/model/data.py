@@ -1,0 +1,173 @@
+"""The data shapes that the built-in designs and estimators share."""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from mcsim.model.errors import DataError
+
+Columns = Mapping[str, ArrayLike]
+
+
+def _columns(role: str, columns: Columns | None) -> dict[str, Array]:
+    if columns is not None and not isinstance(columns, Mapping):
+        raise DataError(f"The role {role} takes named arrays, as in {role}={{'x': x}}.")
+    # JAX sorts the keys of a plain dict, and the order of the columns is the user's.
+    return OrderedDict((name, jnp.asarray(x, float)) for name, x in (columns or {}).items())
+
+
+class Panel(eqx.Module):
+    """Firms by consecutive periods, in logs except for investment.
+
+    Attributes:
+        output: Log output.
+        free: Inputs that are chosen within the period.
+        state: Inputs that are fixed before the period.
+        proxy: Proxies for productivity. One that is also under `free` is an input too, which
+            makes the production function a gross-output one.
+        investment: Investment in levels, so that it can be zero.
+        instruments: Outside variables, such as input prices.
+        controls: Exogenous shifters of output, such as period dummies.
+        law_controls: Variables whose lag enters the law of motion of productivity, such as R&D.
+        observed: False for the rows that an unbalanced panel lacks. Their values are ignored.
+        exits: True in a firm's last period before it leaves. By default, its last observed
+            period, unless that is the panel's last.
+    """
+
+    output: Float[Array, "firms periods"]
+    free: dict[str, Array]
+    state: dict[str, Array]
+    proxy: dict[str, Array]
+    investment: Float[Array, "firms periods"] | None
+    instruments: dict[str, Array]
+    controls: dict[str, Array]
+    law_controls: dict[str, Array]
+    observed: Bool[Array, "firms periods"] | None
+    exits: Bool[Array, "firms periods"] | None
+
+    def __init__(
+        self,
+        output: ArrayLike,
+        *,
+        free: Columns | None = None,
+        state: Columns | None = None,
+        proxy: Columns | None = None,
+        investment: ArrayLike | None = None,
+        instruments: Columns | None = None,
+        controls: Columns | None = None,
+        law_controls: Columns | None = None,
+        observed: ArrayLike | None = None,
+        exits: ArrayLike | None = None,
+    ) -> None:
+        self.output = jnp.asarray(output, float)
+        self.free = _columns("free", free)
+        self.state = _columns("state", state)
+        self.proxy = _columns("proxy", proxy)
+        self.investment = None if investment is None else jnp.asarray(investment, float)
+        self.instruments = _columns("instruments", instruments)
+        self.controls = _columns("controls", controls)
+        self.law_controls = _columns("law_controls", law_controls)
+        self.observed = None if observed is None else jnp.asarray(observed, bool)
+        self.exits = None if exits is None else jnp.asarray(exits, bool)
+
+    def __check_init__(self) -> None:
+        shape = self.output.shape
+        if len(shape) != 2:
+            raise DataError(f"A Panel's output must have shape (firms, periods), not {shape}.")
+        masks = {"observed": self.observed, "exits": self.exits}
+        for name, column in (self.columns() | masks).items():
+            if column is not None and column.shape != shape:
+                raise DataError(
+                    f"Panel column {name} has shape {column.shape}; output has {shape}."
+                )
+        for name in self.free.keys() & self.state.keys():
+            raise DataError(f"Panel column {name} cannot be both a free and a state input.")
+
+    def columns(self) -> dict[str, Array]:
+        """Every variable by name."""
+        investment = {} if self.investment is None else {"investment": self.investment}
+        others = self.instruments | self.controls | self.law_controls
+        return {
+            "output": self.output,
+            **self.free,
+            **self.state,
+            **self.proxy,
+            **investment,
+            **others,
+        }
+
+    @property
+    def mask(self) -> Bool[Array, "firms periods"]:
+        """The observed rows."""
+        return jnp.ones(self.output.shape, bool) if self.observed is None else self.observed
+
+
+class CrossSection(eqx.Module):
+    """Markets by firms, where a value that was not recorded is NaN.
+
+    A variable that is constant within markets may have shape (markets, 1).
+
+    Attributes:
+        output: Log output. It is NaN in the places that pad a market with fewer firms.
+        inputs: Log inputs.
+        wages: The observed determinants of the inputs, in the order of the inputs.
+        instruments: Further instruments.
+        shifters: Variables that predict the wages, if these are partly latent.
+    """
+
+    output: Float[Array, "markets firms"]
+    inputs: dict[str, Array]
+    wages: dict[str, Array]
+    instruments: dict[str, Array]
+    shifters: dict[str, Array]
+
+    def __init__(
+        self,
+        output: ArrayLike,
+        *,
+        inputs: Columns,
+        wages: Columns,
+        instruments: Columns | None = None,
+        shifters: Columns | None = None,
+    ) -> None:
+        self.output = jnp.asarray(output, float)
+        self.inputs = _columns("inputs", inputs)
+        self.wages = _columns("wages", wages)
+        self.instruments = _columns("instruments", instruments)
+        self.shifters = _columns("shifters", shifters)
+
+    def __check_init__(self) -> None:
+        shape = self.output.shape
+        if len(shape) != 2:
+            raise DataError(f"A CrossSection's output needs shape (markets, firms), not {shape}.")
+        for name, column in self.columns().items():
+            if column.shape not in (shape, (shape[0], 1)):
+                raise DataError(f"Column {name} has shape {column.shape}; output has {shape}.")
+
+    def columns(self) -> dict[str, Array]:
+        """Every variable by name."""
+        return {
+            "output": self.output,
+            **self.inputs,
+            **self.wages,
+            **self.instruments,
+            **self.shifters,
+        }
+
+
+def require(data: Any, shape: type, *roles: str, periods: int = 1) -> None:
+    """Raise `DataError` unless the data have this shape, these roles and enough periods."""
+    if not isinstance(data, shape):
+        raise DataError(f"it needs a mcsim.{shape.__name__}, but got a {type(data).__name__}.")
+    for role in roles:
+        held = getattr(data, role)
+        if held is None or (isinstance(held, dict) and not held):
+            raise DataError(f"it needs the role {role!r}, which these data lack.")
+    if isinstance(data, Panel) and data.output.shape[1] < periods:
+        raise DataError(
+            f"it needs at least {periods} periods, and the panel has {data.output.shape[1]}."
+        )

@@ -1,0 +1,81 @@
+"""How one fit is laid out as a row of numbers, and the names that the cubes use."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+MEASURES = (
+    "mean",
+    "median",
+    "bias",
+    "relative_bias",
+    "sd",
+    "mse",
+    "rmse",
+    "mean_absolute_error",
+    "median_bias",
+    "median_absolute_error",
+    "iqr",
+    "mean_se",
+    "model_se",
+    "model_se_error",
+    "mean_variance",
+    "median_variance",
+    "bias_eliminated_coverage",
+    "coverage",
+    "rejection_rate",
+    "interval_length",
+    "precision_gain",
+    "bias_difference",
+    "mse_difference",
+)
+
+# The summary's name for the average of each further variable of the draws.
+AVERAGES = {
+    "lower": "mean_lower",
+    "upper": "mean_upper",
+    "p_value": "test_rejection_rate",
+    "diagnostics": "mean_diagnostic",
+    "scores": "mean_score",
+    "rejected": "rejection_surface",
+    "set_share": "mean_set_share",
+}
+
+GRID_PREFIX = "grid_"
+RESULT_DIMENSIONS = ("parameter", "test", "diagnostic", "quantity", "score", "outcome")
+_OTHER_NAMES = (
+    *("estimator", "replication", "estimate", "std_error", "truth", "status", "df", "covered"),
+    *("n_valid", "n_std_error", "n_interval", "n_paired", "n_run", "n_failed", "status_count"),
+    *("heavy_tailed", "sd_robust_mcse"),
+)
+
+
+def is_reserved(name: str) -> bool:
+    """Whether the draws or the summary use this name, so that a swept setting cannot."""
+    averaged = (*MEASURES, *AVERAGES.values())
+    return (
+        name in (*RESULT_DIMENSIONS, *_OTHER_NAMES, *AVERAGES)
+        or name.removesuffix("_mcse").removesuffix("_count") in averaged
+        or name.startswith(GRID_PREFIX)
+    )
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The variables of a row in order, each with the labels of its dimensions."""
+
+    variables: dict[str, dict[str, list[Any]]]
+
+    def slices(self) -> Iterator[tuple[str, dict[str, list[Any]], slice]]:
+        """Each variable, its labels, and the columns that hold it in C order."""
+        start = 0
+        for name, labels in self.variables.items():
+            stop = start + math.prod(len(values) for values in labels.values())
+            yield name, labels, slice(start, stop)
+            start = stop
+
+    @property
+    def width(self) -> int:
+        """The length of a row."""
+        return max(columns.stop for _, _, columns in self.slices())

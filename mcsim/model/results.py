@@ -1,0 +1,77 @@
+"""What designs and estimators return."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from mcsim.model.status import Status
+
+
+class Sample(eqx.Module):
+    """A sample with a part that an econometrician would not see.
+
+    Attributes:
+        observed: What `Estimator.fit` gets.
+        latent: Named arrays for oracles and scorers alone.
+        truth: True values that belong to this sample; they take precedence over `Design.truth`.
+        valid: False if the design failed, as when an equilibrium was not found.
+    """
+
+    observed: Any
+    latent: dict[str, Any] = eqx.field(default_factory=dict)
+    truth: dict[str, ArrayLike] = eqx.field(default_factory=dict)
+    valid: ArrayLike = True
+
+
+@dataclass(frozen=True)
+class ConfidenceSet:
+    """A set of parameter vectors, given by a test to invert.
+
+    Attributes:
+        name: The `parameter` label under which joint coverage is reported.
+        parameters: The names of the coordinates, in the order that `accepts` takes them.
+        accepts: Whether the set holds a point. The engine, not the estimator, asks it about
+            the truth, so coverage is exact also between grid points.
+        grid: Fixed values of each coordinate. It adds a rejection surface, the projections
+            and the share of the grid that the set holds.
+        accepted: `accepts` on the whole grid, if there is a faster way than point by point.
+    """
+
+    name: str
+    parameters: Sequence[str]
+    accepts: Callable[[Float[Array, " parameters"]], Bool[Array, ""]]
+    grid: Mapping[str, Sequence[float]] | None = None
+    accepted: Bool[Array, "*grid"] | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The result of one fit. The mappings go from names to scalars, except `fitted`.
+
+    Attributes:
+        value: The point estimates; empty for a test or a set.
+        std_error: Standard errors, for any of the parameters.
+        status: A `Status`, usually from `Status.of`.
+        interval: Lower and upper limits, where they are not the Wald interval's.
+        df: Degrees of freedom, for a t interval in place of a normal one.
+        p_value: P-values, by the name of the test.
+        diagnostics: Any other numbers to keep.
+        confidence_set: A joint confidence set.
+        fitted: Arrays with an entry for each observation. They are scored, not stored.
+        fitted_mask: The observations at which `fitted` holds.
+    """
+
+    value: Mapping[str, ArrayLike]
+    std_error: Mapping[str, ArrayLike] = field(default_factory=dict)
+    _: KW_ONLY
+    status: ArrayLike = Status.OK
+    interval: Mapping[str, tuple[ArrayLike, ArrayLike]] = field(default_factory=dict)
+    df: ArrayLike | None = None
+    p_value: Mapping[str, ArrayLike] = field(default_factory=dict)
+    diagnostics: Mapping[str, ArrayLike] = field(default_factory=dict)
+    confidence_set: ConfidenceSet | None = None
+    fitted: Mapping[str, Array] = field(default_factory=dict)
+    fitted_mask: Bool[Array, "..."] | None = None

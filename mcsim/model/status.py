@@ -1,0 +1,37 @@
+"""How a fit ended."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+
+class Status(enum.IntEnum):
+    """The codes of the `status` variable. Only fits that are `OK` enter a summary."""
+
+    NOT_RUN = -1
+    OK = 0
+    NOT_CONVERGED = 1
+    SINGULAR = 2
+    NOT_FINITE = 3
+    TOO_FEW_OBSERVATIONS = 4
+    INVALID_SAMPLE = 5
+    NOT_APPLICABLE = 6
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        too_few_observations: ArrayLike = False,
+        singular: ArrayLike = False,
+        not_converged: ArrayLike = False,
+    ) -> Array:
+        """The code of the first condition that holds, or `OK`. The conditions may be traced."""
+        code = jnp.where(not_converged, cls.NOT_CONVERGED.value, cls.OK.value)
+        code = jnp.where(singular, cls.SINGULAR.value, code)
+        return jnp.where(too_few_observations, cls.TOO_FEW_OBSERVATIONS.value, code)
+
+    @property
+    def label(self) -> str:
+        """The status in words."""
+        return self.name.lower().replace("_", " ")

@@ -1,0 +1,129 @@
+"""Assemble rows into the one labelled cube of draws."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mcsim.model import Status
+from mcsim.model.layout import GRID_PREFIX, Layout
+from mcsim.store.manifest import FORMAT_VERSION, CellRecord, Manifest
+from mcsim.store.rows import Rows
+
+_ALWAYS = {"estimate": ("parameter",), "std_error": ("parameter",), "truth": ("parameter",)}
+_DTYPES = {"status": np.int8, "rejected": np.float32, "covered": np.float32}
+
+
+def _variables(manifest: Manifest) -> tuple[dict[str, tuple[str, ...]], dict[str, list[Any]]]:
+    """The dimensions of each variable and the labels of each, over all estimators."""
+    dimensions: dict[str, tuple[str, ...]] = {**_ALWAYS, "status": ()}
+    labels: dict[str, dict[Any, None]] = {"parameter": {}}
+    for layout in manifest.layouts.values():
+        for variable, own in layout.items():
+            dimensions[variable] = tuple(dict.fromkeys([*dimensions.get(variable, ()), *own]))
+            for dimension, values in own.items():
+                labels.setdefault(dimension, {}).update(dict.fromkeys(values))
+    return dimensions, {
+        dimension: sorted(values) if dimension.startswith(GRID_PREFIX) else list(values)
+        for dimension, values in labels.items()
+    }
+
+
+def _estimators(manifest: Manifest) -> list[str]:
+    keys = (key for cell in manifest.cells for key in cell.series)
+    return list(dict.fromkeys(manifest.series[key].name for key in keys))
+
+
+def bytes_needed(manifest: Manifest, replications: int) -> int:
+    """The size of the cube."""
+    dimensions, labels = _variables(manifest)
+    width = sum(math.prod(len(labels[name]) for name in own) for own in dimensions.values())
+    cells = math.prod(map(len, manifest.axes.values()))
+    return 8 * cells * len(_estimators(manifest)) * width * replications
+
+
+def is_finished(manifest: Manifest, rows: Rows) -> bool:
+    """Whether every cell has all its replications."""
+    return not any(
+        rows.missing(key, range(cell.replications))
+        for cell in manifest.cells
+        for key in cell.series
+        if manifest.series[key].layout
+    )
+
+
+def assemble(manifest: Manifest, rows: Rows) -> xr.Dataset:
+    """The draws. What was not run is NaN, with the status `NOT_RUN`."""
+    finished = is_finished(manifest, rows)
+    replications = max(cell.replications for cell in manifest.cells)
+    if not finished:
+        replications = min(replications, max(rows.reach(), 1))
+    dimensions, labels = _variables(manifest)
+    leading = {**manifest.axes, "estimator": _estimators(manifest)}
+    positions = {
+        dimension: {label: position for position, label in enumerate(values)}
+        for dimension, values in (leading | labels).items()
+    }
+    arrays = {
+        variable: np.full(
+            [*(len(positions[name]) for name in (*leading, *own)), replications],
+            Status.NOT_RUN if variable == "status" else np.nan,
+            _DTYPES.get(variable, np.float64),
+        )
+        for variable, own in dimensions.items()
+    }
+    for cell in manifest.cells:
+        for key in cell.series:
+            place = cell.labels | {"estimator": manifest.series[key].name}
+            index = tuple(positions[dimension][place[dimension]] for dimension in leading)
+            targets = {variable: array[index] for variable, array in arrays.items()}
+            if layout := manifest.layout(key):
+                blocks = list(rows.blocks(key, cell.replications))
+                _fill(targets, dimensions, positions, layout, blocks)
+            else:
+                targets["status"][: cell.replications] = Status.NOT_APPLICABLE
+    draws = xr.Dataset(
+        {name: ((*leading, *own, "replication"), arrays[name]) for name, own in dimensions.items()},
+        coords={
+            **{name: values or np.array([], str) for name, values in (leading | labels).items()},
+            "replication": np.arange(replications),
+        },
+        attrs={
+            "format_version": FORMAT_VERSION,
+            **manifest.attributes,
+            "finished": int(finished),
+            "study": manifest.identity,
+        },
+    )
+    draws["status"].attrs = {
+        "flag_values": np.array(list(Status), np.int8),
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
+    }
+    return draws
+
+
+def assemble_cell(manifest: Manifest, cell: CellRecord, rows: Rows) -> xr.Dataset:
+    """The draws of one cell, without the swept dimensions."""
+    layouts = {manifest.series[key].layout for key in cell.series}
+    used = {key: layout for key, layout in manifest.layouts.items() if key in layouts}
+    return assemble(Manifest({}, [cell], manifest.series, {}, used, {}), rows)
+
+
+def _fill(
+    targets: dict[str, np.ndarray],
+    dimensions: dict[str, tuple[str, ...]],
+    positions: dict[str, dict[Any, int]],
+    layout: Layout,
+    blocks: Sequence[tuple[int, np.ndarray]],
+) -> None:
+    for variable, own, columns in layout.slices():
+        # A surface over fewer parameters than another estimator's is constant in the others.
+        order = [*own, *(name for name in dimensions[variable] if name not in own)]
+        target = targets[variable].transpose([*map(dimensions[variable].index, order), len(order)])
+        index = np.ix_(*([positions[name][label] for label in own[name]] for name in own))
+        shape = [*map(len, own.values()), *[1] * (len(order) - len(own))]
+        for first, block in blocks:
+            replications = slice(first, first + len(block))
+            target[(*index, ..., replications)] = block[:, columns].T.reshape(*shape, len(block))

@@ -1,0 +1,71 @@
+"""Writing files so that a reader sees the old one or the new one, never a part."""
+
+import contextlib
+import errno
+import os
+import shutil
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+
+import xarray as xr
+
+from mcsim.model import FolderError
+
+PARTIAL_SUFFIX = ".partial"
+_COMPRESSED = ("truth", "status", "rejected", "covered", "df")
+
+
+def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
+    """Write beside the target, then rename. A failure leaves the target as it was."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write(partial)
+        with partial.open("r+b") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except (OSError, RuntimeError) as error:  # netCDF reports a failed write as a RuntimeError
+        raise FolderError(
+            f"Cannot write {path}: {_cause(error, path)}. Earlier results are whole; "
+            "put that right and run the same command again."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink(missing_ok=True)
+
+
+def _cause(error: Exception, path: Path) -> str:
+    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+    with contextlib.suppress(OSError):
+        full = full or shutil.disk_usage(path.parent).free < 2**16
+    if full:
+        return "the disk is full"
+    if isinstance(error, RuntimeError):
+        return f"{error}, which usually means a full disk or a quota"
+    return getattr(error, "strerror", None) or str(error)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    write_atomically(path, lambda partial: partial.write_bytes(text.encode()))
+
+
+def write_cube(path: Path, cube: xr.Dataset) -> None:
+    """Write netCDF atomically."""
+    # A stale encoding would cut labels to the length of those that were loaded.
+    cube = cube.drop_encoding()
+    encoding = {
+        name: {"zlib": True, "complevel": 1}
+        for name, variable in cube.data_vars.items()
+        if variable.size > 1000 and (name in _COMPRESSED or "replication" not in variable.dims)
+    }
+    write_atomically(path, lambda to: cube.to_netcdf(to, engine="netcdf4", encoding=encoding))
+
+
+def read_cube(path: Path) -> xr.Dataset:
+    """Read netCDF into memory and close the file."""
+    try:
+        return xr.load_dataset(path, engine="netcdf4").drop_encoding()
+    except (OSError, RuntimeError, ValueError) as error:
+        raise FolderError(f"Cannot read {path}: {error}") from error

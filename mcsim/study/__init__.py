@@ -1,0 +1,1 @@
+"""A whole study: its cells, their execution into a run folder, and replays."""

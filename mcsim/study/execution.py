@@ -1,0 +1,134 @@
+"""Compute what a study still lacks, and leave it as one cube."""
+
+import contextlib
+import dataclasses
+import logging
+import time
+from collections.abc import Callable, Sequence
+
+import xarray as xr
+
+from mcsim.analysis.summary import summarize
+from mcsim.engine.devices import find_devices
+from mcsim.engine.jobs import Job
+from mcsim.engine.runner import Runner
+from mcsim.model import SettingError
+from mcsim.model.errors import unknown
+from mcsim.store import cube
+from mcsim.store.files import write_cube
+from mcsim.store.folder import RunFolder
+from mcsim.store.manifest import CellRecord
+from mcsim.store.rows import Rows
+from mcsim.study.options import Options, Precision
+from mcsim.study.plan import Plan
+from mcsim.study.progress import show_progress
+from mcsim.study.signals import stop_requests
+
+# Computes jobs elsewhere and leaves their checkpoints in the folder.
+Launcher = Callable[[Sequence[Job], RunFolder, Rows], None]
+
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_GROWTH_BETWEEN_LOOKS = 1.5
+_log = logging.getLogger("mcsim")
+
+
+def execute(plan: Plan, folder: RunFolder | None, launcher: Launcher | None = None) -> xr.Dataset:
+    """Run or resume a study, and return its draws."""
+    manifest, options = plan.manifest, plan.options
+    # An empty cube shows a mistake in these settings before any time is spent.
+    if options.summary or options.until:
+        _check_summary_settings(cube.assemble(manifest, Rows()), options)
+    claim = (
+        folder.claimed(manifest, options.overwrite) if folder else contextlib.nullcontext(Rows())
+    )
+    with claim as rows:
+
+        def fill(cells: Sequence[CellRecord]) -> None:
+            jobs = plan.jobs(plan.wanted(cells), rows)
+            if launcher and folder and jobs:
+                launcher(jobs, folder, rows)
+            else:
+                compute(jobs, rows, options, manifest.attributes.get("experiment", "mcsim"))
+
+        if rows.reach() and options.progress:
+            _log.info("Resuming from the checkpoints in %s.", folder and folder.path)
+        if options.until is None:
+            fill(manifest.cells)
+        else:
+            cells = _run_to_precision(plan, options.until, rows, fill)
+            manifest = dataclasses.replace(manifest, cells=cells)
+        draws = cube.assemble(manifest, rows)
+        rows.release()
+        if folder:
+            write_cube(folder.draws_file, draws)
+            write_cube(folder.summary_file, summarize(draws, **options.summary))
+            folder.write_manifest(manifest)
+            folder.comparison_file.unlink(missing_ok=True)  # it described the earlier draws
+        return draws
+
+
+def compute(jobs: Sequence[Job], rows: Rows, options: Options, label: str) -> None:
+    """Run jobs in this process, saving as it goes and when it is stopped."""
+    total = sum(len(job.fits) * len(job.replications) for job in jobs)
+    with stop_requests() as check, show_progress(label, total, options.progress) as advance:
+        saved = time.monotonic()
+
+        def checkpoint() -> None:
+            nonlocal saved
+            check()
+            if time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS:
+                rows.save()
+                saved = time.monotonic()
+
+        runner = Runner(find_devices(options.device), options.batch_size, checkpoint)
+        try:
+            for block in runner.run(jobs):
+                rows.add(block.series, block.first, block.rows)
+                advance(len(block.rows))
+        finally:
+            rows.save()
+
+
+def _check_summary_settings(empty: xr.Dataset, options: Options) -> None:
+    summary = summarize(empty, **options.summary)
+    if until := options.until:
+        if until.measure not in summary:
+            raise SettingError(f"No estimator of this study reports {until.measure}.")
+        parameters = summary["parameter"].values.tolist()
+        if until.parameter not in (None, *parameters):
+            raise SettingError(unknown("parameter", until.parameter, parameters))
+
+
+def _run_to_precision(
+    plan: Plan, until: Precision, rows: Rows, fill: Callable[[Sequence[CellRecord]], None]
+) -> list[CellRecord]:
+    """Look at fixed counts, so that where a cell stops does not depend on interruptions."""
+    cells, cap = list(plan.manifest.cells), plan.options.replications
+    unsettled, count = list(range(len(cells))), min(until.minimum, cap)
+    while True:
+        for position in unsettled:
+            cells[position] = dataclasses.replace(cells[position], replications=count)
+        fill([cells[position] for position in unsettled])
+        unsettled = [at for at in unsettled if not _is_precise(plan, cells[at], until, rows)]
+        if not unsettled:
+            return cells
+        if count == cap:
+            _log.warning(
+                "%d cell(s) reached the cap of %d replications before the error of %s fell to %g.",
+                *(len(unsettled), cap, until.measure, until.mcse),
+            )
+            return cells
+        count = min(cap, max(count + 1, int(count * _GROWTH_BETWEEN_LOOKS)))
+
+
+def _is_precise(plan: Plan, cell: CellRecord, until: Precision, rows: Rows) -> bool:
+    summary = summarize(cube.assemble_cell(plan.manifest, cell, rows), **plan.options.summary)
+    if until.parameter is not None:
+        summary = summary.reindex(parameter=[until.parameter])
+    if until.measure not in summary:
+        return True
+    error = summary[f"{until.measure}_mcse"]
+    # A share of exactly 0 or 1 has a binomial error of zero, so judge it as if one draw differed.
+    if until.measure.endswith(("coverage", "rate", "surface")):
+        error = error.clip(min=1 / summary[summary[until.measure].attrs["count"]])
+    return bool(error.max() <= until.mcse)

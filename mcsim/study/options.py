@@ -1,0 +1,59 @@
+"""The settings of a study that are neither design nor estimator."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from mcsim.engine.keys import MOST_REPLICATIONS
+from mcsim.model import SettingError
+from mcsim.model.coercion import Count, Positive, Rule, coerce
+from mcsim.model.errors import unknown
+from mcsim.model.layout import AVERAGES, MEASURES
+from mcsim.model.settings import Settings, setting_types
+
+Seed = Annotated[int, Rule(lambda value: 0 <= value < 2**63, "from 0 to 2**63 - 1")]
+Replications = Annotated[Count, Rule(lambda value: value <= MOST_REPLICATIONS, "at most 2**31")]
+
+
+class Precision(Settings):
+    """Stop a cell once the Monte Carlo error of a measure is below a target.
+
+    Attributes:
+        measure: A variable of the summary, such as `bias` or `coverage`.
+        mcse: The target, for every estimator and parameter of the cell.
+        parameter: Judge this parameter alone.
+        minimum: The replications before the first look.
+    """
+
+    measure: str
+    mcse: Positive
+    parameter: str | None = None
+    minimum: Count = 200
+
+    def check(self) -> None:
+        if self.measure not in (valid := (*MEASURES, *AVERAGES.values())):
+            raise SettingError(unknown("measure", self.measure, valid))
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `mcsim.run`."""
+
+    replications: Replications = 1000
+    until: Precision | None = None
+    common_random_numbers: bool = True
+    skip_unsuitable: bool = False
+    overwrite: bool = False
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+    batch_size: Count | None = None
+    progress: bool = True
+    summary: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, annotation in setting_types(Options).items():
+            object.__setattr__(self, name, coerce(name, getattr(self, name), annotation))
+        if not isinstance(self.until, Precision | None):
+            raise SettingError("until takes a mcsim.Precision, as in Precision('bias', 0.001).")
+        for name in self.summary.keys() - (valid := {"level", "null", "reference"}):
+            raise SettingError(unknown("summary setting", name, sorted(valid)))

@@ -1,0 +1,52 @@
+"""Progress on standard error: a bar on a terminal, plain lines anywhere else."""
+
+import contextlib
+import datetime
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+from rich import progress
+from rich.console import Console
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+@contextlib.contextmanager
+def show_progress(label: str, total: int, enabled: bool) -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes the number of fits just done."""
+    if not enabled or not total:
+        yield lambda fits: None
+    elif sys.stderr.isatty():
+        with progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TextColumn("{task.completed:,}/{task.total:,} fits"),
+            progress.TimeElapsedColumn(),
+            progress.TextColumn("ETA"),
+            progress.TimeRemainingColumn(),
+            console=Console(stderr=True),
+            redirect_stdout=False,
+        ) as bar:
+            task = bar.add_task(label, total=total)
+            yield lambda fits: bar.advance(task, fits)
+    else:
+        yield _line_printer(label, total)
+
+
+def _line_printer(label: str, total: int) -> Callable[[int], None]:
+    started = printed = time.monotonic()
+    done = 0
+
+    def advance(fits: int) -> None:
+        nonlocal done, printed
+        done, now = done + fits, time.monotonic()
+        if done < total and now - printed < _SECONDS_BETWEEN_LINES:
+            return
+        printed, elapsed = now, now - started
+        line = f"{label}: {done:,}/{total:,} fits in {elapsed:.1f} s"
+        if done < total:
+            line += f", ETA {datetime.timedelta(seconds=round(elapsed * (total - done) / done))}"
+        print(line, file=sys.stderr, flush=True)
+
+    return advance
