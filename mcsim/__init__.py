@@ -1,45 +1,95 @@
-"""Monte Carlo studies for econometricians, compiled with JAX."""
+"""Monte Carlo studies for econometricians, compiled with JAX.
+
+The public API is this module and `mcsim.designs`, `mcsim.estimators`, `mcsim.scorers`,
+`mcsim.numerics` and `mcsim.report`, as far as their `__all__` goes.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mcsim import _runtime  # noqa: F401  (sets JAX up before anything uses it)
-from mcsim.model import (
-    ConfidenceSet,
-    CrossSection,
-    DataError,
-    Design,
-    Estimate,
-    Estimator,
-    FolderError,
-    McsimError,
-    Panel,
-    Sample,
-    Scorer,
-    SettingError,
-    Status,
-    TraceError,
-)
+from mcsim import _runtime
 
 if TYPE_CHECKING:
     from mcsim.analysis.summary import failures, summarize
+    from mcsim.model import (
+        ConfidenceSet,
+        CrossSection,
+        DataError,
+        Design,
+        Estimate,
+        Estimator,
+        FolderError,
+        McsimError,
+        Panel,
+        Sample,
+        Scorer,
+        SettingError,
+        Status,
+        TraceError,
+    )
+    from mcsim.panels.calibration import calibrate
+    from mcsim.panels.fitting import fit
+    from mcsim.panels.reading import read_table
     from mcsim.store.folder import load
     from mcsim.study.api import run
     from mcsim.study.options import Precision
+    from mcsim.study.population import identified_set
+    from mcsim.study.replays import replay
 
-# These pull in xarray, pandas or matplotlib, which the command line often has no use for.
-_LAZY = {
-    "Precision": "mcsim.study.options",
-    "failures": "mcsim.analysis.summary",
-    "load": "mcsim.store.folder",
-    "run": "mcsim.study.api",
-    "summarize": "mcsim.analysis.summary",
+__all__ = [
+    "ConfidenceSet",
+    "CrossSection",
+    "DataError",
+    "Design",
+    "Estimate",
+    "Estimator",
+    "FolderError",
+    "McsimError",
+    "Panel",
+    "Precision",
+    "Sample",
+    "Scorer",
+    "SettingError",
+    "Status",
+    "TraceError",
+    "calibrate",
+    "failures",
+    "fit",
+    "identified_set",
+    "load",
+    "read_table",
+    "replay",
+    "run",
+    "summarize",
+]
+
+# Names load on first use, so that `mcsim --help` and `mcsim list` need neither JAX nor xarray.
+_HOMES = {
+    "Precision": "study.options",
+    "calibrate": "panels.calibration",
+    "failures": "analysis.summary",
+    "fit": "panels.fitting",
+    "identified_set": "study.population",
+    "load": "store.folder",
+    "read_table": "panels.reading",
+    "replay": "study.replays",
+    "run": "study.api",
+    "summarize": "analysis.summary",
 }
+_SUBPACKAGES = ("designs", "estimators", "numerics", "report", "scorers")
+
+_runtime.prepare()
 
 
 def __getattr__(name: str) -> Any:
-    if name in _LAZY:
-        return getattr(importlib.import_module(_LAZY[name]), name)
-    if name in ("designs", "estimators", "scorers", "numerics"):
+    if name in __all__:
+        return getattr(importlib.import_module(f"mcsim.{_HOMES.get(name, 'model')}"), name)
+    if name in _SUBPACKAGES:
         return importlib.import_module(f"mcsim.{name}")
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("mcsim")
     raise AttributeError(f"module 'mcsim' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBPACKAGES]

@@ -1,45 +1,80 @@
-"""Process-wide JAX settings, which must be made before JAX first computes anything."""
+"""Process-wide JAX settings, which must be made before JAX first computes anything.
+
+Importing JAX takes a second that `mcsim --help` should not pay. So if JAX is not loaded yet, the
+settings wait in its environment variables, and leave them again once it is.
+"""
 
 import os
+import sys
+from functools import cache
 
-import jax
-import psutil
+_CORE_LIMITS = ("MCSIM_CORES", "SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
+_waiting: list[str] = []
 
 
 def allotted_cores() -> int:
     """The cores that this process may use, after CPU affinity, SLURM and MCSIM_CORES."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = [os.environ.get(name, "") for name in ("MCSIM_CORES", "SLURM_CPUS_PER_TASK")]
+    limits = [os.environ.get(name, "") for name in _CORE_LIMITS]
     return min([cores or 1, *(int(text) for text in limits if text.isdigit() and int(text) > 0)])
-
-
-def _requested_host_devices() -> int | None:
-    for flag in os.environ.get("XLA_FLAGS", "").split():
-        name, _, value = flag.partition("=")
-        if name == "--xla_force_host_platform_device_count" and value.isdigit():
-            return int(value)
-    configured = jax.config.values["jax_num_cpu_devices"]
-    return configured if configured > 0 else None
-
-
-def use_cores(cores: int) -> bool:
-    """Make one host device a core. Returns False if JAX has started and it is too late."""
-    try:
-        # JAX refuses a change once it has started, so passing through another value detects that.
-        jax.config.update("jax_num_cpu_devices", cores + 1)
-    except RuntimeError:
-        return False
-    jax.config.update("jax_num_cpu_devices", cores)
-    # In JAX 0.10 a batched LAPACK call blocks its thread while it waits for others of the same
-    # pool. With one thread a device, all can block at once; a spare thread rules that out.
-    os.environ["PJRT_NPROC"] = str(cores + 1 if cores > 1 else 1)
-    return True
 
 
 def available_memory() -> int:
     """Bytes of host memory that can be used without swapping."""
+    import psutil
+
     return int(psutil.virtual_memory().available)
 
 
-jax.config.update("jax_enable_x64", True)
-CONFIGURED_IN_TIME = use_cores(_requested_host_devices() or allotted_cores())
+def _host_devices() -> int:
+    """One a core, unless the user has asked JAX for another number."""
+    asked = [os.environ.get("JAX_NUM_CPU_DEVICES", "")]
+    if "jax" in sys.modules:
+        asked.append(str(sys.modules["jax"].config.values["jax_num_cpu_devices"]))
+    for flag in os.environ.get("XLA_FLAGS", "").split():
+        asked.append(flag.removeprefix("--xla_force_host_platform_device_count="))
+    return next((int(text) for text in asked if text.isdigit()), 0) or allotted_cores()
+
+
+def _size_thread_pool(devices: int) -> None:
+    # In JAX 0.10 a batched LAPACK call blocks its thread while it waits for others of the same
+    # pool. With one thread a device, all can block at once; a spare thread rules that out.
+    os.environ["PJRT_NPROC"] = str(devices + 1 if devices > 1 else 1)
+
+
+def use_host_devices(count: int) -> bool:
+    """Split the CPU into this many devices. Returns False if JAX has started, which is too late."""
+    import jax
+
+    try:
+        # JAX refuses only a change once it has started, so pass through another value.
+        jax.config.update("jax_num_cpu_devices", count + 1)
+    except RuntimeError:
+        return False
+    jax.config.update("jax_num_cpu_devices", count)
+    _size_thread_pool(count)
+    return True
+
+
+def prepare() -> None:
+    """Called when mcsim is imported."""
+    if "jax" in sys.modules:
+        configure()
+        return
+    devices = _host_devices()
+    for name, value in (("JAX_ENABLE_X64", "1"), ("JAX_NUM_CPU_DEVICES", str(devices))):
+        if name not in os.environ:
+            os.environ[name] = value
+            _waiting.append(name)
+    _size_thread_pool(devices)
+
+
+@cache
+def configure() -> bool:
+    """Load and set up JAX. Returns whether its devices and threads are the ones asked for."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    for name in _waiting:
+        os.environ.pop(name, None)
+    return use_host_devices(_host_devices()) or bool(_waiting)

@@ -22,7 +22,7 @@ def summarize(
     draws: xr.Dataset,
     *,
     level: float = 0.95,
-    null: float | Mapping[str, float] = 0.0,
+    null_value: float | Mapping[str, float] = 0.0,
     reference: str | Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Every performance measure with its Monte Carlo standard error and its count.
@@ -30,14 +30,14 @@ def summarize(
     Args:
         draws: Any dataset with `estimate`, `truth` and a `replication` dimension.
         level: The level of Wald intervals; tests reject below one minus this.
-        null: The value that `rejection_rate` tests, for all parameters or by parameter.
+        null_value: The value that `rejection_rate` tests, for all parameters or by parameter.
         reference: The estimator that paired measures compare with, by default the first.
             A mapping such as `{"method": "CC"}` selects along any other dimension.
     """
     _check(draws, level)
     ok = draws["status"] == Status.OK if "status" in draws else xr.DataArray(True)
     with np.errstate(all="ignore"):
-        cube = _parameter_measures(draws, ok, level, null, reference)
+        cube = _parameter_measures(draws, ok, level, null_value, reference)
         for variable in AVERAGES.keys() & draws.data_vars.keys():
             cube |= _averaged(draws[variable], ok, level)
     if "status" in draws:

@@ -43,7 +43,7 @@ def find_devices(device: str) -> list[Any]:
             f"device={device}, but JAX finds no such device here. For a GPU, install mcsim with "
             "the extra [cuda] on a machine that has one; otherwise use device=cpu."
         ) from error
-    if devices[0].platform == "cpu" and not _runtime.CONFIGURED_IN_TIME:
+    if devices[0].platform == "cpu" and not _runtime.configure():
         # Without the spare thread, leave one of the pool free.
         devices = devices[: max(1, len(devices) - 1)]
         if len(devices) < _runtime.allotted_cores():

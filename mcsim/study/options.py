@@ -55,5 +55,5 @@ class Options:
             object.__setattr__(self, name, coerce(name, getattr(self, name), annotation))
         if not isinstance(self.until, Precision | None):
             raise SettingError("until takes a mcsim.Precision, as in Precision('bias', 0.001).")
-        for name in self.summary.keys() - (valid := {"level", "null", "reference"}):
+        for name in self.summary.keys() - (valid := {"level", "null_value", "reference"}):
             raise SettingError(unknown("summary setting", name, sorted(valid)))

@@ -1,0 +1,7 @@
+defaults: [_table, _self_]
+description: Hu, Huang and Sasaki, Table 2, the output equation alone
+estimators:
+  hhs:
+    equations: output
+published:
+  causes: []

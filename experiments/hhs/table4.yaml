@@ -1,0 +1,9 @@
+defaults: [_table, _self_]
+description: Hu, Huang and Sasaki, Table 4, beside OLS, Wooldridge and Levinsohn-Petrin
+estimators:
+  ols: {_target_: ols, periods: first}
+  wooldridge: {_target_: wooldridge, form: system, first_stage_degree: 3, law_degree: 1}
+  lp: {_target_: lp, first_stage_degree: 3, law_degree: 1}
+published:
+  rows: [estimator, n, statistic, source]
+  causes: []

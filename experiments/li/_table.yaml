@@ -1,0 +1,19 @@
+caveat: >-
+  The design is a reconstruction: our copy of the paper has no formulas, so every functional form
+  and constant is our choice.
+design: {_target_: random_coefficients, variant: base}
+estimators:
+  terc: {_target_: terc}
+scorer: {_target_: local_response}
+replications: 1000
+published:
+  rename: {ape_omega: ape_intercept, lar_omega: lar_intercept}
+  statistics:
+    bias_pct: {score: relative_error, absolute: true, scale: 100}
+    rmse_pct: {score: relative_squared_error, root: true, scale: 100}
+    mnd_pct: {score: relative_absolute_error, scale: 100}
+  rows: []
+  columns: [parameter, source]
+  causes:
+    - ids: ["*"]
+      note: The reconstructed design is the likely cause.

@@ -1,0 +1,33 @@
+description: Every panel estimator on every panel design that has its roles
+caveat: >-
+  Where elasticities vary by firm, the target is their average. Estimators have their default
+  settings, except where the config says why not. The design random_coefficients is a reconstruction.
+designs:
+  acf_1: {_target_: labor_timing, n: 500}
+  acf_2: {_target_: labor_timing, n: 500, sigma_wage: 0.0, timing: 0.0, sigma_labor: 0.37}
+  acf_3: {_target_: labor_timing, n: 500, sigma_labor: 0.37}
+  acf_noisy_proxy: {_target_: labor_timing, n: 500, sigma_labor: 0.37, materials_error: 0.2}
+  two_proxies: {_target_: two_proxies, variant: calibrated, n: 2000, kept_periods: 3}
+  lumpy_investment: {_target_: lumpy_investment, n: 500}
+  nonseparable: {_target_: nonseparable}
+  random_coefficients: {_target_: random_coefficients, variant: strong}
+estimators:
+  ols: ols
+  fixed_effects: fixed_effects
+  naive_iv: naive_iv
+  op: op
+  lp: lp
+  acf: acf
+  wooldridge: wooldridge
+  two_proxy_gmm: two_proxy_gmm
+  translog_ols: translog_ols
+  translog_timing: translog_timing
+  sieve_mle: sieve_mle
+  # The paper's default index leaves the fixed effect correlated with the prices.
+  terc: {_target_: terc, index: inputs_and_instruments}
+  imperfect_proxy: imperfect_proxy
+skip_unsuitable: true
+replications: 200
+table:
+  measures: [median_bias, median_absolute_error, coverage]
+  select: {parameter: [beta_l]}

@@ -1,0 +1,166 @@
+"""The commands and their flags."""
+
+import argparse
+import difflib
+from typing import Any
+
+_ROLES = {
+    "free": "inputs chosen within the period",
+    "state": "inputs fixed before the period",
+    "proxy": "proxies for productivity; name one under --free too for gross output",
+    "controls": "exogenous shifters of output",
+    "instruments": "outside variables, such as input prices",
+    "law-controls": "variables whose lag enters the law of motion, such as R&D",
+    "wages": "for partially latent inputs: the wage of each input",
+    "shifters": "for partially latent wages: variables that predict them",
+}
+PLOTS = ("measure", "density", "zipper", "nested_loop", "power", "confidence_set", "heatmap")
+
+
+def parse(argv: list[str]) -> argparse.Namespace:
+    """Parse a command line, in which flags and overrides may come in any order."""
+    parser = argparse.ArgumentParser(
+        prog="mcsim", description="Monte Carlo studies for econometricians."
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, handler: str, summary: str, example: str) -> argparse.ArgumentParser:
+        own = commands.add_parser(
+            name, help=summary, description=summary, epilog=f"example: mcsim {name} {example}"
+        )
+        own.set_defaults(handler=handler)
+        return own
+
+    listing = command("list", "listing:show", "list designs, estimators and experiments", "lp")
+    listing.add_argument("name", nargs="?", help="show the settings of one of them")
+    reproduce = command(
+        "reproduce", "running:reproduce", "set a paper's table beside our run of it", "bgps/table2"
+    )
+    reproduce.add_argument("name", help="a table (bgps/table2), a paper (hhs), or all")
+    run = command(
+        "run", "running:run", "run an experiment", "-m experiment=hhs/baseline design.n=1000,2000"
+    )
+    run.add_argument("-m", "--multirun", action="store_true", help="sweep over listed values")
+    for own in (reproduce, run):
+        own.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    _add_report(
+        command("report", "reporting:report", "tabulate or plot a run", "DIR --format latex")
+    )
+    replay = command(
+        "replay", "reporting:replay", "redo one replication of a run", "DIR --replication 17 n=1000"
+    )
+    _add_replay(replay)
+    for own in (listing, reproduce, run, replay):
+        own.add_argument(
+            "--config-dir",
+            "-cd",
+            action="append",
+            default=[],
+            metavar="DIR",
+            help="your own configs and modules",
+        )
+    example = (
+        "firms.csv --estimator lp --id firm --time year --output y --free l --state k --proxy m"
+    )
+    _add_fit(command("fit", "fitting:fit", "fit an estimator to a file", example))
+
+    if argv and argv[0] in commands.choices:
+        return commands.choices[argv[0]].parse_intermixed_args(argv[1:])
+    if argv and (close := difflib.get_close_matches(argv[0], commands.choices, n=1)):
+        parser.error(f"unknown command {argv[0]!r}. Did you mean {close[0]}?")
+    return parser.parse_args(argv)
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        import importlib.metadata
+
+        print(f"mcsim {importlib.metadata.version('mcsim')}")
+        parser.exit()
+
+
+def _add_names(parser: argparse.ArgumentParser, flag: str, summary: str) -> None:
+    parser.add_argument(flag, nargs="+", action="extend", metavar="NAME", help=summary)
+
+
+def _add_report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR")
+    parser.add_argument(
+        "--format", choices=("text", "markdown", "latex", "csv", "html"), default="text"
+    )
+    _add_names(parser, "--measures", "variables of the summary, such as bias rmse coverage")
+    _add_names(parser, "--rows", "dimensions that go down the table")
+    _add_names(parser, "--columns", "dimensions that go across; `measure` is one")
+    parser.add_argument(
+        "--select",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="KEY=A,B",
+        help="keep these labels",
+    )
+    parser.add_argument(
+        "--plot", choices=PLOTS, help="draw this into --output, in place of a table"
+    )
+    parser.add_argument("--against", metavar="NAME", help="the horizontal axis of --plot measure")
+    parser.add_argument("--output", "-o", metavar="FILE", help="write here, not to standard output")
+
+
+def _add_replay(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR")
+    parser.add_argument(
+        "cell", nargs="*", metavar="KEY=VALUE", help="the cell, if the run has several"
+    )
+    which = parser.add_mutually_exclusive_group(required=True)
+    which.add_argument("--replication", type=int, metavar="INDEX", help="counted from 0")
+    which.add_argument("--failed", action="store_true", help="list the fits that failed")
+    parser.add_argument("--estimator", metavar="NAME", help="fit only this one")
+    parser.add_argument("--no-jit", action="store_true", help="run step by step, for print and pdb")
+    parser.add_argument("--export", metavar="FILE", help="write the sample as CSV")
+    parser.add_argument("--plot", metavar="FILE", help="draw fitted against true functions")
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Stata, Parquet or xlsx")
+    parser.add_argument(
+        "--estimator", required=True, help="a name from `mcsim list`, or an import path"
+    )
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="a setting of the estimator"
+    )
+    for flag, summary in {
+        "--id": "the firm",
+        "--time": "the period",
+        "--investment": "investment",
+        "--exit": "1 in a firm's last period before it leaves",
+        "--market": "for partially latent inputs: the market",
+    }.items():
+        parser.add_argument(flag, metavar="NAME", help=summary)
+    parser.add_argument("--output", required=True, metavar="NAME", help="output")
+    for role, summary in _ROLES.items():
+        _add_names(parser, f"--{role}", summary)
+    parser.add_argument(
+        "--log", action="store_true", help="output, inputs, proxies and investment are in levels"
+    )
+    parser.add_argument(
+        "--period-dummies", action="store_true", help="add a control for each period"
+    )
+    parser.add_argument(
+        "--time-step", type=float, metavar="N", help="the length of a period (default: detected)"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="for bootstraps and sample splits")
+    parser.add_argument("--format", choices=("text", "json"), default="text")
+    parser.add_argument(
+        "--productivity", metavar="FILE", help="write it as CSV, a line an input row"
+    )
+    parser.add_argument(
+        "--calibrate", metavar="FILE", help="write an experiment like this panel, as YAML"
+    )
+    reading = parser.add_argument_group("reading the file")
+    reading.add_argument("--encoding", help="such as cp1250 (default: detected)")
+    reading.add_argument("--delimiter", help="such as ';' or tab (default: detected)")
+    reading.add_argument(
+        "--decimal", choices=(".", ","), help="the decimal mark (default: detected)"
+    )
+    reading.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")

@@ -1,0 +1,103 @@
+"""Turn composed configs into the cells and options of a study."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mcsim import catalog
+from mcsim.cli.composition import DEFAULTS, Point
+from mcsim.model import SettingError
+from mcsim.model.description import rebuild
+from mcsim.model.errors import unknown
+from mcsim.model.settings import setting_types
+from mcsim.study.api import base_cells
+from mcsim.study.options import Options, Precision
+from mcsim.study.plan import Plan, make_plan
+from mcsim.study.sweep import Cell, expand
+
+
+def build(kind: catalog.Kind, spec: Any) -> Any:
+    """A component from its name, or from a mapping of `_target_` and settings."""
+    spec = {"_target_": spec} if isinstance(spec, str) else spec
+    if not isinstance(spec, Mapping) or not isinstance(spec.get("_target_"), str):
+        raise SettingError(
+            f"Each of the {kind} needs a `_target_`: a name from `mcsim list`, or the import "
+            f"path of a class. One is {spec!r}."
+        )
+    return rebuild({**spec, "_target_": catalog.target_of(kind, spec["_target_"])})
+
+
+def plan_of(points: Sequence[Point]) -> Plan:
+    """The one study that all jobs of a command make up."""
+    config = points[0].config
+    cells = [cell for point in points for cell in _cells_of(point)]
+    values = {field.name: config[field.name] for field in dataclasses.fields(Options)}
+    if values["until"] is not None:
+        if not isinstance(values["until"], Mapping):
+            raise SettingError(
+                "Set until.measure and until.mcse, as in until.measure=bias until.mcse=0.001."
+            )
+        values["until"] = Precision._from_mapping(values["until"])
+    multirun = {key: [point.swept[key] for point in points] for key in points[0].swept}
+    record = config | {
+        "overrides": {key: value for key, value in points[0].pinned.items() if key not in multirun},
+        "multirun": {
+            key: list({str(v): v for v in swept}.values()) for key, swept in multirun.items()
+        },
+    }
+    return make_plan(cells, Options(**values), record)
+
+
+def _cells_of(point: Point) -> list[Cell]:
+    config = point.config
+    if (config["design"] is None) == (config["designs"] is None):
+        raise SettingError("An experiment needs either `design` or `designs`.")
+    for key in ("estimators", "designs"):
+        if not isinstance(config[key], Mapping | None):
+            raise SettingError(f"`{key}` must map names to {key}.")
+    designs = config["designs"] and {
+        name: build("designs", spec) for name, spec in config["designs"].items()
+    }
+    named = config["estimators"] or {}
+    bases = base_cells(
+        designs or build("designs", config["design"]),
+        {name: build("estimators", spec) for name, spec in named.items() if spec is not None},
+        config["scorer"] and build("scorers", config["scorer"]),
+        config["seed"],
+    )
+    cells = []
+    for base in bases:
+        _check_bare_keys(base, point)
+        for cell in expand(base, config["sweep"], point.pinned):
+            cells.append(
+                dataclasses.replace(cell, labels=_multirun_labels(cell, point) | cell.labels)
+            )
+    return cells
+
+
+def _check_bare_keys(base: Cell, point: Point) -> None:
+    """A key without a prefix may be a misspelt config key as well as a setting or an axis."""
+    sweep = point.config["sweep"] or []
+    axes = [key for grid in ([sweep] if isinstance(sweep, Mapping) else sweep) for key in grid]
+    settings = {
+        name: f"{prefix}.{name}"
+        for prefix, component in base.components().items()
+        for name in setting_types(type(component))
+    }
+    for key in point.pinned:
+        if key.partition(".")[0] not in (*axes, *settings, *base.estimators, *DEFAULTS):
+            raise SettingError(
+                unknown(
+                    "key", key, dict.fromkeys([*DEFAULTS, *axes, *settings, *settings.values()])
+                )
+            )
+
+
+def _multirun_labels(cell: Cell, point: Point) -> dict[str, Any]:
+    labels = {}
+    for key, value in point.swept.items():
+        if key in point.pinned and key not in cell.labels:
+            labels[path := cell.paths(key)[0]] = cell.value(path)
+        elif key not in cell.labels:
+            labels[key.removesuffix("._target_").replace(".", "_").replace("/", "_")] = value
+    return labels

@@ -1,0 +1,55 @@
+"""`mcsim list`."""
+
+import argparse
+import dataclasses
+import inspect
+
+from mcsim import catalog
+from mcsim.cli.experiments import find_experiments, own_keys
+
+_KINDS: tuple[catalog.Kind, ...] = ("designs", "estimators", "scorers")
+
+
+def show(arguments: argparse.Namespace) -> None:
+    """Everything by name, or one thing in full."""
+    experiments = find_experiments(arguments.config_dir)
+    sections: dict[str, dict[str, str]] = {
+        kind: {name: entry.description for name, entry in catalog.components(kind).items()}
+        for kind in _KINDS
+    }
+    sections["experiments"] = {
+        name: " ".join(str(own_keys(path).get("description", "")).split())
+        for name, path in experiments.items()
+    }
+    name = arguments.name
+    if name is None or name in sections:
+        width = max(len(key) for entries in sections.values() for key in entries)
+        for title in [name] if name else sections:
+            print(title.capitalize())
+            print(
+                *(f"  {key:{width}}  {text}" for key, text in sections[title].items()), "", sep="\n"
+            )
+    elif name in experiments:
+        print(experiments[name].read_text(encoding="utf-8"), end="")
+    elif kind := next((kind for kind in _KINDS if name in sections[kind]), None):
+        _show_settings(catalog.target_of(kind, name))
+    else:
+        from mcsim.model.errors import SettingError, unknown
+
+        raise SettingError(
+            unknown("name", name, [key for names in sections.values() for key in names])
+        )
+
+
+def _show_settings(target: str) -> None:
+    from mcsim.model.description import resolve
+
+    cls = resolve(target)
+    print(target, inspect.getdoc(inspect.getmodule(cls)), sep="\n\n", end="\n\n")
+    for base in cls.__mro__:
+        if base.__module__.startswith(target.rpartition(".")[0]):
+            print(inspect.getdoc(base), end="\n\n")
+    print("Defaults:")
+    for field in dataclasses.fields(cls):
+        default = "(required)" if field.default is dataclasses.MISSING else repr(field.default)
+        print(f"  {field.name} = {default}")

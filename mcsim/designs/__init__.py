@@ -1,0 +1,25 @@
+"""The built-in data-generating processes, one a module."""
+
+from mcsim.designs.ces_inputs import CesInputs
+from mcsim.designs.fitted_panel import FittedPanel
+from mcsim.designs.gift_game import GiftGame
+from mcsim.designs.labor_timing import LaborTiming
+from mcsim.designs.latent_inputs import LatentInputs
+from mcsim.designs.lumpy_investment import LumpyInvestment
+from mcsim.designs.nash_inputs import NashInputs
+from mcsim.designs.nonseparable import Nonseparable
+from mcsim.designs.random_coefficients import RandomCoefficients
+from mcsim.designs.two_proxies import TwoProxies
+
+__all__ = [
+    "CesInputs",
+    "FittedPanel",
+    "GiftGame",
+    "LaborTiming",
+    "LatentInputs",
+    "LumpyInvestment",
+    "NashInputs",
+    "Nonseparable",
+    "RandomCoefficients",
+    "TwoProxies",
+]

@@ -1,0 +1,183 @@
+"""What the designs of Bang, Gao, Postlewaite and Sieg share: one input is seen in each firm."""
+
+import abc
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logit
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from mcsim.model import CrossSection, Design, Sample
+from mcsim.model.coercion import Count, CountOrZero, Fraction, NonNegative, Positive
+from mcsim.numerics.random import normal, uniform
+
+# Appendix C: two demand shifters and their loadings in the two wages.
+_SHIFTER_MEANS, _SHIFTER_VARIANCES = (2.4, 2.1), (0.05, 0.02)
+_SHIFTER_LOADINGS = ((1.1, 0.3), (0.1, 0.9))
+_INSTRUMENT_NOISE = 0.1
+
+
+class Environment(NamedTuple):
+    """What firms take as given."""
+
+    productivity: Float[Array, "markets firms"]
+    wages: list[Float[Array, "markets 1"]]
+    shifters: list[Float[Array, "markets 1"]]
+
+
+class Choice(NamedTuple):
+    """Log inputs, log output before its noise, and whether they were found."""
+
+    inputs: list[Float[Array, "markets firms"]]
+    output: Float[Array, "markets firms"]
+    found: ArrayLike = True
+
+
+class Markets(Design):
+    """Firms in markets, each of which reports one of its inputs.
+
+    Attributes:
+        markets: The number of markets, L in the paper.
+        firms: The firms in each market, I in the paper.
+        sigma_e: The standard deviation of the noise in output.
+        share: The probability that the first input is the one seen (our choice).
+        latency_u: The effect of productivity on the log odds of that.
+        latency_z: The effect of the log wage ratio, as a deviation from its mean.
+        extra_instruments: Further instruments, each a wage measured with noise (our choice).
+    """
+
+    markets: Count = 50
+    firms: Count = 50
+    sigma_e: NonNegative = 0.3
+    share: Fraction = 0.5
+    latency_u: float = 0.0
+    latency_z: float = 0.0
+    extra_instruments: CountOrZero = 0
+
+    @abc.abstractmethod
+    def environment(self, key: PRNGKeyArray) -> Environment:
+        """Draw productivity and log wages."""
+
+    @abc.abstractmethod
+    def choose(self, productivity: Array, wages: list[Array]) -> Choice:
+        """The inputs that firms choose."""
+
+    def simulate(self, key: PRNGKeyArray) -> Sample:
+        keys, shape = jax.random.split(key, 4), (self.markets, self.firms)
+        productivity, wages, shifters = self.environment(keys[0])
+        inputs, output, found = self.choose(productivity, wages)
+        seen = self._seen(keys[1], productivity, wages)
+
+        def numbered(letter: str, columns: list[Array], hidden: bool = False) -> dict[str, Array]:
+            return {
+                f"{letter}{index + 1}": jnp.where(seen == index, x, jnp.nan) if hidden else x
+                for index, x in enumerate(columns)
+            }
+
+        noise = normal(keys[2], (self.extra_instruments, self.markets, 1))
+        signals = [wages[j % len(wages)] + _INSTRUMENT_NOISE * e for j, e in enumerate(noise)]
+        observed = CrossSection(
+            output + self.sigma_e * normal(keys[3], shape),
+            inputs=numbered("x", inputs, hidden=True),
+            wages=numbered("z", wages, hidden=bool(shifters)),
+            instruments=numbered("w", signals),
+            shifters=numbered("d", shifters),
+        )
+        latent = {**numbered("x", inputs), **numbered("z", wages), "productivity": productivity}
+        return Sample(observed, latent, valid=found)
+
+    def _seen(self, key: PRNGKeyArray, productivity: Array, wages: list[Array]) -> Array:
+        """The index of the observed input. The inputs after the first are equally likely."""
+        ratio = wages[0] - wages[1]
+        index = self.latency_u * productivity + self.latency_z * (ratio - ratio.mean())
+        first = jax.nn.sigmoid(logit(self.share) + index)
+        draw = uniform(key, productivity.shape)
+        edges = [first + (1 - first) * j / (len(wages) - 1) for j in range(len(wages) - 1)]
+        return jax.lax.optimization_barrier(sum((draw >= edge).astype(jnp.int32) for edge in edges))
+
+
+class NormalMarkets(Markets):
+    """Markets with normal productivity and log wages. The defaults are specification 1 of Table 1.
+
+    Attributes:
+        mu_z1, mu_z2, var_z1, var_z2, cov_z: The law of the log wages.
+        sigma_u: The standard deviation of productivity.
+        latent_wages: Wages come from demand shifters, and only that of the observed input is seen
+            (appendix C). The wage settings above then have no effect.
+        sigma_eta: The standard deviation of the wages around the shifters (our choice).
+    """
+
+    alpha_0: float = 4.0
+    mu_z1: float = 2.4
+    mu_z2: float = 2.1
+    var_z1: Positive = 0.05
+    var_z2: NonNegative = 0.02
+    cov_z: float = 0.01
+    sigma_u: NonNegative = 0.4
+    latent_wages: bool = False
+    sigma_eta: NonNegative = 0.05
+
+    @property
+    def input_count(self) -> int:
+        """The number of inputs."""
+        return 2
+
+    def check(self) -> None:
+        if self.cov_z**2 > self.var_z1 * self.var_z2 * (1 + 1e-12):
+            raise ValueError(f"cov_z={self.cov_z} is too large in size for var_z1 and var_z2.")
+        if self.latent_wages and self.input_count > 2:
+            raise ValueError("latent_wages is defined for two inputs; drop further_alphas.")
+
+    def environment(self, key: PRNGKeyArray) -> Environment:
+        firm_key, market_key = jax.random.split(key)
+        productivity = self.sigma_u * normal(firm_key, (self.markets, self.firms))
+        if self.latent_wages:
+            shocks = normal(market_key, (4, self.markets, 1))
+            shifters = [
+                _SHIFTER_MEANS[j] + _SHIFTER_VARIANCES[j] ** 0.5 * shocks[j] for j in (0, 1)
+            ]
+            wages = [
+                first * shifters[0] + second * shifters[1] + self.sigma_eta * shock
+                for (first, second), shock in zip(_SHIFTER_LOADINGS, shocks[2:], strict=True)
+            ]
+            return Environment(productivity, wages, shifters)
+        common, *own = normal(market_key, (self.input_count, self.markets, 1))
+        loading = self.cov_z / jnp.sqrt(self.var_z1)
+        spread = jnp.sqrt(jnp.maximum(self.var_z2 - loading**2, 0))
+        others = [self.mu_z2 + loading * common + spread * shock for shock in own]
+        return Environment(productivity, [self.mu_z1 + jnp.sqrt(self.var_z1) * common, *others], [])
+
+
+class CobbDouglasMarkets(NormalMarkets):
+    """Markets with y = alpha_0 + sum of alpha_j x_j + u + e.
+
+    Attributes:
+        further_alphas: The elasticities of inputs 3, 4, ... (corollary 1). Given the first wage,
+            their wages are independent and have the law of the second (our choice).
+    """
+
+    alpha_1: Positive = 0.35
+    alpha_2: Positive = 0.25
+    further_alphas: tuple[Positive, ...] = ()
+
+    @property
+    def alphas(self) -> tuple[float, ...]:
+        """The elasticities."""
+        return self.alpha_1, self.alpha_2, *self.further_alphas
+
+    @property
+    def input_count(self) -> int:
+        return len(self.alphas)
+
+    def check(self) -> None:
+        super().check()
+        if sum(self.alphas) >= 1:
+            names = " + ".join(f"alpha_{j + 1}" for j in range(self.input_count))
+            raise ValueError(
+                f"{names} must be below 1 for profit to have a maximum, "
+                f"but it is {sum(self.alphas):g}."
+            )
+
+    def truth(self) -> dict[str, ArrayLike]:
+        return {f"alpha_{j}": alpha for j, alpha in enumerate((self.alpha_0, *self.alphas))}

@@ -1,0 +1,99 @@
+"""Ackerberg, Hahn and Pan, appendix D, equations 19 to 24.
+
+    y = a_k k + a_l l + b_kk k^2 / 2 + b_kl k l + b_ll l^2 / 2 + u (1 + g_k k + g_l l)
+
+Both inputs are chosen before u_t is known, and respond to persistent prices that are not observed.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from mcsim.model import Design, Panel, Sample
+from mcsim.model.coercion import Count, CountOrZero, NonNegative, Persistence
+from mcsim.numerics.random import normal
+
+
+class Nonseparable(Design):
+    """A translog panel in which productivity is not Hicks neutral.
+
+    Attributes:
+        n: The number of firms.
+        burn_in: The periods that are dropped, after inputs start at zero (our choice).
+        sigma_u: The stationary standard deviation of productivity (our choice, to match the
+            spread of its true values in Table 3).
+        sigma_v: The same for the prices. All shocks are independent and normal (our choice).
+    """
+
+    n: Count = 500
+    periods: Count = 10
+    burn_in: CountOrZero = 50
+    a_k: float = 0.36
+    a_l: float = 0.64
+    b_kk: float = 0.02
+    b_kl: float = -0.12
+    b_ll: float = 0.02
+    g_k: float = 0.02
+    g_l: float = -0.09
+    rho_u: Persistence = 0.7
+    sigma_u: NonNegative = 0.3
+    rho_v: Persistence = 0.75
+    sigma_v: NonNegative = 0.9
+    rho_k: Persistence = 0.55
+    rho_l: Persistence = 0.5
+    lambda_k: float = 0.2
+    lambda_l: float = 0.2
+    lambda_lk: float = 0.12
+    chi_k: float = 0.45
+    chi_l: float = 0.45
+
+    def simulate(self, key: PRNGKeyArray) -> Sample:
+        rho = jnp.array([[self.rho_u], [self.rho_v], [self.rho_v]])
+        spread = jnp.array([[self.sigma_u], [self.sigma_v], [self.sigma_v]])
+
+        def advance(
+            state: tuple[Array, ...], shock: Array
+        ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+            exogenous, k, l = state
+            expected = self.rho_u * exogenous[0]
+            exogenous = rho * exogenous + jnp.sqrt(1 - rho**2) * spread * shock
+            k = self.rho_k * k + self.lambda_k * expected - self.chi_k * exogenous[1]
+            l = (
+                self.rho_l * l
+                + self.lambda_l * expected
+                + self.lambda_lk * k
+                - self.chi_l * exogenous[2]
+            )
+            return (exogenous, k, l), (exogenous[0], k, l)
+
+        shocks = normal(key, (1 + self.burn_in + self.periods, 3, self.n))
+        start = spread * shocks[0], jnp.zeros(self.n), jnp.zeros(self.n)
+        u, k, l = (path[self.burn_in :].T for path in jax.lax.scan(advance, start, shocks[1:])[1])
+
+        f_u = 1 + self.g_k * k + self.g_l * l
+        curvature = self.b_kk * k**2 / 2 + self.b_kl * k * l + self.b_ll * l**2 / 2
+        y = self.a_k * k + self.a_l * l + curvature + u * f_u
+        f_k = self.a_k + self.b_kk * k + self.b_kl * l + self.g_k * u
+        f_l = self.a_l + self.b_kl * k + self.b_ll * l + self.g_l * u
+        scale = f_k * f_l * (f_k + f_l)
+        sigma = scale / (
+            scale + 2 * f_k * f_l * self.b_kl - f_k**2 * self.b_ll - f_l**2 * self.b_kk
+        )
+        latent = {
+            "productivity": u,
+            "f_k": f_k,
+            "f_l": f_l,
+            "f_u": f_u,
+            "rts": f_k + f_l,
+            "sigma": sigma,
+        }
+        # These averages have no closed form, so the target is the sample's own.
+        admissible = (f_k > 0) & (f_l > 0) & (f_u > 0) & (sigma > 0)
+        truth = {
+            "sigma": sigma.mean(where=admissible),
+            "technical_bias": (self.g_k / f_k - self.g_l / f_l).mean(where=admissible),
+        }
+        return Sample(Panel(y, free={"l": l}, state={"k": k}), latent, truth)
+
+    def truth(self) -> dict[str, ArrayLike]:
+        return {"beta_k": self.a_k, "beta_l": self.a_l, "rts": self.a_k + self.a_l}

@@ -1,0 +1,185 @@
+"""Step 2 of Bang, Gao, Postlewaite and Sieg: impute each latent input by equation 11.
+
+Two firms with the same wages and the same expected output have the same productivity, so a firm
+of type j has x_k = gamma_k^-1(gamma_j(x_j, z), z).
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mcsim.estimators import _curves
+from mcsim.estimators._curves import Curve, Firms
+from mcsim.model import CrossSection, DataError, Estimator, require
+from mcsim.model.coercion import Count, Positive
+from mcsim.numerics import bases
+from mcsim.numerics.linalg import standardize
+from mcsim.numerics.regression import binary_choice, regress
+
+_FIRMS_PER_COEFFICIENT = 5
+_LEAST_PROBABILITY = 0.01
+
+
+def stack_columns(columns: Iterable[Array], shape: tuple[int, ...] = (1, 1)) -> Array:
+    """Variables on a first axis, as narrow as they allow, with zeros for what is missing."""
+    columns = [jnp.where(jnp.isnan(column), 0.0, column) for column in columns]
+    shape = jnp.broadcast_shapes(shape, *(column.shape for column in columns))
+    return jnp.array([jnp.broadcast_to(column, shape) for column in columns]).reshape(-1, *shape)
+
+
+def complete(data: CrossSection, columns: Iterable[Array]) -> Array:
+    """The firms that have an output and all of these variables."""
+    present = ~jnp.isnan(data.output)
+    for column in columns:
+        present &= ~jnp.isnan(column)
+    return present
+
+
+def impute_wages(data: CrossSection) -> list[Array]:
+    """Fill latent wages from their regression on the demand shifters (appendix C)."""
+    if not data.shifters:
+        return list(data.wages.values())
+    shifters, filled = stack_columns(data.shifters.values(), data.output.shape), []
+    for wage in data.wages.values():
+        known = complete(data, [wage, *data.shifters.values()])
+        target = jnp.where(known, wage, 0.0)
+        fit = regress(target, shifters, weight=known)
+        predictable = complete(data, data.shifters.values()) & ~fit.singular
+        predicted = jnp.where(predictable, target - fit.residual, jnp.nan)
+        filled.append(jnp.where(jnp.isnan(wage), predicted, wage))
+    return filled
+
+
+@dataclass(frozen=True)
+class Matched:
+    """A sample whose latent inputs are filled in. Firms of weight zero are left out."""
+
+    output: Firms
+    expected_output: Firms
+    inputs: Float[Array, "inputs markets firms"]
+    slopes: list[Firms]
+    types: list[Array]
+    wages: Array
+    instruments: Array
+    weight: Firms
+    diagnostics: dict[str, Array]
+
+
+class MatchingEstimator(Estimator):
+    """The settings of the imputation, and of the variance that accounts for it.
+
+    Attributes:
+        first_stage: A polynomial, or the Nadaraya-Watson estimator of section 3.1.4.
+        degree: The degree of the polynomial.
+        bandwidth: The kernel's is this many standard deviations times n^(-1 / (dimensions + 4)).
+        scope: Fit within each market on x alone, or pool markets on x and the wages. `auto` fits
+            within markets that have five firms for each coefficient (our choice).
+        outcome: Observed output (step 3a) or expected output (step 3b).
+        variance: `printed` is Theorem 2 as it stands. `corrected` divides phi by the probability
+            of the firm's type, since only those firms enter its first stage.
+        latency: That probability, lambda: the sample share, or a logit on expected output and
+            the wages.
+    """
+
+    first_stage: Literal["series", "kernel"] = "series"
+    degree: Count = 2
+    bandwidth: Positive = 1.0
+    scope: Literal["auto", "within", "pooled"] = "auto"
+    outcome: Literal["observed", "expected"] = "observed"
+    variance: Literal["corrected", "printed"] = "corrected"
+    latency: Literal["constant", "estimated"] = "constant"
+
+    def match(self, data: CrossSection) -> Matched:
+        """Steps 1 and 2. An imputation with no root takes the nearest value that the curve
+        attains. A market with too few firms of a type is dropped. Both are counted."""
+        require(data, CrossSection, "inputs", "wages")
+        if len(data.wages) + len(data.instruments) < len(data.inputs):
+            raise DataError("it needs at least as many wages and instruments as inputs.")
+        wages = impute_wages(data)
+        unassigned = complete(data, [*wages, *data.instruments.values()])
+        instruments = stack_columns([*wages, *data.instruments.values()])
+        y, *inputs = (jnp.where(jnp.isnan(x), 0.0, x) for x in (data.output, *data.inputs.values()))
+        types = []
+        for x in data.inputs.values():
+            types.append(unassigned & ~jnp.isnan(x))
+            unassigned &= jnp.isnan(x)
+        curves = [
+            self._curve(data, y, x, own, instruments) for x, own in zip(inputs, types, strict=True)
+        ]
+
+        typed = sum(types) > 0
+        kept, expected = typed, jnp.zeros(y.shape)
+        for curve, own in zip(curves, types, strict=True):
+            kept, expected = kept & curve.usable, jnp.where(own, curve.value, expected)
+        expected = jax.lax.optimization_barrier(expected)
+        filled, rootless = [], jnp.zeros(())
+        for curve, x in zip(curves, data.inputs.values(), strict=True):
+            imputed, missing = curve.invert(expected)
+            filled.append(jnp.where(kept, jnp.where(jnp.isnan(x), imputed, x), 0.0))
+            rootless += (missing & kept & jnp.isnan(x)).sum(dtype=float)
+        x = jax.lax.optimization_barrier(jnp.stack(filled))
+        weight = kept.astype(float)
+        dropped = typed.any(axis=1) & (weight.sum(axis=1) == 0)
+        diagnostics = {
+            "observations": weight.sum(),
+            "imputations_without_root": rootless,
+            "dropped_markets": dropped.sum(),
+        }
+        slopes = [curve.slope(at) for curve, at in zip(curves, x, strict=True)]
+        return Matched(
+            y,
+            expected,
+            x,
+            slopes,
+            types,
+            instruments[: len(wages)],
+            instruments,
+            weight,
+            diagnostics,
+        )
+
+    def _curve(
+        self, data: CrossSection, y: Firms, x: Firms, own: Array, instruments: Array
+    ) -> Curve:
+        enough = _FIRMS_PER_COEFFICIENT * len(data.inputs) * (self.degree + 1)
+        large_markets = instruments.shape[2] == 1 and y.shape[1] >= enough
+        within = self.scope == "within" or (self.scope == "auto" and large_markets)
+        z, wages = jnp.broadcast_to(instruments, (len(instruments), *y.shape)), len(data.wages)
+        if self.first_stage == "kernel":
+            return _curves.kernel_curve(y, x, own, None if within else z[:wages], self.bandwidth)
+        if within:
+            return _curves.series_within(y, x, own, self.degree)
+        return _curves.series_pooled(y, x, own, self.degree, z[:wages], z[wages:])
+
+    def dependent(self, matched: Matched) -> Firms:
+        """The left side of step 3."""
+        return matched.output if self.outcome == "observed" else matched.expected_output
+
+    def first_stage_noise(self, matched: Matched, elasticities: Sequence[Array] | Array) -> Firms:
+        """phi (y - expected y): what the first stage adds to each residual in the variance.
+
+        With a_k = alpha_k / gamma_k', the printed phi of a firm of type d is a_d - lambda_d sum a_k,
+        and phi* is that plus lambda_d.
+        """
+        ratios = [alpha / slope for alpha, slope in zip(elasticities, matched.slopes, strict=True)]
+        shift = (self.outcome == "expected") - sum(ratios)
+        phi = jnp.zeros(matched.output.shape)
+        for own, ratio in zip(matched.types, ratios, strict=True):
+            probability = self._probability(matched, own)
+            printed = ratio + probability * shift
+            phi = jnp.where(
+                own, printed / probability if self.variance == "corrected" else printed, phi
+            )
+        return jnp.where(matched.weight > 0, phi * (matched.output - matched.expected_output), 0.0)
+
+    def _probability(self, matched: Matched, own: Array) -> Array:
+        if self.latency == "constant":
+            return (own * matched.weight).sum() / matched.weight.sum()
+        given = stack_columns([matched.expected_output, *matched.wages])
+        basis = bases.polynomial(standardize(given, matched.weight)[0], 2)
+        probability, _ = binary_choice(own, basis, matched.weight, "logit")
+        return jnp.maximum(probability, _LEAST_PROBABILITY)

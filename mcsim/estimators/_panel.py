@@ -1,0 +1,166 @@
+"""What the panel estimators share: rows by period, lags, and errors clustered by firm."""
+
+import abc
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
+from mcsim.model.coercion import CountOrZero
+from mcsim.model.errors import unknown
+from mcsim.numerics.gmm import std_error
+from mcsim.numerics.linalg import combine, cross, standardize, whitener, with_constant
+
+Column = Float[Array, "periods firms"]
+
+
+def now(x: Array) -> Array:
+    """The later period of each pair of consecutive ones."""
+    return x[..., 1:, :]
+
+
+def lag(x: Array) -> Array:
+    """The earlier period of each pair."""
+    return x[..., :-1, :]
+
+
+def paired(weight: Column) -> Array:
+    """One where both periods of a pair are there. A gap breaks a pair; no lag jumps it."""
+    return now(weight) * lag(weight)
+
+
+class Rows:
+    """A panel with periods first, which keeps each lag contiguous, and zeros in its gaps."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel = panel
+        self.weight = panel.mask.T.astype(float)
+        self.y = self.column(panel.output)
+        self.free, self.state = self._columns(panel.free), self._columns(panel.state)
+        self.proxy = self._columns(panel.proxy)
+        self.inputs = self.free | self.state
+        if not self.inputs:
+            raise DataError("it needs at least one free or state input.")
+        self.controls = self.stack(self._columns(panel.controls).values())
+
+    def column(self, values: Array) -> Column:
+        """One variable of the panel."""
+        return (
+            values.T
+            if self.panel.observed is None
+            else jnp.where(self.panel.observed, values, 0.0).T
+        )
+
+    def _columns(self, role: Mapping[str, Array]) -> dict[str, Column]:
+        return {name: self.column(values) for name, values in role.items()}
+
+    def stack(self, columns: Iterable[Column]) -> Float[Array, "variables periods firms"]:
+        """Variables along a first axis, which may be empty."""
+        columns = list(columns)
+        return jnp.stack(columns) if columns else jnp.zeros((0, *self.weight.shape))
+
+    def named(self, name: str) -> Column:
+        """An input or a proxy that a setting names."""
+        if name not in (columns := self.inputs | self.proxy):
+            raise DataError(unknown("input or proxy", name, columns))
+        return columns[name]
+
+    def net_output(self, coefficients: Array) -> Column:
+        """Output less the inputs' part, and less the controls' if there are coefficients for them."""
+        x = jnp.concatenate([self.stack(self.inputs.values()), self.controls])
+        return self.y - combine(coefficients, x[: len(coefficients)])
+
+    def log_investment(self) -> tuple[Column, Column]:
+        """Log investment, zero where there is none, and the weight of the rows that have some."""
+        assert self.panel.investment is not None
+        level = self.column(self.panel.investment)
+        return jnp.log(jnp.where(level > 0, level, 1.0)), self.weight * (level > 0)
+
+
+def orthonormal(z: Float[Array, "q periods firms"], weight: Array) -> Array:
+    """A constant and the instruments, orthonormalised and weighted so that sums are means.
+
+    Redundant instruments become rows of zeros.
+    """
+    share = weight / weight.sum()
+    z = with_constant(standardize(z, weight)[0])
+    return combine(whitener(cross(z, z * share))[0], z) * share
+
+
+def elasticity_names(inputs: Iterable[str]) -> list[str]:
+    """The parameter of each input."""
+    return [f"beta_{name}" for name in inputs]
+
+
+def refuse_controls(panel: Panel, remedy: str = "Leave them out.") -> None:
+    """For methods whose model has no place for additive controls."""
+    if panel.controls:
+        raise DataError(f"its model has no place for controls or period dummies. {remedy}")
+
+
+@dataclass(frozen=True)
+class PanelFit:
+    """A point estimate, with each firm's part of its error."""
+
+    names: Sequence[str]
+    point: Float[Array, " p"]
+    influence: Float[Array, "p firms"]
+    status: Array
+    observations: Array
+    diagnostics: Mapping[str, Array] = field(default_factory=dict)
+    p_value: Mapping[str, Array] = field(default_factory=dict)
+    fitted: Mapping[str, Column] = field(default_factory=dict)
+    fitted_mask: Array | None = None
+
+
+class PanelEstimator(Estimator):
+    """Standard errors are clustered by firm, with no small-sample factor.
+
+    Attributes:
+        bootstrap: If above zero, they come from this many resamples of whole firms. Resamples
+            whose fit fails are left out and counted.
+    """
+
+    bootstrap: CountOrZero = 0
+
+    @abc.abstractmethod
+    def fit_panel(self, panel: Panel) -> PanelFit:
+        """The method itself."""
+
+    def check(self) -> None:
+        if self.bootstrap == 1:
+            raise ValueError("bootstrap must be 0, for analytic errors, or at least 2.")
+
+    def fit(self, data: Panel, key: PRNGKeyArray) -> Estimate:
+        require(data, Panel)
+        fit = self.fit_panel(data)
+        diagnostics = {"observations": fit.observations, **fit.diagnostics}
+        errors = std_error(fit.influence)
+        if self.bootstrap:
+            errors, diagnostics["failed_resamples"] = self._bootstrap(data, key)
+        # With one firm, the clustered scores sum to zero and the errors would look perfect.
+        errors = jnp.where(data.mask.any(axis=1).sum() > 1, errors, jnp.nan)
+        too_few = fit.observations <= len(fit.names)
+        return Estimate(
+            dict(zip(fit.names, fit.point, strict=True)),
+            dict(zip(fit.names, errors, strict=True)),
+            status=jnp.where(too_few, Status.TOO_FEW_OBSERVATIONS.value, fit.status),
+            p_value=fit.p_value,
+            diagnostics=diagnostics,
+            fitted={name: values.T for name, values in fit.fitted.items()},
+            fitted_mask=data.mask if fit.fitted_mask is None else fit.fitted_mask.T,
+        )
+
+    def _bootstrap(self, panel: Panel, key: PRNGKeyArray) -> tuple[Array, Array]:
+        firms = len(panel.output)
+
+        def refit(key: PRNGKeyArray) -> tuple[Array, Array]:
+            chosen = jax.random.randint(key, (firms,), 0, firms)
+            fit = self.fit_panel(jax.tree.map(lambda column: column[chosen], panel))
+            return fit.point, (fit.status == Status.OK) & jnp.isfinite(fit.point).all()
+
+        points, succeeded = jax.lax.map(refit, jax.random.split(key, self.bootstrap))
+        return points.std(axis=0, ddof=1, where=succeeded[:, None]), (~succeeded).sum()

@@ -1,0 +1,114 @@
+"""Demirer, section 4: compare firms with a high and a low proxy, given their state.
+
+Rows are split into two folds of firms, and each fold's nuisance functions come from the other.
+They are series regressions, so that they compile; the paper uses random forests.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mcsim.numerics.linalg import solve_positive
+
+Folded = Float[Array, "2 *variables rows"]
+
+_LOGIT_STEPS = 6
+_RIDGE = 1e-6
+_LEAST_PROPENSITY = 0.02
+
+
+def fold(x: Float[Array, "*variables periods firms"]) -> Folded:
+    """The two halves of the firms, each with its rows flattened. An odd half is padded."""
+    x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, x.shape[-1] % 2)])
+    return jnp.stack(jnp.split(x, 2, axis=-1)).reshape(2, *x.shape[:-2], -1)
+
+
+def _ridge_solve(gram: Array, rhs: Array) -> Array:
+    return jax.vmap(solve_positive)(gram + _RIDGE * jnp.eye(gram.shape[-1]), rhs)
+
+
+def _grams(
+    weights: Float[Array, "cutoffs rows"], basis: Array
+) -> Float[Array, "cutoffs terms terms"]:
+    products = (basis[:, None] * basis).reshape(len(basis) ** 2, -1)
+    return (weights @ products.T).reshape(-1, len(basis), len(basis))
+
+
+def _logit(high: Float[Array, "cutoffs rows"], basis: Array, weight: Array) -> Array:
+    """The coefficients for every cutoff at once, by Newton steps from the overall share."""
+
+    def step(_: Array, coefficients: Array) -> Array:
+        p = 1 / (1 + jnp.exp(-coefficients @ basis))
+        gradient = (weight * (high - p)) @ basis.T - _RIDGE * coefficients
+        return coefficients + _ridge_solve(_grams(weight * p * (1 - p), basis), gradient)
+
+    share = jnp.clip(high @ weight / weight.sum(), 1e-3, 1 - 1e-3)
+    start = jnp.zeros((len(high), len(basis))).at[:, 0].set(jnp.log(share / (1 - share)))
+    return jax.lax.fori_loop(0, _LOGIT_STEPS, step, start)
+
+
+def inverse_propensities(high: Array, propensity: Array) -> tuple[Array, Array]:
+    """The weights of the high and the low group. Equations 6.2 and 6.3 print them swapped."""
+    return high / propensity, (1 - high) / (1 - propensity)
+
+
+class Groups:
+    """The high and low group of each cutoff, with cross-fitted propensities.
+
+    Args:
+        high: Whether the proxy exceeds each cutoff.
+        basis: A polynomial in the state, with the constant first.
+        weight: That of each row.
+    """
+
+    def __init__(self, high: Folded, basis: Folded, weight: Folded) -> None:
+        self._high, self._basis, self._weight = high, basis, weight
+        index = jax.vmap(_logit)(high, basis, weight)[::-1] @ basis
+        propensity = jnp.clip(1 / (1 + jnp.exp(-index)), _LEAST_PROPENSITY, 1 - _LEAST_PROPENSITY)
+        self._inverse = [each[:, :, None] for each in inverse_propensities(high, propensity)]
+
+    def means(self, values: Folded) -> list[Float[Array, "2 cutoffs variables rows"]]:
+        """The cross-fitted mean of each variable given the state, in the high and the low group."""
+
+        def regress(member: Array, basis: Array, values: Array) -> Array:
+            products = (basis[:, None] * values).reshape(-1, basis.shape[-1])
+            rhs = (member @ products.T).reshape(len(member), len(basis), len(values))
+            return _ridge_solve(_grams(member, basis), rhs)
+
+        members = (self._weight[:, None] * group for group in (self._high, 1 - self._high))
+        fits = (jax.vmap(regress)(member, self._basis, values)[::-1] for member in members)
+        return [jnp.einsum("fckv,fkr->fcvr", coefficients, self._basis) for coefficients in fits]
+
+    def corrections(self, values: Folded, means: list[Array]) -> list[Array]:
+        """Each group's weighted residual."""
+        return [
+            weight * (values[:, None] - mean)
+            for weight, mean in zip(self._inverse, means, strict=True)
+        ]
+
+    def difference(
+        self, values: Folded, doubly_robust: bool
+    ) -> Float[Array, "2 cutoffs variables rows"]:
+        """A score whose mean, given the state, is the high group's mean less the low group's."""
+        if doubly_robust:
+            means = self.means(values)
+        else:  # centring only keeps the score from depending on the units of output
+            total = (values * self._weight[:, None]).sum(axis=(0, 2), keepdims=True)
+            means = [total[:, None] / self._weight.sum()] * 2
+        high, low = self.corrections(values, means)
+        return means[0] - means[1] + high - low
+
+    def likelihood_ratio(self, bins: Folded) -> Float[Array, "2 cutoffs bins-1 rows"]:
+        """A score for P_high(B2) P_low(B1) - P_high(B1) P_low(B2), for neighbouring bins B1 < B2.
+
+        The products are formed given the state, with each factor's correction.
+        """
+        high, low = self.means(bins)
+        high_error, low_error = self.corrections(bins, [high, low])
+
+        def product(of_high: slice, of_low: slice) -> Array:
+            h, l = high[:, :, of_high], low[:, :, of_low]
+            return h * l + high_error[:, :, of_high] * l + h * low_error[:, :, of_low]
+
+        below, above = slice(None, -1), slice(1, None)
+        return product(above, below) - product(below, above)

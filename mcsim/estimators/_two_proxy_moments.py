@@ -1,0 +1,119 @@
+"""The moment conditions of Hu, Huang and Sasaki, with the parameters in one flat vector."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from mcsim.estimators._panel import lag, now
+from mcsim.numerics.bases import IndexPowers
+from mcsim.numerics.linalg import combine, cross, solve_redundant
+
+
+class Parameters(NamedTuple):
+    """The pieces of the vector. Those that the chosen equations lack are empty."""
+
+    beta: Array
+    law: Array  # rho, or phi if there is no output equation
+    law_constant: Array
+    loading: Array  # alpha_omega
+    shifts: Array  # the proxy equation's constant and its other regressors
+
+
+class Moments:
+    """Each equation's residual is a combination of fixed columns, whatever the parameters.
+
+    Args:
+        levels: Output, then the inputs.
+        proxy: The proxy, then the regressors of its equation. None for no such equation.
+        drivers: The variables that enter the law of motion beside productivity.
+        terms: The powers of (y~, drivers) in that law.
+        instruments: Orthonormal and weighted.
+        output_equation, intercept: Whether there is one, and whether it has a constant.
+    """
+
+    def __init__(
+        self,
+        levels: Float[Array, "1+inputs periods firms"],
+        proxy: Array | None,
+        drivers: Array,
+        terms: np.ndarray,
+        instruments: Array,
+        output_equation: bool,
+        intercept: bool,
+    ) -> None:
+        self._powers = IndexPowers(len(levels), terms)
+        self._instruments = instruments
+        self._has_output, self._has_proxy = output_equation, proxy is not None
+        sizes = [
+            len(levels) - 1,
+            len(terms),
+            output_equation and intercept,
+            output_equation and proxy is not None,
+            0 if proxy is None else len(proxy),
+        ]
+        self.sizes = list(map(int, sizes))
+        self._columns = [
+            now(levels),
+            now(levels[:0] if proxy is None else proxy),
+            jnp.ones_like(now(levels[:1])),
+            self._powers.basis(lag(levels), lag(drivers)),
+        ]
+        self._products = [cross(instruments, block) for block in self._columns]
+
+    def split(self, point: Array) -> Parameters:
+        """Name the pieces of a parameter vector."""
+        return Parameters(*jnp.split(point, np.cumsum(self.sizes)[:-1]))
+
+    def _parts(self, beta: Array, blocks: Sequence[Array]) -> tuple[Array, ...]:
+        """y~ at t + 1, the terms of the law, the proxy, and the regressors of its equation."""
+        levels, proxy, one, monomials = blocks
+        a = jnp.append(1.0, -beta)
+        terms = combine(self._powers.loadings(a), monomials)
+        return combine(a, levels), terms, proxy[:1].sum(axis=0), jnp.concatenate([one, proxy[1:]])
+
+    def _residuals(self, point: Array, blocks: Sequence[Array]) -> list[Array]:
+        beta, law, law_constant, loading, shifts = self.split(point)
+        levels, proxy, one, monomials = blocks
+        a = jnp.append(1.0, -beta)
+        expected = combine(law @ self._powers.loadings(a), monomials)
+        residuals = []
+        if self._has_output:
+            residuals.append(combine(a, levels) - expected - law_constant.sum() * one[0])
+        if self._has_proxy:
+            shifted = proxy[0] - shifts[0] * one[0] - combine(shifts[1:], proxy[1:])
+            residuals.append(shifted - loading.prod() * expected)
+        return residuals
+
+    def mean(self, point: Array) -> Array:
+        """The sample moments, from cross-products alone."""
+        return jnp.concatenate(self._residuals(point, [block.T for block in self._products]))
+
+    def by_firm(self, point: Array) -> Array:
+        """Each firm's part of them."""
+        return jnp.concatenate([(self._instruments * e).sum(axis=1) for e in self.residuals(point)])
+
+    def residuals(self, point: Array) -> list[Array]:
+        """Each equation's residual in each pair of periods; that of output comes first."""
+        return self._residuals(point, self._columns)
+
+    def start_from(self, beta: Array) -> Array:
+        """Given beta and a linear law of motion, each equation is a linear IV regression."""
+        following, terms, proxy, regressors = self._parts(
+            beta, [block.T for block in self._products]
+        )
+
+        def solve(left: Array, right: Array) -> Array:
+            return solve_redundant(right @ right.T, (right @ left)[:, None])[:, 0]
+
+        law, law_constant, loading, shifts = (jnp.zeros(size) for size in self.sizes[1:])
+        if self._has_proxy:
+            fitted = solve(proxy, jnp.concatenate([terms[:1], regressors]))
+            law, shifts = law.at[0].set(fitted[0]), fitted[1:]
+        if self._has_output:
+            fitted = solve(following, jnp.concatenate([terms[:1], regressors[: len(law_constant)]]))
+            loading += law[0] / fitted[0]
+            law, law_constant = law.at[0].set(fitted[0]), fitted[1:]
+        return jnp.concatenate([beta, law, law_constant, loading, shifts])

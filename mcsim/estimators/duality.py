@@ -1,0 +1,48 @@
+"""Bang, Gao, Postlewaite and Sieg, equation 16 and Table 7.
+
+If Cobb-Douglas firms maximise profit, then y = -log alpha_j + x_j + z_j + e for each input. The
+mean gives alpha_j, and a Wald test that both slopes are 1 tests that the inputs are optimal.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from mcsim.estimators._matching import complete, stack_columns
+from mcsim.model import CrossSection, DataError, Estimate, Estimator, Status, require
+from mcsim.numerics.gmm import chi_square_tail
+from mcsim.numerics.linalg import invert_gram
+from mcsim.numerics.regression import regress
+
+
+class Duality(Estimator):
+    """Elasticities from the first-order conditions, with the Wald test of optimal inputs."""
+
+    def fit(self, data: CrossSection, key: PRNGKeyArray) -> Estimate:
+        require(data, CrossSection, "inputs", "wages")
+        if len(data.wages) != len(data.inputs):
+            raise DataError("it needs one wage for each input, in the same order.")
+        value, std_error, statistics = {}, {}, {}
+        too_few, singular, unused = jnp.array(False), jnp.array(False), jnp.array(True)
+        for index, (name, wage) in enumerate(zip(data.inputs, data.wages.values(), strict=True), 1):
+            # Each firm serves one input, so that the statistics are independent.
+            seen = complete(data, [data.inputs[name], wage]) & unused
+            unused, count = unused & ~seen, seen.sum()
+            y, x, z = stack_columns([data.output, data.inputs[name], wage])
+            log_share = ((x + z - y) * seen).sum() / count
+            value[f"alpha_{index}"] = jnp.exp(log_share)
+            spread = jnp.sqrt(((x + z - y - log_share) ** 2 * seen).sum()) / count
+            std_error[f"alpha_{index}"] = jnp.exp(log_share) * spread
+
+            fit = regress(y, jnp.stack([x, z]), weight=seen)
+            precision, degenerate = invert_gram(fit.covariance()[1:, 1:])
+            statistics[name] = (fit.coefficients[1:] - 1) @ precision @ (fit.coefficients[1:] - 1)
+            too_few, singular = too_few | (count <= 3), singular | fit.singular | degenerate
+        p_value = {f"optimality_{name}": chi_square_tail(w, 2) for name, w in statistics.items()}
+        joint = chi_square_tail(jnp.array(list(statistics.values())).sum(), 2 * len(statistics))
+        return Estimate(
+            value,
+            std_error,
+            status=Status.of(too_few_observations=too_few, singular=singular),
+            p_value={"optimality": joint, **p_value},
+            diagnostics={"observations": (~unused).sum()},
+        )

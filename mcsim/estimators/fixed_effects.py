@@ -1,0 +1,33 @@
+"""The within estimator, which is consistent if productivity is constant within firms."""
+
+import jax.numpy as jnp
+
+from mcsim.estimators._panel import PanelEstimator, PanelFit, Rows, elasticity_names
+from mcsim.model import Panel, Status, require
+from mcsim.numerics.linalg import weighted_mean
+from mcsim.numerics.regression import regress
+
+
+class FixedEffects(PanelEstimator):
+    """Least squares on deviations from each firm's means."""
+
+    def fit_panel(self, panel: Panel) -> PanelFit:
+        require(panel, Panel, periods=2)
+        rows = Rows(panel)
+        periods = rows.weight.sum(axis=0)
+        weight = rows.weight * (periods > 1)
+        levels = jnp.concatenate([rows.stack([rows.y, *rows.inputs.values()]), rows.controls])
+        within = levels - (levels * weight).sum(axis=1, keepdims=True) / jnp.maximum(periods, 1)
+        fit = regress(within[0], within[1:], weight=weight)
+        # What is left of a variable that never changes within a firm is rounding noise.
+        fixed = weighted_mean(within[1:] ** 2, weight) <= 1e-24 * weighted_mean(
+            levels[1:] ** 2, weight
+        )
+        return PanelFit(
+            elasticity_names([*rows.inputs, *panel.controls]),
+            fit.coefficients[1:],
+            fit.influence()[1:],
+            Status.of(singular=fit.singular | fixed.any()),
+            weight.sum(),
+            fitted={"productivity": rows.net_output(fit.coefficients[1:])},
+        )

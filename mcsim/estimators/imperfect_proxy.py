@@ -1,0 +1,222 @@
+"""Demirer: bounds on a production function when the proxy only tends to rise with productivity.
+
+Given their state, firms with a high proxy are more productive on average than those with a low
+one. The confidence set holds each theta at which no such inequality is rejected.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from mcsim.estimators._panel import Column, Rows, elasticity_names, lag, paired, refuse_controls
+from mcsim.estimators._proxy_inequalities import Inequalities
+from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, Status, require
+from mcsim.model.coercion import Count, Fraction
+from mcsim.numerics import bases
+from mcsim.numerics.inequalities import InequalityTest
+from mcsim.numerics.linalg import cross, invert_gram, standardize
+from mcsim.numerics.regression import partial_out
+from mcsim.numerics.sorting import quantiles
+
+MomentSet = Literal["mean", "dominance", "likelihood_ratio", "markov"]
+Grid = dict[str, Sequence[float]]
+
+# Points on each axis of the default grid, by the number of axes.
+_LINEAR_GRID, _REFITTED_GRID = {1: 101, 2: 51, 3: 21, 4: 11}, {1: 51, 2: 11, 3: 6}
+
+
+class ImperfectProxy(Estimator):
+    """A confidence set, named `theta`, from moment inequalities.
+
+    Attributes:
+        proxy: `investment` is taken relative to the first state input. `materials` is the panel's
+            first proxy, less its linear fit on the state. `auto` prefers investment.
+        moments: The sets of inequalities. Only `mean` with Cobb-Douglas is linear in theta;
+            anything else is refitted at each point of the grid.
+        timing: Compare next period's output (`lag`), this period's (`now`), or both.
+        score: The doubly robust score, or the plain inverse-propensity one.
+        cutoffs: The cutoffs, or how many to place at quantiles (our choice).
+        state_bins: Each inequality is averaged within this many quantile bins of the first state
+            input, or between these edges (our choice).
+        period_blocks: And within this many blocks of periods. The paper has 5, and no bins.
+        nuisance_degree: The degree of the propensity's and the means' polynomial in the state.
+        steps: With 2, moments that are far from binding are dropped first.
+        draws: The number of bootstrap draws.
+        constant_returns: The last input's elasticity is one less the others.
+        function: f(parameters, inputs), both by name, in place of Cobb-Douglas (section 5.4).
+        grid: The values of each parameter; by default even steps from 0 to 1. For a function of
+            your own, its keys name the parameters.
+    """
+
+    proxy: Literal["auto", "investment", "materials"] = "auto"
+    moments: tuple[MomentSet, ...] = ("mean",)
+    timing: tuple[Literal["lag", "now"], ...] = ("lag", "now")
+    score: Literal["doubly_robust", "inverse_propensity"] = "doubly_robust"
+    cutoffs: Count | tuple[float, ...] = 10
+    state_bins: Count | tuple[float, ...] = 3
+    period_blocks: Count = 1
+    nuisance_degree: Count = 3
+    steps: Literal[1, 2] = 2
+    draws: Count = 1000
+    level: Fraction = 0.95
+    constant_returns: bool = False
+    function: Callable[[Mapping[str, Array], Mapping[str, Array]], Array] | None = None
+    grid: dict[str, tuple[float, ...]] | None = eqx.field(default=None, static=True)
+
+    def check(self) -> None:
+        if not self.moments or not self.timing or self.cutoffs == ():
+            raise ValueError("moments, timing and cutoffs each need at least one entry.")
+        if self.function is not None and (self.grid is None or self.constant_returns):
+            raise ValueError(
+                "a function of your own needs a grid, and cannot take constant_returns."
+            )
+        if self.steps == 2 and self.level >= 0.998:
+            raise ValueError("with steps=2, level must be below 0.998.")
+
+    def fit(self, data: Panel, key: PRNGKeyArray) -> Estimate:
+        rows, inequalities, status = self._prepare(data)
+        grid, accepted = self._grid(rows), None
+
+        def test(scores: Array) -> InequalityTest:
+            return InequalityTest(scores, self.level, self.draws, self.steps == 2, key)
+
+        if self._is_linear:
+            shared = test(inequalities.mean(rows.stack([rows.y, *rows.inputs.values()])))
+            accepted = shared.accepts_all(jax.vmap(self._contrast)(_points(grid)))
+
+        def accepts(theta: Array) -> Array:
+            if self._is_linear:
+                return shared.accepts(self._contrast(theta))
+            return test(self._scores(rows, inequalities, theta)[None]).accepts(jnp.ones(1))
+
+        if accepted is None:
+            accepted = jax.lax.map(accepts, _points(grid))
+        return Estimate(
+            {},
+            status=status,
+            diagnostics={"observations": paired(rows.weight).sum()},
+            confidence_set=ConfidenceSet(
+                "theta", list(grid), accepts, grid, accepted.reshape(_shape(grid))
+            ),
+        )
+
+    def moment_means(self, data: Panel) -> tuple[Grid, Array]:
+        """The grid, and each moment's mean over firms at each point; see `mcsim.identified_set`."""
+        rows, inequalities, _ = self._prepare(data)
+        grid = self._grid(rows)
+        if self._is_linear:
+            means = inequalities.mean(rows.stack([rows.y, *rows.inputs.values()])).mean(axis=-1)
+            surface = jax.vmap(self._contrast)(_points(grid)) @ means
+        else:
+            surface = jax.lax.map(
+                lambda theta: self._scores(rows, inequalities, theta).mean(axis=-1), _points(grid)
+            )
+        return grid, surface.reshape(*_shape(grid), -1)
+
+    @property
+    def _is_linear(self) -> bool:
+        return self.function is None and set(self.moments) == {"mean"}
+
+    def _contrast(self, theta: Array) -> Array:
+        """The weights of (y, inputs) in m."""
+        return jnp.append(
+            1.0, -(jnp.append(theta, 1 - theta.sum()) if self.constant_returns else theta)
+        )
+
+    def _scores(self, rows: Rows, inequalities: Inequalities, theta: Array) -> Array:
+        if self.function is None:
+            m = rows.net_output(-self._contrast(theta)[1:])
+        else:
+            m = rows.y - self.function(dict(zip(self._grid(rows), theta, strict=True)), rows.inputs)
+            m = jnp.where(rows.weight > 0, m, 0.0)
+        sets = {
+            "mean": lambda m: inequalities.mean(m[None])[0],
+            "dominance": inequalities.dominance,
+            "likelihood_ratio": inequalities.likelihood_ratio,
+            "markov": inequalities.markov,
+        }
+        return jnp.concatenate([sets[name](m) for name in dict.fromkeys(self.moments)])
+
+    def _grid(self, rows: Rows) -> Grid:
+        if self.function is not None and self.grid is not None:
+            return dict(self.grid)
+        names = elasticity_names(rows.inputs)[: len(rows.inputs) - self.constant_returns]
+        if not names:
+            raise DataError("with constant_returns it needs at least two inputs.")
+        if self.grid is not None and set(self.grid) != set(names):
+            raise DataError(f"its grid must have the keys {names}, not {list(self.grid)}.")
+        points = (_LINEAR_GRID if self._is_linear else _REFITTED_GRID).get(len(names))
+        if self.grid is None and points is None:
+            raise DataError(
+                f"{len(names)} parameters are too many for the default grid. Set `grid`."
+            )
+        return {
+            n: self.grid[n] if self.grid else np.linspace(0, 1, points or 0).round(12).tolist()
+            for n in names
+        }
+
+    def _prepare(self, panel: Panel) -> tuple[Rows, Inequalities, Array]:
+        require(panel, Panel, "state", periods=self.period_blocks + 1)
+        refuse_controls(panel, "To compare within periods, set period_blocks.")
+        rows = Rows(panel)
+        weight, state = paired(rows.weight), lag(rows.stack(rows.state.values()))
+        proxy, kept = lag(self._proxy(rows)), weight.ravel() > 0
+        cutoffs = jnp.asarray(self.cutoffs)
+        if isinstance(self.cutoffs, int):
+            # Where many firms do not invest, the first cutoff sets them apart from all others.
+            at_least = (proxy <= jnp.where(weight > 0, proxy, jnp.inf).min()).mean(
+                where=weight > 0, dtype=float
+            )
+            levels = jnp.linspace(
+                jnp.clip(at_least - 1 / weight.sum(), 0.1, 0.9), 0.9, self.cutoffs
+            )
+            cutoffs = quantiles(proxy.ravel(), kept, levels)
+        edges = jnp.sort(jnp.asarray(self.state_bins).ravel())
+        if isinstance(self.state_bins, int):
+            edges = quantiles(
+                state[0].ravel(), kept, np.arange(1, self.state_bins) / self.state_bins
+            )
+        bins = (state[0] > edges[:, None, None]).sum(axis=0)
+        blocks = (np.arange(len(weight)) * self.period_blocks // len(weight))[:, None]
+        cells = (
+            jnp.arange((len(edges) + 1) * self.period_blocks)[:, None, None]
+            == bins * self.period_blocks + blocks
+        )
+
+        basis = bases.polynomial(standardize(state, weight)[0], self.nuisance_degree)
+        high = (proxy > cutoffs[:, None, None]).astype(float)
+        above = (high * weight).sum(axis=(1, 2))
+        finite = (
+            jnp.isfinite(rows.stack([rows.y, *rows.inputs.values()])).all()
+            & jnp.isfinite(proxy).all()
+        )
+        status = Status.of(
+            too_few_observations=jnp.minimum(above, weight.sum() - above).min() <= 4 * len(basis),
+            singular=invert_gram(cross(basis, basis * weight))[1],
+        )
+        inequalities = Inequalities(
+            high, basis, weight, cells, self.timing, self.score == "doubly_robust"
+        )
+        return rows, inequalities, jnp.where(finite, status, Status.NOT_FINITE.value)
+
+    def _proxy(self, rows: Rows) -> Column:
+        state, investment = rows.stack(rows.state.values()), rows.panel.investment
+        if self.proxy == "investment" or (self.proxy == "auto" and investment is not None):
+            require(rows.panel, Panel, "investment")
+            return rows.column(investment) * jnp.exp(-state[0])
+        if not rows.proxy:
+            raise DataError("it needs the role 'investment' or 'proxy', which these data lack.")
+        return partial_out(next(iter(rows.proxy.values()))[None], state, rows.weight)[0]
+
+
+def _shape(grid: Grid) -> tuple[int, ...]:
+    return tuple(map(len, grid.values()))
+
+
+def _points(grid: Grid) -> np.ndarray:
+    return np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(-1, len(grid))

@@ -1,0 +1,21 @@
+"""Olley and Pakes (1996): positive investment rises with productivity, given the state.
+
+The first stage gives the free inputs' elasticities. The second minimises the squared residuals of
+y - l'beta_l - k'beta_k - g(lagged productivity).
+"""
+
+from mcsim.estimators._control_function import ControlFunction
+from mcsim.estimators._panel import PanelFit, Rows
+from mcsim.model import Panel, require
+
+
+class OlleyPakes(ControlFunction):
+    """Investment as the proxy, on the rows where it is positive."""
+
+    def fit_panel(self, panel: Panel) -> PanelFit:
+        require(panel, Panel, "state", "investment", periods=2)
+        rows = Rows(panel)
+        investment, invested = rows.log_investment()
+        return self.two_stages(
+            rows, proxies=[investment], deferred=list(rows.state), usable=invested
+        )

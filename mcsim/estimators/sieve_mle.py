@@ -1,0 +1,139 @@
+"""Ackerberg, Hahn and Pan, section 7.1 and appendix D.
+
+Output is y = f(x, u), increasing in a Markov process u, and all inputs are chosen before u_t is
+known. Polynomials stand in for the inverse u = Phi(x, y) and for the innovation h(u_t, u_{t-1}),
+and the partial likelihood (13) is maximised. Errors treat the polynomials as the model (section 8.2).
+"""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mcsim.estimators import _technology
+from mcsim.estimators._inverse_likelihood import InverseLikelihood
+from mcsim.estimators._panel import (
+    Column,
+    PanelEstimator,
+    PanelFit,
+    Rows,
+    lag,
+    now,
+    paired,
+    refuse_controls,
+)
+from mcsim.model import DataError, Panel, Status, require
+from mcsim.model.coercion import Count, CountOrZero
+from mcsim.numerics import bases, solvers
+from mcsim.numerics.linalg import combine, invert_gram, standardize
+from mcsim.numerics.regression import regress
+
+
+class SieveMle(PanelEstimator):
+    """Partial maximum likelihood for a production function in which productivity is not additive.
+
+    It reports average elasticities, returns to scale and, for two inputs, the elasticity of
+    substitution and the bias of technical change. The search starts from a translog fitted by OLS
+    and keeps Phi and h increasing on the rows of the likelihood (both our choice).
+
+    Attributes:
+        degree: The degree of Phi. It has every monomial that involves an input (our choice).
+        law_degree: The degree of h.
+        trend_degree: The degree of an additive time trend in Phi.
+        normalize_at: The inputs at which Phi(x, y) = y. The paper takes zero, which suits only
+            data that are centred there.
+        max_steps: The limit of the Newton search.
+    """
+
+    degree: Count = 3
+    law_degree: Count = 2
+    trend_degree: CountOrZero = 0
+    normalize_at: Literal["mean", "zero"] = "mean"
+    max_steps: Count = 100
+
+    def powers(self, inputs: int) -> np.ndarray:
+        """The exponents of the inputs and of output in each term of Phi."""
+        powers = bases.exponents(inputs + 1, self.degree)
+        # h absorbs the location and scale of u, and nearly any other function of y alone.
+        return powers[powers[:, :-1].sum(axis=1) > 0]
+
+    def fit_panel(self, panel: Panel) -> PanelFit:
+        require(panel, Panel, periods=2)
+        refuse_controls(panel, "For time effects, set trend_degree.")
+        rows = Rows(panel)
+        names, pairs, powers = list(rows.inputs), paired(rows.weight), self.powers(len(rows.inputs))
+        parameters = len(powers) + self.trend_degree + len(bases.exponents(2, self.law_degree))
+        if pairs.size <= parameters:
+            raise DataError(
+                f"its {parameters} coefficients need more than {pairs.size} pairs of periods."
+            )
+        if self.trend_degree >= len(rows.y) - 1 and self.trend_degree:
+            raise DataError(
+                f"a trend of degree {self.trend_degree} needs {self.trend_degree + 2} periods."
+            )
+        at = [*rows.inputs.values(), rows.y]
+        _, center, scale = standardize(rows.stack(at), rows.weight)
+        origin = center.at[:-1].set(0.0) if self.normalize_at == "zero" else center
+        time = jnp.broadcast_to(jnp.linspace(-1, 1, len(rows.y))[:, None], rows.y.shape)
+        trend = rows.stack(time**power for power in range(1, self.trend_degree + 1))
+
+        def basis_at(point: Sequence[Column]) -> Array:
+            standard = [(x - origin[j]) / scale[j] * rows.weight for j, x in enumerate(point)]
+            return jnp.concatenate([bases.monomials(standard, powers), trend])
+
+        basis, slopes = jax.jvp(
+            lambda y: basis_at([*at[:-1], y]), (rows.y,), (jnp.ones_like(rows.y),)
+        )
+        y = (rows.y - center[-1]) * rows.weight
+        likelihood = InverseLikelihood(y, basis, slopes, pairs, self.law_degree)
+        start, collinear = self._start(y, basis, powers, rows.weight, len(likelihood.law_powers))
+        solution = solvers.minimize(likelihood.local, start, max_steps=self.max_steps)
+        inverse_hessian, flat = invert_gram(likelihood.local(solution.point)[2])
+        beta, observed = solution.point[: len(basis)], rows.weight > 0
+
+        def summarize(beta: Array) -> tuple[Array, tuple[Array, dict[str, Column]]]:
+            objects = _technology.technology(
+                lambda x: x[-1] + combine(beta, basis_at(x)), names, at
+            )
+            means, parts = _technology.averages(objects, observed)
+            return means, (parts, objects)
+
+        values, pull_back, (sampling, objects) = jax.vjp(summarize, beta, has_aux=True)
+        (jacobian,) = jax.vmap(pull_back)(jnp.eye(len(values)))
+        estimation = -jacobian @ inverse_hessian[: len(basis)] @ likelihood.scores(solution.point)
+        regular = _technology.admissible(objects, observed)
+        return PanelFit(
+            _technology.parameter_names(list(rows.inputs)),
+            values,
+            sampling + estimation,
+            Status.of(
+                singular=collinear | (flat & solution.converged), not_converged=~solution.converged
+            ),
+            pairs.sum(),
+            {
+                "steps": solution.steps,
+                "monotone_share": (objects["f_u"] > 0).mean(where=observed, dtype=float),
+                "admissible_rows": regular.sum(),
+            },
+            fitted={"productivity": rows.y + combine(beta, basis), **objects},
+            fitted_mask=regular,
+        )
+
+    def _start(
+        self, y: Column, basis: Array, powers: np.ndarray, weight: Column, law_terms: int
+    ) -> tuple[Array, Array]:
+        """A Hicks-neutral translog by OLS with an AR(1) residual, which is always feasible."""
+        translog = np.append(
+            (powers[:, -1] == 0) & (powers.sum(axis=1) <= 2), [True] * self.trend_degree
+        )
+        translog = np.flatnonzero(translog)
+        fit = regress(y, basis[translog], weight=weight)
+        u, pairs = fit.residual + fit.coefficients[0], paired(weight)
+        law = regress(now(u), lag(u)[None], weight=pairs)
+        spread = jnp.sqrt((law.residual**2 * pairs).sum() / pairs.sum())
+        linear = jnp.array([-law.coefficients[0], 1.0, -law.coefficients[1]]) / spread
+        beta = jnp.zeros(len(basis)).at[translog].set(-fit.coefficients[1:])
+        return jnp.concatenate([beta, linear, jnp.zeros(law_terms - 3)]), fit.singular

@@ -1,0 +1,194 @@
+"""Li, section 4.1: time-varying endogenous random coefficients, y = (1, x)'b_it.
+
+Our copy of the paper has lost its formulas, so this follows its prose. In each period:
+
+1. V = F(x | z, W) for each input, by a series regression of 1{x_j <= x_i} (4.2). W summarises
+   the firm over time, and stands in for its fixed effect.
+2. E[b | V, W], from a series regression of y on (1, x) times a basis in (V, W) (4.4, 4.6).
+3. The average partial effect is its mean, and the local average response is its regression on x.
+"""
+
+import math
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from mcsim.estimators._panel import Rows, elasticity_names, refuse_controls
+from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
+from mcsim.model.coercion import Count, CountOrZero, Fraction
+from mcsim.numerics import bases
+from mcsim.numerics.linalg import cross, invert_gram, solve_redundant, standardize, with_constant
+from mcsim.numerics.sorting import as_ordered_integers, quantiles
+
+Firms = Float[Array, "variables firms"]
+
+
+def control_variable(
+    x: Float[Array, " firms"], basis: Firms, projection: Firms, weight: Array
+) -> Array:
+    """Step 1 in O(n log n): q_i'(Q'Q)^+ sum_j q_j 1{x_j <= x_i}, clipped to [0, 1].
+
+    `projection` is (Q'Q)^+ q_i. In the order of x the sum is a cumulative one.
+    """
+    positions = jnp.arange(len(x))
+    ordered, order = jax.lax.sort((as_ordered_integers(x), positions), num_keys=1)
+    sums = jax.lax.associative_scan(jnp.add, (basis * weight).T[order])
+    # Tied firms all read the sum at the last of them.
+    last = jnp.append(ordered[1:] != ordered[:-1], True)
+    ends = jax.lax.cummin(jnp.where(last, positions, len(x)), reverse=True)
+    row = jnp.zeros_like(positions).at[order].set(ends, unique_indices=True)
+    return jnp.clip((sums[row] * projection.T).sum(axis=1), 0, 1)
+
+
+class Terc(Estimator):
+    """The three-step series estimator of average partial effects and local average responses.
+
+    Attributes:
+        basis: A spline has its knot at the median. Its form in several variables is our choice.
+        degree: The degree of the basis in every step.
+        index: W: the time means of the inputs, or of the instruments as well (appendix B).
+        form: Read the coefficients off the regression (4.6), or invert E[xx' | V, W] (4.5).
+        subsamples: If above zero, intervals come from this many subsamples of firms.
+        subsample_power: A subsample has n to this power firms (our choice).
+        level: The level of those intervals.
+    """
+
+    basis: Literal["spline", "polynomial"] = "spline"
+    degree: Count = 2
+    index: Literal["inputs", "inputs_and_instruments"] = "inputs"
+    form: Literal["derivative", "inversion"] = "derivative"
+    subsamples: CountOrZero = 0
+    subsample_power: Fraction = eqx.field(default=0.9, static=True)
+    level: Fraction = 0.95
+
+    def check(self) -> None:
+        if self.degree > 3:
+            raise ValueError(f"degree must be 1, 2 or 3, but it is {self.degree}.")
+
+    def fit(self, data: Panel, key: PRNGKeyArray) -> Estimate:
+        require(data, Panel, "instruments")
+        refuse_controls(data, "It fits each period separately, so it needs no period dummies.")
+        if data.output.shape[1] < 2:
+            raise DataError(
+                "it needs at least 2 periods: with one, W equals the inputs and nothing is identified."
+            )
+        names = ["intercept", *elasticity_names([*data.free, *data.state])]
+        average, response, weight, status = self._fit(data, "panel")
+        std_error, interval, diagnostics = {}, {}, {"observations": weight.sum()}
+        if self.subsamples:
+            errors, limits, diagnostics["failed_resamples"] = self._subsample(data, average, key)
+            std_error = dict(zip(names, errors, strict=True))
+            interval = {name: (low, high) for name, (low, high) in zip(names, limits, strict=True)}
+        return Estimate(
+            dict(zip(names, average, strict=True)),
+            std_error,
+            status=status,
+            interval=interval,
+            diagnostics=diagnostics,
+            fitted={f"lar_{name}": values.T for name, values in zip(names, response, strict=True)},
+            fitted_mask=weight.T > 0,
+        )
+
+    def _expand(self, variables: Firms, weight: Array) -> Firms:
+        standard = standardize(variables, weight)[0]
+        if self.basis == "polynomial":
+            return bases.polynomial(standard, self.degree)
+        return bases.spline(
+            standard - quantiles(standard, weight > 0, jnp.array([0.5])), self.degree
+        )
+
+    def _fit(self, panel: Panel, what: str) -> tuple[Array, Array, Array, Array]:
+        rows = Rows(panel)
+        x, z = (
+            rows.stack(rows.inputs.values()),
+            rows.stack(map(rows.column, panel.instruments.values())),
+        )
+        periods = rows.weight.sum(axis=0)
+        weight = rows.weight * (periods > 1)
+        summarized = x if self.index == "inputs" else jnp.concatenate([x, z])
+        index = (summarized * weight).sum(axis=1) / jnp.maximum(periods, 1)
+        controls = jax.eval_shape(self._expand, jnp.concatenate([x[:, 0], index]), weight[0])
+        columns = len(controls) * (1 + len(x))
+        if len(periods) < columns:
+            raise DataError(
+                f"its second step has {columns} columns in each period, and the {what} has only "
+                f"{len(periods)} firms. Use more firms or a lower degree."
+            )
+        arguments = rows.y, x.swapaxes(0, 1), z.swapaxes(0, 1), weight
+        response, total, identified = jax.lax.map(
+            lambda period: self._period(*period, index), arguments
+        )
+        firms = weight.sum(axis=1)
+        used = firms > 0
+        status = Status.of(
+            too_few_observations=(used & (firms < columns)).any() | ~used.any(),
+            singular=(used & ~identified).any(),
+        )
+        return (
+            total.sum(axis=0, where=used[:, None]) / firms.sum(),
+            response.swapaxes(0, 1),
+            weight,
+            status,
+        )
+
+    def _period(
+        self, y: Array, x: Firms, z: Firms, weight: Array, index: Firms
+    ) -> tuple[Firms, Array, Array]:
+        """The local responses, the sum of the coefficients, and whether that is identified."""
+        q = self._expand(jnp.concatenate([z, index]), weight)
+        projection = solve_redundant(cross(q, q * weight), jnp.eye(len(q))) @ q
+        controls = jnp.stack([control_variable(each, q, projection, weight) for each in x])
+        p = self._expand(jnp.concatenate([controls, index]), weight)
+        standard, center, scale = standardize(x, weight)
+        second_step = _by_derivative if self.form == "derivative" else _by_inversion
+        standard_coefficients, identified = second_step(y, with_constant(standard), p, weight)
+        slopes = standard_coefficients[1:] / scale[:, None]
+        coefficients = jnp.vstack([standard_coefficients[0] - center @ slopes, slopes]) * weight
+        r = self._expand(x, weight)
+        response = solve_redundant(cross(r, r * weight), cross(r, coefficients)).T @ r
+        return response, coefficients.sum(axis=1), identified
+
+    def _subsample(
+        self, panel: Panel, average: Array, key: PRNGKeyArray
+    ) -> tuple[Array, Array, Array]:
+        """Errors, limits and failures, at the root-n rate with a finite-population correction."""
+        firms = len(panel.output)
+        size = min(math.ceil(firms**self.subsample_power), firms - 1)
+
+        def refit(key: PRNGKeyArray) -> tuple[Array, Array]:
+            chosen = jax.random.permutation(key, firms)[:size]
+            point, _, _, status = self._fit(
+                jax.tree.map(lambda column: column[chosen], panel), "subsample"
+            )
+            return point, (status == Status.OK) & jnp.isfinite(point).all()
+
+        points, succeeded = jax.lax.map(refit, jax.random.split(key, self.subsamples))
+        errors = math.sqrt(size / (firms - size)) * (points - average).T
+        tails = quantiles(errors, succeeded, jnp.array([1 + self.level, 1 - self.level]) / 2)
+        return (
+            errors.std(axis=1, ddof=1, where=succeeded),
+            average[:, None] - tails,
+            (~succeeded).sum(),
+        )
+
+
+def _by_derivative(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, Array]:
+    design = (x[:, None] * (p * weight)).reshape(-1, len(y))
+    gram = cross(design, design)
+    # The basis may be redundant. What matters is that the average coefficient is estimable.
+    averages = jnp.kron(jnp.eye(len(x)), (p @ weight)[:, None])
+    solved = solve_redundant(gram, jnp.column_stack([design @ y, averages]))
+    unexplained = jnp.abs(gram @ solved[:, 1:] - averages).max() / weight.sum()
+    return solved[:, 0].reshape(len(x), -1) @ p, unexplained < 1e-4
+
+
+def _by_inversion(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, Array]:
+    products = (x[:, None] * jnp.vstack([x, y])).reshape(-1, len(y))
+    fitted = solve_redundant(cross(p, p * weight), cross(p * weight, products)).T @ p
+    moments = fitted.T.reshape(len(y), len(x), len(x) + 1)
+    second = jnp.where(weight[:, None, None] > 0, moments[..., :-1], jnp.eye(len(x)))
+    coefficients = jnp.linalg.solve(second, moments[..., -1:])[..., 0].T
+    return coefficients, ~invert_gram(cross(x, x * weight))[1]

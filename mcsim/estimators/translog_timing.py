@@ -1,0 +1,20 @@
+"""The second comparator of Ackerberg, Hahn and Pan, section 8.4.
+
+The paper says only that it addresses endogeneity by the same timing assumptions. We fit it by the
+same partial likelihood, with Phi(x, y) = y - translog(x).
+"""
+
+import numpy as np
+
+from mcsim.estimators.sieve_mle import SieveMle
+from mcsim.model.coercion import Count
+from mcsim.numerics import bases
+
+
+class TranslogTiming(SieveMle):
+    """A Hicks-neutral translog whose inputs are chosen before the productivity shock."""
+
+    degree: Count = 2
+
+    def powers(self, inputs: int) -> np.ndarray:
+        return np.pad(bases.exponents(inputs, self.degree, lowest=1), ((0, 0), (0, 1)))

@@ -1,0 +1,259 @@
+"""Hu, Huang and Sasaki, sections 3 to 3.2 and 4.2.
+
+With y~_t = y_t - x_t'beta, which is productivity plus noise, and instruments z_t dated t,
+
+    E[z_t (y~_{t+1} - sum_p rho_p y~_t^p)] = 0                               the output equation
+    E[z_t (m_{t+1} - alpha_0 - alpha_k k_{t+1} - sum_p phi_p y~_t^p)] = 0    the proxy equation (18)
+
+where phi_p = alpha_omega rho_p. From degree 3 on, the coefficients are the reduced-form ones.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mcsim.estimators._panel import (
+    PanelEstimator,
+    PanelFit,
+    Rows,
+    elasticity_names,
+    lag,
+    now,
+    orthonormal,
+    paired,
+)
+from mcsim.estimators._two_proxy_moments import Moments
+from mcsim.model import DataError, Panel, Status, require
+from mcsim.model.coercion import Count
+from mcsim.numerics import gmm, solvers
+from mcsim.numerics.linalg import combine, cross, standardize, weighted_mean
+from mcsim.numerics.regression import partial_out, regress
+
+Instrument = Literal[
+    "log_investment", "investment", "inputs", "next_state", "squares", "cubes", "outside"
+]
+
+
+class TwoProxyGmm(PanelEstimator):
+    """Two-step GMM that needs no proxy to reveal productivity exactly.
+
+    Attributes:
+        equations: Which of the two to use.
+        degree: The degree P of the law of motion. The panel's law controls enter it too, each
+            with all products up to that degree (section 3.1).
+        proxy: The m of the proxy equation; by default the panel's first proxy.
+        proxy_inputs: Further inputs dated t + 1 in that equation, as in section 4.1.
+        intercept: Whether the law of motion has one. With it, y~ is measured from its mean.
+        instruments: Besides a constant. `inputs` include the proxies. The paper lists too few for
+            the proxy equation, so `next_state` is our addition. `squares` and `cubes` are those of
+            log investment and the proxy; `outside` are the panel's instruments.
+        lagged_instruments: Mismeasured inputs, whose lag replaces them as an instrument.
+        covariances: Also estimate those of each input with productivity and with its innovation.
+        starts: Searches start from OLS, and from OLS with ever more of the free inputs'
+            elasticities moved to the state. The lowest first-step criterion wins. With the output
+            equation, a solution is passed over if y~ is under half as persistent as at another:
+            that equation also holds where y~ is pure noise.
+        elasticity_bounds, loading_bounds: The compact set of assumption 1, for beta and for
+            alpha_omega or phi_1. Fits on its boundary are counted.
+    """
+
+    equations: Literal["output", "proxy", "both"] = "both"
+    degree: Count = 1
+    proxy: str | None = None
+    proxy_inputs: tuple[str, ...] = ()
+    intercept: bool = True
+    instruments: tuple[Instrument, ...] = ("log_investment", "inputs", "next_state")
+    lagged_instruments: tuple[str, ...] = ()
+    covariances: bool = False
+    starts: Count = 4
+    elasticity_bounds: tuple[float, float] = (-2.0, 3.0)
+    loading_bounds: tuple[float, float] = (-50.0, 50.0)
+
+    def check(self) -> None:
+        super().check()
+        if self.covariances and self.equations == "proxy":
+            raise ValueError(
+                "covariances need the output equation; set equations to output or both."
+            )
+        if any(low >= high for low, high in (self.elasticity_bounds, self.loading_bounds)):
+            raise ValueError(
+                "elasticity_bounds and loading_bounds must each be a lower and a higher number."
+            )
+
+    def fit_panel(self, panel: Panel) -> PanelFit:
+        invests = {"log_investment", "investment", "squares", "cubes"} & set(self.instruments)
+        roles = ["investment"] * bool(invests) + ["instruments"] * ("outside" in self.instruments)
+        roles += ["proxy"] * (self.equations != "output" and self.proxy is None)
+        require(panel, Panel, "free", "state", *roles, periods=3 if self.lagged_instruments else 2)
+        rows = Rows(panel)
+        weight = paired(rows.weight)
+        if self.lagged_instruments:
+            weight *= _previous(lag(rows.weight))
+        levels = self._net_of_controls(rows, rows.stack([rows.y, *rows.inputs.values()]))
+        proxy = None
+        if self.equations != "output":
+            regressors = [*rows.state.values(), *map(rows.named, self.proxy_inputs)]
+            proxy = self._net_of_controls(rows, rows.stack([self._proxy(rows), *regressors]))
+        drivers = rows.stack(map(rows.column, panel.law_controls.values()))
+        terms, term_names = self._law_terms(list(panel.law_controls))
+        instruments = orthonormal(self._instruments(rows, drivers, weight), weight)
+        moments = Moments(
+            levels, proxy, drivers, terms, instruments, self.equations != "proxy", self.intercept
+        )
+        conditions = len(instruments) * (1 + (self.equations == "both"))
+        if conditions < sum(moments.sizes):
+            raise DataError(
+                f"{conditions} moments cannot identify {sum(moments.sizes)} parameters. Add instruments."
+            )
+
+        fit = gmm.two_step_gmm(
+            moments.mean,
+            moments.by_firm,
+            jax.vmap(moments.start_from)(self._starts(rows, levels)),
+            box=self._box(moments),
+            choose=self._persistent(levels, weight) if self.equations != "proxy" else None,
+        )
+        symbol = "phi" if self.equations == "proxy" else "rho"
+        names = [*elasticity_names(rows.inputs), *(f"{symbol}_{term}" for term in term_names)]
+        names += ["rho_0"] * moments.sizes[2] + ["alpha_omega"] * moments.sizes[3]
+        point, influence = fit.point[: len(names)], fit.influence[: len(names)]
+        if self.covariances:
+            values, parts = _covariances(moments, fit, levels, weight)
+            names += [f"cov_{shock}_{name}" for shock in ("omega", "xi") for name in rows.inputs]
+            point, influence = jnp.append(point, values), jnp.concatenate([influence, parts])
+        return PanelFit(
+            names,
+            point,
+            influence,
+            Status.of(singular=fit.singular, not_converged=~fit.converged),
+            weight.sum(),
+            {
+                "solutions": fit.solutions,
+                "on_boundary": fit.on_boundary,
+                "j_statistic": fit.j_statistic,
+            },
+            {"j": fit.j_p_value},
+            {"productivity": rows.net_output(moments.split(fit.point).beta)},
+        )
+
+    def _proxy(self, rows: Rows) -> Array:
+        if self.proxy is None and not rows.proxy:
+            raise DataError("it needs the role 'proxy', which these data lack.")
+        return rows.named(self.proxy or next(iter(rows.proxy)))
+
+    def _net_of_controls(self, rows: Rows, columns: Array) -> Array:
+        centered = self.intercept or len(rows.controls)
+        return partial_out(columns, rows.controls, rows.weight) if centered else columns
+
+    def _law_terms(self, drivers: list[str]) -> tuple[np.ndarray, list[str]]:
+        """The powers of y~ and the drivers, and names such as `2`, `r1` and `2_r1`."""
+        powers = range(1, self.degree + 1)
+        terms = {str(p): [p, *[0] * len(drivers)] for p in powers}
+        for (at, driver), p, q in itertools.product(
+            enumerate(drivers), range(self.degree + 1), powers
+        ):
+            terms[f"{p}_{driver}{q}".removeprefix("0_")] = [
+                p,
+                *(q * (np.arange(len(drivers)) == at)),
+            ]
+        return np.array(list(terms.values())), list(terms)
+
+    def _instruments(self, rows: Rows, drivers: Array, weight: Array) -> Array:
+        current = rows.inputs | rows.proxy
+        current |= {name: _previous(rows.named(name)) for name in self.lagged_instruments}
+        columns: list[Array] = []
+        for kind in dict.fromkeys(self.instruments):
+            if kind == "log_investment":
+                columns += map(lag, rows.log_investment())  # the second marks the zeros
+            elif kind == "investment":
+                columns.append(lag(rows.column(rows.panel.investment)))
+            elif kind == "inputs":
+                columns += map(lag, current.values())
+            elif kind == "next_state":
+                columns += map(now, rows.state.values())
+            elif kind == "outside":
+                columns += [lag(rows.column(z)) for z in rows.panel.instruments.values()]
+            else:
+                self._proxy(rows)
+                both = rows.stack(
+                    [rows.log_investment()[0], current[self.proxy or next(iter(rows.proxy))]]
+                )
+                columns += list(
+                    standardize(lag(both), weight)[0] ** (2 if kind == "squares" else 3)
+                )
+        for driver, power in itertools.product(lag(drivers), range(1, self.degree + 1)):
+            columns += [driver**power, *(driver**power * lag(current[name]) for name in rows.free)]
+        if not columns:
+            raise DataError("it has no instruments.")
+        return (
+            partial_out(jnp.stack(columns), now(rows.controls), weight)
+            if len(rows.controls)
+            else jnp.stack(columns)
+        )
+
+    def _starts(self, rows: Rows, levels: Array) -> Array:
+        slopes, free = (
+            regress(levels[0], levels[1:], weight=rows.weight).coefficients[1:],
+            len(rows.free),
+        )
+        moved = 0.8 * np.arange(self.starts)[:, None] / self.starts
+        gained = moved * slopes[:free].sum() / len(rows.state)
+        return jnp.hstack([(1 - moved) * slopes[:free], slopes[free:] + gained])
+
+    def _box(self, moments: Moments) -> tuple[Array, Array]:
+        limits = []
+        for side, open_end in enumerate((-jnp.inf, jnp.inf)):
+            limit = (
+                jnp.full(sum(moments.sizes), open_end)
+                .at[: moments.sizes[0]]
+                .set(self.elasticity_bounds[side])
+            )
+            if self.equations != "output":
+                loading = moments.sizes[0] if self.equations == "proxy" else sum(moments.sizes[:3])
+                limit = limit.at[loading].set(self.loading_bounds[side])
+            limits.append(limit)
+        return limits[0], limits[1]
+
+    def _persistent(
+        self, levels: Array, weight: Array
+    ) -> Callable[[solvers.Solution], solvers.Solution]:
+        later, earlier = (x - weighted_mean(x, weight) for x in (now(levels), lag(levels)))
+        across, within = cross(later, earlier * weight), cross(earlier, earlier * weight)
+
+        def choose(found: solvers.Solution) -> solvers.Solution:
+            a = jnp.hstack([jnp.ones((self.starts, 1)), -found.point[:, : len(levels) - 1]])
+            persistence = ((a @ across) * a).sum(axis=1) / ((a @ within) * a).sum(axis=1)
+            highest = jnp.where(found.converged, persistence, -jnp.inf).max()
+            return solvers.pick(found, persistence < highest / 2, found.value)
+
+        return choose
+
+
+def _previous(x: Array) -> Array:
+    """Each period's lag, with zeros in the first."""
+    return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])
+
+
+def _covariances(
+    moments: Moments, fit: gmm.GmmFit, levels: Array, weight: Array
+) -> tuple[Array, Array]:
+    """Equations 21 and 22. Each is a just-identified further moment, so beta does not move."""
+    share, later = weight / weight.sum(), now(levels)
+    inputs = later[1:] - weighted_mean(later[1:], weight)
+
+    def covariances(point: Array) -> tuple[Array, Array]:
+        omega = later[0] - combine(moments.split(point).beta, later[1:])
+        shocks = jnp.stack([omega, moments.residuals(point)[0]])
+        products = ((shocks - weighted_mean(shocks, weight))[:, None] * inputs).reshape(
+            -1, *weight.shape
+        )
+        values = weighted_mean(products, weight)
+        return values.ravel(), ((products - values) * share).sum(axis=1)
+
+    jacobian, direct = jax.jacfwd(covariances, has_aux=True)(fit.point)
+    return covariances(fit.point)[0], direct + jacobian @ fit.influence

@@ -1,0 +1,99 @@
+"""The test of many moment inequalities of Chernozhukov, Chetverikov and Kato (2019)."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from mcsim.numerics.random import normal
+
+_SELECTION_LEVEL = 0.001
+_SCREENED_PER_PASS = 4096
+
+
+def multiplier_draws(
+    centered: Float[Array, "p clusters"], draws: int, key: PRNGKeyArray
+) -> Float[Array, "p draws"]:
+    """Draws of sum_i e_i s_i, with a standard normal e for each cluster.
+
+    Given the data that sum is exactly normal with covariance sum_i s_i s_i'. Drawing from this law
+    is the multiplier bootstrap, at a cost that does not grow with the number of clusters.
+    """
+    covariance = centered @ centered.T
+    scale = jnp.sqrt(jnp.diagonal(covariance))
+    divisor = jnp.where(scale > 0, scale, 1.0)
+    root = jnp.linalg.cholesky(
+        covariance / divisor / divisor[:, None] + 1e-10 * jnp.eye(len(scale))
+    )
+    return scale[:, None] * root @ normal(key, (len(scale), draws))
+
+
+class InequalityTest:
+    """Tests E[a's_j] >= 0 for all j, for any number of vectors a, from one set of draws.
+
+    The critical value of a normal maximum lies between that of one moment and Bonferroni's. It is
+    kept within those limits, which removes only simulation noise, and so a statistic outside them
+    needs no bootstrap. That settles most points of a grid.
+
+    Args:
+        scores: Each cluster's s_j.
+        level: The confidence level.
+        draws: The number of bootstrap draws.
+        two_step: First drop the moments that are far from binding.
+    """
+
+    def __init__(
+        self,
+        scores: Float[Array, "a moments clusters"],
+        level: Array,
+        draws: int,
+        two_step: bool,
+        key: PRNGKeyArray,
+    ) -> None:
+        centered = scores - scores.mean(axis=-1, keepdims=True)
+        self._total = scores.sum(axis=-1)
+        self._variance = jnp.einsum("ajn,bjn->abj", centered, centered)
+        flat = multiplier_draws(centered.reshape(-1, scores.shape[-1]), draws, key)
+        self._draws = flat.reshape(*scores.shape[:2], draws)
+        self._two_step = two_step
+        self._size = 1 - level - 2 * _SELECTION_LEVEL * two_step
+        self._limits = -ndtri(self._size), -ndtri(self._size / scores.shape[1])
+
+    def _statistics(self, a: Array) -> tuple[Array, Array]:
+        """Each moment's t statistic, positive if it is violated, and one over its spread."""
+        variance = jnp.outer(a, a).ravel() @ self._variance.reshape(len(a) ** 2, -1)
+        precision = jnp.where(variance > 0, jax.lax.rsqrt(variance), 0.0)
+        return -(a @ self._total) * precision, precision
+
+    def accepts(self, a: Float[Array, " a"]) -> Bool[Array, ""]:
+        """Whether the inequalities pass."""
+        t, precision = self._statistics(a)
+        simulated = (
+            sum(weight * draws for weight, draws in zip(a, self._draws, strict=True))
+            * precision[:, None]
+        )
+        if self._two_step:
+            maxima = simulated.max(axis=0)
+            rank = math.ceil(_SELECTION_LEVEL * len(maxima))
+            threshold = maxima.max() if rank == 1 else jax.lax.top_k(maxima, rank)[0][-1]
+            simulated = jnp.where((t > -2 * threshold)[:, None], simulated, -jnp.inf)
+        p_value = (simulated.max(axis=0) >= t.max()).mean(dtype=float)
+        return (t.max() <= self._limits[0]) | (
+            (t.max() <= self._limits[1]) & (p_value > self._size)
+        )
+
+    def accepts_all(self, points: Float[Array, "points a"]) -> Bool[Array, " points"]:
+        """`accepts` for many points, with the bootstrap only where it can matter."""
+        statistic = jax.lax.map(
+            lambda a: self._statistics(a)[0].max(), points, batch_size=_SCREENED_PER_PASS
+        )
+        accepted = statistic <= self._limits[0]
+        in_doubt = ~accepted & (statistic <= self._limits[1])
+        (queue,) = jnp.nonzero(in_doubt, size=len(points))
+
+        def settle(position: Array, accepted: Array) -> Array:
+            return accepted.at[queue[position]].set(self.accepts(points[queue[position]]))
+
+        return jax.lax.fori_loop(0, in_doubt.sum(), settle, accepted)

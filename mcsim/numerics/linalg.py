@@ -1,0 +1,113 @@
+"""Small dense systems, with a verdict on their conditioning.
+
+Data are laid out variables first: `x[j]` is variable j, and the other axes are rows.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float
+
+# A variable that the others explain to within this share of its variance is collinear.
+COLLINEAR = 1e-11
+
+
+def cross(left: Float[Array, "p *rows"], right: Float[Array, "q *rows"]) -> Float[Array, "p q"]:
+    """Sums of products over all rows. Axes along which `left` is constant are summed first."""
+    constant = tuple(axis for axis in range(1, left.ndim) if left.shape[axis] < right.shape[axis])
+    right = right.sum(axis=constant, keepdims=True) if constant else right
+    rows = left[0].size
+    return left.reshape(len(left), rows) @ right.reshape(len(right), rows).T
+
+
+def combine(coefficients: Float[Array, "*out p"], x: Float[Array, "p *rows"]) -> Array:
+    """Linear combinations of the variables."""
+    return jnp.tensordot(coefficients, x, axes=1)
+
+
+def weighted_mean(x: Float[Array, "p *rows"], weight: Array) -> Float[Array, "p *ones"]:
+    """The mean of each variable, with its row axes kept."""
+    return (x * weight).sum(axis=tuple(range(1, x.ndim)), keepdims=True) / weight.sum()
+
+
+def standardize(x: Float[Array, "p *rows"], weight: Array) -> tuple[Array, Array, Array]:
+    """Standardised variables, their means and their scales.
+
+    A constant becomes exactly zero. Scaling up its rounding noise would hide that it is one.
+    """
+    mean = weighted_mean(x, weight)
+    variance = weighted_mean((x - mean) ** 2, weight)
+    varies = variance > 1e-24 * mean**2
+    scale = jnp.sqrt(jnp.where(varies, variance, 1.0))
+    return (x - mean) * jnp.where(varies, 1 / scale, 0.0), mean.ravel(), scale.ravel()
+
+
+def with_constant(x: Float[Array, "p *rows"]) -> Float[Array, "p+1 *rows"]:
+    """A constant, then the variables."""
+    return jnp.concatenate([jnp.ones((1, *x.shape[1:])), x])
+
+
+def _unit_diagonal(gram: Array) -> tuple[Array, Array]:
+    diagonal = jnp.diagonal(gram)
+    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0))
+    return gram * scale[:, None] * scale, scale
+
+
+def solve_positive(matrix: Float[Array, "p p"], rhs: Array) -> Array:
+    """Solve a positive definite system. The result is NaN if it is not one."""
+    return cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), rhs)
+
+
+def invert_gram(gram: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
+    """The inverse of a cross-product matrix, and whether the matrix is singular.
+
+    A collinear system often gives finite, plausible numbers, so this checks each variable's
+    variance inflation factor, which does not depend on units.
+    """
+    scaled, scale = _unit_diagonal(gram)
+    inverse = solve_positive(scaled, jnp.eye(len(gram)))
+    return inverse * scale[:, None] * scale, ~(jnp.diagonal(inverse).max() < 1 / COLLINEAR)
+
+
+def solve_redundant(gram: Float[Array, "p p"], rhs: Float[Array, "p q"]) -> Float[Array, "p q"]:
+    """Least-squares coefficients for a basis that may have redundant columns.
+
+    A tiny ridge, refined once, acts as a pseudo-inverse with that cutoff. At 75 columns it takes
+    a tenth of the time of an eigendecomposition.
+    """
+    scaled, scale = _unit_diagonal(gram)
+    factor = lax.linalg.cholesky(scaled + 1e-12 * jnp.eye(len(gram)), symmetrize_input=False)
+    rhs = rhs * scale[:, None]
+    solution = cho_solve((factor, True), rhs)
+    return (solution + cho_solve((factor, True), rhs - scaled @ solution)) * scale[:, None]
+
+
+def whitener(gram: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Array]:
+    """A matrix R with R gram R' = I, except for zero rows in redundant directions; and the rank."""
+    scaled, scale = _unit_diagonal(gram)
+    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(scaled))
+    kept = values > COLLINEAR * values[-1]
+    weights = jnp.where(kept, lax.rsqrt(jnp.where(kept, values, 1.0)), 0.0)
+    return (vectors * weights).T * scale, kept.sum()
+
+
+def solve_elementwise(
+    gram: Sequence[Sequence[Array]], rhs: Sequence[Array]
+) -> tuple[list[Array], Array]:
+    """Solve many tiny positive definite systems whose entries are arrays, without LAPACK calls."""
+    size = len(rhs)
+    rows = [[*row, value] for row, value in zip(gram, rhs, strict=True)]
+    singular = jnp.zeros(rhs[0].shape, bool)
+    for column in range(size):
+        weak = ~(rows[column][column] > COLLINEAR * gram[column][column])
+        singular |= weak
+        pivot = [entry / jnp.where(weak, 1.0, rows[column][column]) for entry in rows[column]]
+        rows = [
+            pivot
+            if index == column
+            else [a - row[column] * b for a, b in zip(row, pivot, strict=True)]
+            for index, row in enumerate(rows)
+        ]
+    return [row[-1] for row in rows], singular

@@ -1,0 +1,62 @@
+"""Float64 random draws, about three times as fast on a CPU as those of `jax.random`.
+
+Drawing is most of the time of a light design. The bits are JAX's own Threefry stream, with the
+rounds unrolled so that they fuse; normals are Box-Muller pairs on 52-bit uniforms.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from mcsim.numerics.elementary import log_of_positive, sine_and_cosine
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_BITS_OF_ONE = np.uint64(0x3FF0000000000000)
+
+
+def random_bits(key: PRNGKeyArray, size: int) -> Array:
+    """The same as `jax.random.bits(key, (size,), uint64)`."""
+    first, second = jax.random.key_data(key)[:2]
+    schedule = (first, second, first ^ second ^ _KEY_PARITY)
+    counter = lax.iota(jnp.uint64, size)
+    high, low = (counter >> 32).astype(jnp.uint32) + first, counter.astype(jnp.uint32) + second
+    for block in range(5):
+        for rotation in _ROTATIONS[block % 2]:
+            high = high + low
+            low = ((low << rotation) | (low >> (32 - rotation))) ^ high
+        high = high + schedule[(block + 1) % 3]
+        low = low + (schedule[(block + 2) % 3] + np.uint32(block + 1))
+    return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+
+
+def _unit_interval(bits: Array) -> Array:
+    return lax.bitcast_convert_type((bits >> 12) | _BITS_OF_ONE, jnp.float64) - 1
+
+
+# The jit only shares one trace between calls; the engine's program inlines it.
+@partial(jax.jit, static_argnums=1)
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """Uniform draws on [0, 1)."""
+    draws = _unit_interval(random_bits(key, math.prod(shape)))
+    return lax.optimization_barrier(draws).reshape(shape)
+
+
+@partial(jax.jit, static_argnums=1)
+def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """Standard normal draws."""
+    size = math.prod(shape)
+    pairs = (size + 1) // 2
+    # The barriers stop XLA from redoing the hash, or the whole draw, in each use of it.
+    bits = lax.optimization_barrier(random_bits(key, 2 * pairs))
+    radius = jnp.sqrt(-2 * log_of_positive(1 - _unit_interval(bits[:pairs])))
+    # A spare bit picks the half of the circle, so that the angle stays in the series' range.
+    radius = lax.optimization_barrier(jnp.where(bits[pairs:] & 1, radius, -radius))
+    sine, cosine = sine_and_cosine((_unit_interval(bits[pairs:]) - 0.5) * math.pi)
+    halves = lax.optimization_barrier((radius * sine, radius * cosine))
+    return lax.optimization_barrier(jnp.concatenate(halves))[:size].reshape(shape)

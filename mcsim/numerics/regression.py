@@ -1,0 +1,135 @@
+"""Least squares, two-stage least squares and binary choice."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import log_ndtr, ndtr
+from jaxtyping import Array, Bool, Float
+
+from mcsim.numerics import solvers
+from mcsim.numerics.linalg import (
+    combine,
+    cross,
+    invert_gram,
+    solve_redundant,
+    standardize,
+    weighted_mean,
+    with_constant,
+)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A linear fit. The intercept is the first coefficient.
+
+    The coefficients' error is `bread` times the sum of instruments x weight x residual.
+    """
+
+    coefficients: Float[Array, " k"]
+    residual: Float[Array, " *rows"]
+    singular: Bool[Array, ""]
+    bread: Float[Array, "k q"]
+    instruments: Float[Array, "q *rows"]
+    weight: Float[Array, " *rows"]
+    explained: Float[Array, " k-1"]  # the share of each regressor that the instruments explain
+
+    def covariance(self, residual: Array | None = None) -> Float[Array, "k k"]:
+        """The heteroskedasticity-robust sandwich, with no small-sample factor."""
+        squares = self.weight * (self.residual if residual is None else residual) ** 2
+        squares = _collapse(squares, self.instruments.shape[1:])
+        return self.bread @ cross(self.instruments, self.instruments * squares) @ self.bread.T
+
+    def influence(self) -> Float[Array, "k clusters"]:
+        """Each cluster's part of the error, for rows of shape (members, clusters)."""
+        return self.bread @ (self.instruments * (self.weight * self.residual)).sum(axis=1)
+
+    @property
+    def std_error(self) -> Float[Array, " k"]:
+        """Heteroskedasticity-robust standard errors."""
+        return jnp.sqrt(jnp.diagonal(self.covariance()))
+
+    @property
+    def first_stage_f(self) -> Float[Array, " k-1"]:
+        """For each regressor, the classical F statistic of all instruments."""
+        count = len(self.instruments)
+        return self.explained / (1 - self.explained) * (self.weight.sum() - count) / (count - 1)
+
+
+def _collapse(values: Array, shape: tuple[int, ...]) -> Array:
+    axes = tuple(axis for axis, size in enumerate(shape) if size < values.shape[axis])
+    return values.sum(axis=axes, keepdims=True) if axes else values
+
+
+def regress(
+    y: Float[Array, " *rows"],
+    x: Float[Array, "regressors *rows"],
+    *,
+    instruments: Float[Array, "instruments *rows"] | None = None,
+    weight: Float[Array, " *rows"] | None = None,
+) -> Regression:
+    """OLS or 2SLS of y on a constant and x. Variables go along the first axis.
+
+    `instruments` must list the exogenous regressors too. Rows of weight zero must be finite.
+    """
+    weight = jnp.ones(y.shape) if weight is None else weight.astype(float)
+    regressors, mean, scale = standardize(x, weight)
+    if instruments is None:
+        z, z_weight = with_constant(regressors), weight
+    else:
+        z_weight = _collapse(weight, instruments.shape[1:])
+        z = with_constant(standardize(instruments, z_weight)[0])
+    level = weighted_mean(y[None], weight)[0]
+    z_gram = cross(z, z * z_weight)
+    z_inverse, singular = invert_gram(z_gram)
+    if instruments is None:
+        to_coefficients, explained = z_inverse, jnp.ones(len(x))
+    else:
+        z_by_x = jnp.hstack([z_gram[:, :1], cross(z, regressors * weight)])
+        first_stage = z_inverse @ z_by_x
+        projected = z_by_x.T @ first_stage
+        inverse, unidentified = invert_gram(projected)
+        explained = jnp.diagonal(projected)[1:] / weight.sum()
+        singular |= unidentified | (explained < 1e-20).any()
+        to_coefficients = inverse @ first_stage.T
+    standard = to_coefficients @ cross(z, ((y - level) * weight)[None])[:, 0]
+    residual = y - level - standard[0] - combine(standard[1:], regressors)
+    to_units = jnp.diag(jnp.append(1.0, 1 / scale)).at[0, 1:].set(-mean / scale)
+    coefficients = (to_units @ standard).at[0].add(level.reshape(()))
+    return Regression(
+        coefficients, residual, singular, to_units @ to_coefficients, z, weight, explained
+    )
+
+
+def partial_out(
+    values: Float[Array, "p *rows"], x: Float[Array, "q *rows"], weight: Array
+) -> Array:
+    """What a constant and x leave unexplained. The x may be collinear."""
+    values = values - weighted_mean(values, weight)
+    if len(x) == 0:
+        return values
+    x = standardize(x, weight)[0]
+    return values - combine(solve_redundant(cross(x, x * weight), cross(x * weight, values)).T, x)
+
+
+def binary_choice(
+    outcome: Bool[Array, " *rows"],
+    x: Float[Array, "terms *rows"],
+    weight: Array,
+    link: Literal["logit", "probit"],
+) -> tuple[Float[Array, " *rows"], Bool[Array, ""]]:
+    """Fitted probabilities by maximum likelihood, and whether the search converged."""
+    sign, share = jnp.where(outcome, 1.0, -1.0), weight / weight.sum()
+    log_cdf, cdf = (jax.nn.log_sigmoid, jax.nn.sigmoid) if link == "logit" else (log_ndtr, ndtr)
+
+    def loss(index: Array) -> Array:
+        return -(share * log_cdf(sign * index)).sum()
+
+    def model(coefficients: Array) -> solvers.Local:
+        index = combine(coefficients, x)
+        slope, curvature = jax.jvp(jax.grad(loss), (index,), (jnp.ones_like(index),))
+        return loss(index), cross(x, slope[None])[:, 0], cross(x, x * curvature)
+
+    solution = solvers.minimize(model, jnp.zeros(len(x)))
+    return cdf(combine(solution.point, x)), solution.converged

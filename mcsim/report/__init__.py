@@ -1,0 +1,15 @@
+"""Tables, plots and reports from a cube. The plots are in `mcsim.report.plots`."""
+
+import importlib
+from typing import Any
+
+from mcsim.report.formats import Table
+from mcsim.report.tables import table
+
+__all__ = ["Table", "plots", "table"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":  # matplotlib loads only when it is needed
+        return importlib.import_module("mcsim.report.plots")
+    raise AttributeError(f"module 'mcsim.report' has no attribute {name!r}")

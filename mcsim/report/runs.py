@@ -1,0 +1,168 @@
+"""A run folder as a reader sees it, and the tables that describe it."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from mcsim.analysis.comparison import read_comparison
+from mcsim.analysis.summary import summarize
+from mcsim.model import FolderError, SettingError
+from mcsim.model.errors import unknown
+from mcsim.model.layout import AVERAGES, MEASURES, is_reserved
+from mcsim.report import cubes
+from mcsim.report.formats import Table
+from mcsim.report.reproductions import side_by_side
+from mcsim.report.tables import table
+from mcsim.store.files import read_cube
+from mcsim.store.folder import RunFolder
+
+_ROBUST = ("median_bias", "median_absolute_error", "iqr")
+_MOST_SURFACE_POINTS = 12
+
+
+@dataclass(frozen=True)
+class Run:
+    """A summary, with the draws and the comparison where there are any."""
+
+    path: Path
+    summary: xr.Dataset
+    draws: xr.Dataset | None
+    comparison: pd.DataFrame | None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], with_draws: bool = True) -> "Run":
+        """Read a folder, which may be unfinished or hold only a summary."""
+        folder, draws = RunFolder(path), None
+        if with_draws and (folder.manifest_file.exists() or folder.draws_file.exists()):
+            draws = folder.draws()
+            summary = summarize(draws, **json.loads(draws.attrs["config"]).get("summary", {}))
+        else:
+            summary = read_cube(folder.summary_file)
+        compared = folder.comparison_file.exists() and summary.attrs["finished"]
+        return cls(
+            folder.path,
+            summary,
+            draws,
+            read_comparison(folder.comparison_file) if compared else None,
+        )
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """The settings of the run."""
+        return dict(json.loads(self.summary.attrs["config"]))
+
+    @property
+    def title(self) -> str:
+        """The experiment and its description."""
+        return ": ".join(
+            filter(None, (self.summary.attrs.get(key) for key in ("experiment", "description")))
+        )
+
+    def tables(self, layout: Mapping[str, Any] | None = None) -> list[Table]:
+        """The table that the user laid out, or else those that the run calls for."""
+        if layout:
+            return [table(self.summary, **layout, caption=self.title)]
+        if self.comparison is not None:
+            notes = cubes.warnings_of(self.summary)
+            if failed := int(self.summary["n_failed"].sum()):
+                notes.append(
+                    f"{failed:,} of {int(self.summary['n_run'].sum()):,} fits failed and are left out."
+                )
+            main = [side_by_side(self.comparison, self.config["published"], self.title, notes)]
+        elif own := self.config.get("table"):
+            # Overrides can remove a dimension that the experiment's layout names.
+            known = ("measure", *self.summary.dims)
+            own = own | {
+                key: [n for n in own[key] if n in known]
+                for key in ("rows", "columns")
+                if key in own
+            }
+            main = [table(self.summary, **{"caption": self.title, **own})]
+        else:
+            main = self.default_tables()
+        return main + self._heavy_tailed_table()
+
+    def default_tables(self) -> list[Table]:
+        """A table for each kind of result."""
+        known = self._has("bias") or self._has("coverage")
+        groups = {
+            self.title: ["bias", "rmse", "coverage", "mean_set_share"] if known else ["mean", "sd"],
+            "Rejection rates": ["test_rejection_rate"],
+            "Scores": ["mean_score"],
+        }
+        if self._has("rejection_surface"):
+            surface = self.summary["rejection_surface"]
+            if surface.size <= _MOST_SURFACE_POINTS * self.summary["n_run"].size:
+                groups["Rejection rates by hypothesis"] = ["rejection_surface"]
+        present = {caption: list(filter(self._has, names)) for caption, names in groups.items()}
+        tables = [
+            table(
+                self.summary,
+                names,
+                caption=caption,
+                columns=["quantity"] if names == ["mean_score"] else None,
+            )
+            for caption, names in present.items()
+            if names
+        ]
+        return tables or [
+            table(self.summary.assign(done=self.summary["n_run"]), "done", caption=self.title)
+        ]
+
+    def _has(self, name: str) -> bool:
+        return name in self.summary and bool(self.summary[name].notnull().any())
+
+    def _heavy_tailed_table(self) -> list[Table]:
+        flagged = self.summary["heavy_tailed"]
+        if not flagged.any():
+            return []
+        names = [name + suffix for name in _ROBUST for suffix in ("", "_mcse")]
+        caption = "Median measures of the cells whose moments a few replications dominate"
+        return [table(self.summary[names].where(flagged), _ROBUST, caption=caption)]
+
+    def render(self, form: str, layout: Mapping[str, Any] | None = None) -> str:
+        """The tables as `text`, `markdown` or `latex`, or the first of them as `csv`."""
+        tables = self.tables(layout)
+        return "\n".join(
+            getattr(each, f"to_{form}")() for each in (tables[:1] if form == "csv" else tables)
+        )
+
+
+def runs_in(path: str | os.PathLike[str]) -> list[Run]:
+    """The run in a folder, or the runs below it."""
+    root = Path(path).expanduser()
+    for depth in ("", "*/", "*/*/"):
+        files = [
+            file
+            for name in ("study.json", "draws.nc", "summary.nc")
+            for file in root.glob(depth + name)
+        ]
+        if files and not depth:
+            return [Run.load(root)]
+        if files:
+            below = sorted(
+                {file.parent for name in ("study.json", "summary.nc") for file in root.rglob(name)}
+            )
+            return [Run.load(folder) for folder in below]
+    raise FolderError(f"{root} is not a run folder: it has no study.json, draws.nc or summary.nc.")
+
+
+def check_table_settings(settings: Any) -> None:
+    """Refuse a mistake in an experiment's `table` block before the run, not after it."""
+    valid = ("measures", "rows", "columns", "select", "mcse", "caption")
+    if not isinstance(settings, Mapping):
+        raise SettingError(f"`table` must map some of {', '.join(valid)} to values.")
+    for name in settings.keys() - set(valid):
+        raise SettingError(unknown("table setting", name, valid))
+    for key in ("measures", "rows", "columns"):
+        if not isinstance(settings.get(key, []), list):
+            raise SettingError(f"table.{key} must be a list, as in table.{key}=[{settings[key]}].")
+    for name in settings.get("measures", ()):
+        if not is_reserved(name):
+            raise SettingError(unknown("measure", name, [*MEASURES, *AVERAGES.values()]))

@@ -1,0 +1,62 @@
+"""The population identified set of a design."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import xarray as xr
+
+from mcsim.engine import keys, tracing
+from mcsim.engine.single import evaluate
+from mcsim.model import Design, Estimator, SettingError
+from mcsim.model.coercion import Count, coerce
+from mcsim.model.layout import GRID_PREFIX
+from mcsim.study.options import Seed
+
+
+def identified_set(
+    design: Design, estimator: Estimator, *, samples: int = 200, seed: int = 0
+) -> xr.Dataset:
+    """Where on an estimator's grid every moment inequality holds in a large sample.
+
+    The moments are averaged over many of the design's samples, one at a time, so memory does not
+    grow. Moments that bind come out on either side of zero, so read `slack` beside its error.
+
+    Args:
+        design: The population.
+        estimator: One with a method `moment_means(data)`, which returns its grid and the means of
+            its moments, with shape (*grid, moments).
+        samples: The number of samples.
+        seed: Their seed.
+
+    Returns:
+        Over the grid: `slack`, the smallest moment; `slack_mcse`; and `identified`.
+    """
+    if not hasattr(estimator, "moment_means"):
+        raise SettingError(
+            f"{type(estimator).__name__} has no moment inequalities (`moment_means`)."
+        )
+    samples, root = (
+        coerce("samples", samples, Count),
+        keys.stream_key(coerce("seed", seed, Seed), 0),
+    )
+    grid: dict[str, Any] = {}
+
+    def means(index: Any) -> jax.Array:
+        observed = tracing.draw(design, keys.data_key(root, index)).observed
+        with tracing.blamed_on(estimator, "moment_means"):
+            axes, values = estimator.moment_means(observed)
+        grid.update({GRID_PREFIX + name: list(points) for name, points in axes.items()})
+        return jnp.stack([values, values**2])
+
+    def average() -> jax.Array:
+        zero = jnp.zeros(jax.eval_shape(means, 0).shape)
+        return (
+            jax.lax.fori_loop(0, samples, lambda index, total: total + means(index), zero) / samples
+        )
+
+    mean, square = (xr.DataArray(values, grid, [*grid, "moment"]) for values in evaluate(average))
+    tightest = mean.argmin("moment")
+    slack, variance = (values.isel(moment=tightest) for values in (mean, square - mean**2))
+    mcse = (variance.clip(min=0) / (samples - 1)) ** 0.5
+    return xr.Dataset({"slack": slack, "slack_mcse": mcse, "identified": slack >= 0})

@@ -1,0 +1,156 @@
+"""Regenerate one replication of a stored run."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mcsim.engine import keys
+from mcsim.engine.single import SingleFit, draw_once, fit_once
+from mcsim.engine.tracing import Tracer
+from mcsim.model import CrossSection, DataError, Design, Estimator, Panel, Sample, SettingError
+from mcsim.model.coercion import CountOrZero, coerce
+from mcsim.model.description import describe, rebuild
+from mcsim.model.errors import unknown
+from mcsim.store.folder import RunFolder
+from mcsim.store.manifest import CellRecord, Manifest
+
+
+@dataclass(frozen=True)
+class Replay:
+    """One replication: its cell, its sample, and each estimator's fit, also if that failed."""
+
+    replication: int
+    cell: dict[str, Any]
+    sample: Sample
+    fits: dict[str, SingleFit]
+
+    def estimates(self) -> pd.DataFrame:
+        """A row for each estimator and parameter."""
+        rows = []
+        for name, fit in self.fits.items():
+            columns = {
+                key: fit.named(key) for key in ("estimate", "std_error", "truth", "lower", "upper")
+            }
+            for parameter in dict.fromkeys([*columns["estimate"], *columns["lower"]]) or [""]:
+                values = {key: column.get(parameter, np.nan) for key, column in columns.items()}
+                rows.append(
+                    {
+                        "estimator": name,
+                        "parameter": parameter,
+                        **values,
+                        "status": fit.status.label,
+                    }
+                )
+        frame = pd.DataFrame(rows)
+        return frame.drop(columns=[name for name in ("lower", "upper") if frame[name].isna().all()])
+
+    def sample_frame(self) -> pd.DataFrame:
+        """The sample, a row an observation. Latent columns start with `latent_`."""
+        observed = self.sample.observed
+        latent = {f"latent_{name}": values for name, values in self.sample.latent.items()}
+        if isinstance(observed, Panel | CrossSection):
+            names = ("firm", "period") if isinstance(observed, Panel) else ("market", "firm")
+            shape = observed.output.shape
+            columns = dict(zip(names, np.indices(shape), strict=True)) | observed.columns() | latent
+            frame = pd.DataFrame(
+                {name: np.broadcast_to(x, shape).ravel() for name, x in columns.items()}
+            )
+            return frame[np.ravel(observed.mask)] if isinstance(observed, Panel) else frame
+        leaves = jax.tree.leaves_with_path(observed)
+        named = {
+            jax.tree_util.keystr(path, simple=True, separator="_") or "x": x for path, x in leaves
+        }
+        series = {
+            "_".join([name, *map(str, index)]): pd.Series(
+                np.atleast_1d(values)[(slice(None), *index)]
+            )
+            for name, values in (named | latent).items()
+            for index in np.ndindex(np.shape(values)[1:])
+        }
+        return pd.DataFrame(series)
+
+
+def replay(
+    folder: str | os.PathLike[str],
+    replication: int,
+    *,
+    cell: Mapping[str, Any] | None = None,
+    estimator: str | None = None,
+    jit: bool = True,
+    design: Design | None = None,
+    estimators: Mapping[str, Estimator] | None = None,
+) -> Replay:
+    """Draw one replication of a run again, and fit it.
+
+    Args:
+        folder: The run folder.
+        replication: Its index, from 0.
+        cell: A label for each swept dimension that has several.
+        estimator: Fit only the one of this name.
+        jit: False runs step by step, so that `print` and debuggers see numbers.
+        design: Use this in place of the stored design, if that cannot be imported.
+        estimators: The same for estimators, by name.
+    """
+    manifest = RunFolder(folder).manifest()
+    record = _find_cell(manifest, cell or {})
+    replication = coerce("replication", replication, CountOrZero)
+    if replication >= record.replications:
+        raise SettingError(
+            f"This cell has replications 0 to {record.replications - 1}, not {replication}."
+        )
+    stored = {manifest.series[key].name: manifest.series[key] for key in record.series}
+    if estimator is not None and estimator not in stored:
+        raise SettingError(unknown("estimator", estimator, stored))
+    first = next(iter(stored.values()))
+    design = design or rebuild(manifest.components[first.design])
+    root, index = keys.stream_key(first.seed, np.uint32(first.stream)), np.uint32(replication)
+    tracer, changed, fits = Tracer(), [], {}
+    if tracer.design(design).fingerprint != first.design_code:
+        changed.append("the design")
+    if describe(design) != manifest.components[first.design]:
+        changed.append("the design's settings")
+    sample = draw_once(design, keys.data_key(root, index), jit)
+    for name, series in stored.items():
+        if estimator not in (None, name) or series.layout is None:
+            continue
+        method = (estimators or {}).get(name) or rebuild(manifest.components[series.estimator])
+        scorer = series.scorer and rebuild(manifest.components[series.scorer])
+        if jit and tracer.fit(design, method, scorer or None).fingerprint != series.fit_code:
+            changed.append(f"the estimator {name!r}")
+        fits[name] = fit_once(method, sample, keys.estimator_key(root, index, name), jit)
+    if not fits:
+        raise DataError(stored[estimator or first.name].reason)
+    if changed:
+        warnings.warn(
+            f"JAX or the code of {' and '.join(changed)} has changed since the run, "
+            "so the replay may differ from the stored draws.",
+            stacklevel=2,
+        )
+    return Replay(replication, record.labels, sample, fits)
+
+
+def _find_cell(manifest: Manifest, wanted: Mapping[str, Any]) -> CellRecord:
+    cells = manifest.cells
+    for key, label in wanted.items():
+        dimension = key if key in manifest.axes else key.rpartition(".")[2]
+        if dimension not in manifest.axes:
+            raise SettingError(unknown("swept dimension", key, manifest.axes))
+        held = list(dict.fromkeys(cell.labels[dimension] for cell in cells))
+        cells = [
+            c
+            for c in cells
+            if c.labels[dimension] == label or str(c.labels[dimension]) == str(label)
+        ]
+        if not cells:
+            raise SettingError(unknown(dimension, label, held))
+    if len(cells) > 1:
+        open_axes = [name for name in manifest.axes if len({c.labels[name] for c in cells}) > 1]
+        example = " ".join(f"{name}={cells[0].labels[name]}" for name in open_axes)
+        raise SettingError(f"{len(cells)} cells of the run match. Choose one, as in {example}.")
+    return cells[0]

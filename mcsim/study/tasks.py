@@ -1,0 +1,66 @@
+"""Pieces of a study that other processes or machines compute into its folder."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mcsim.engine.jobs import Job
+from mcsim.model import FolderError
+from mcsim.model.description import rebuild
+from mcsim.store.folder import RunFolder
+from mcsim.store.manifest import Manifest
+from mcsim.store.rows import Rows
+from mcsim.study.execution import compute
+from mcsim.study.options import Options
+from mcsim.study.plan import make_plan
+from mcsim.study.sweep import Cell
+
+
+@dataclass(frozen=True)
+class Task:
+    """A range of replications of series that share a design."""
+
+    series: tuple[str, ...]
+    replications: range
+
+    def is_done(self, rows: Rows) -> bool:
+        """Whether all its rows are there."""
+        return not any(rows.missing(key, self.replications) for key in self.series)
+
+    def name(self, manifest: Manifest) -> str:
+        """Its cell and replications, in words."""
+        cell = next(cell for cell in manifest.cells if self.series[0] in cell.series)
+        labels = [f"{dimension}={label}" for dimension, label in cell.labels.items()]
+        return ", ".join([*labels, f"replications {self.replications[0]}-{self.replications[-1]}"])
+
+
+def split_into_tasks(jobs: Sequence[Job], replications_per_task: int | None) -> list[Task]:
+    """One task a job, or several if a job has more replications than a task may take."""
+    tasks = []
+    for job in jobs:
+        size, series = (
+            replications_per_task or len(job.replications),
+            [fit.series for fit in job.fits],
+        )
+        for start in range(0, len(job.replications), size):
+            tasks.append(Task(tuple(series), job.replications[start : start + size]))
+    return tasks
+
+
+def run_task(task: Task, folder: RunFolder, options: Options) -> None:
+    """Rebuild a task from the manifest and write its checkpoints, which no other task writes."""
+    manifest, cells = folder.manifest(), []
+    for key in task.series:
+        series = manifest.series[key]
+        parts = (series.design, series.estimator, series.scorer)
+        design, estimator, scorer = (part and rebuild(manifest.components[part]) for part in parts)
+        cells.append(Cell(design, {series.name: estimator}, scorer, series.seed, {"series": key}))
+    options = dataclasses.replace(options, replications=len(task.replications), until=None)
+    plan = make_plan(cells, options, {})
+    if set(plan.fits) != set(task.series):
+        raise FolderError(
+            "This worker's code or JAX version is not the one that started the study."
+        )
+    rows = folder.rows(plan.manifest)
+    jobs = plan.jobs(dict.fromkeys(task.series, task.replications), rows)
+    compute(jobs, rows, options, task.name(manifest))
