@@ -10,8 +10,10 @@ estimators:
     _target_: two_proxy_gmm
     equations: both
     degree: 1
-    # The rest is our choice, and the same in every table.
+    # The rest is our choice, and the same in every table but for Table 1's instruments.
     intercept: false
-    instruments: [log_investment, investment, inputs, next_state]
-    loading_bounds: [0.0, 10.0]
+    instruments: [log_investment, investment, inputs, next_state, proxy_powers]
+    # The compact set. With decreasing returns, an input's loading on productivity exceeds 1.
+    elasticity_bounds: [0.0, 1.0]
+    loading_bounds: [1.0, 10.0]
 replications: 2500

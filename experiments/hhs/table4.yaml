@@ -3,7 +3,13 @@ description: Hu, Huang and Sasaki, Table 4, beside OLS, Wooldridge and Levinsohn
 estimators:
   ols: {_target_: ols, periods: first}
   wooldridge: {_target_: wooldridge, form: system, first_stage_degree: 3, law_degree: 1}
-  lp: {_target_: lp, first_stage_degree: 3, law_degree: 1}
+  lp:
+    _target_: lp
+    first_stage_degree: 3
+    # The paper does not describe the second stage. These are our choice.
+    law_degree: 1
+    overidentify: true
+    bounds: [0.0, 1.0]
 published:
   rows: [estimator, n, statistic, source]
   causes: []

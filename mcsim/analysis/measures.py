@@ -60,6 +60,7 @@ Results = Iterator[tuple[str, Measured | np.ndarray]]
 def _accuracy(block: Block) -> Results:
     reported = ~(np.isnan(block.estimate) & np.isnan(block.lower) & np.isnan(block.covered))
     yield "n_valid", reported.sum(axis=-1)
+    yield "mean_truth", stats.mean(block.truth)
     yield "mean", stats.average(block.estimate)
     yield "median", stats.Quantiles(block.estimate).median()
     error = block.estimate - block.truth

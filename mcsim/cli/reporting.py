@@ -15,10 +15,8 @@ from mcsim.store.files import write_text
 def split_names(values: Sequence[str] | None) -> list[str] | None:
     """Names that were separated by spaces or by commas."""
     return (
-        (values
-        and [name.strip() for value in values for name in value.split(",") if name.strip()])
-        or None
-    )
+        values and [name.strip() for value in values for name in value.split(",") if name.strip()]
+    ) or None
 
 
 def _pairs(texts: Sequence[str]) -> dict[str, str]:

@@ -35,7 +35,13 @@ from mcsim.numerics.linalg import combine, cross, standardize, weighted_mean
 from mcsim.numerics.regression import partial_out, regress
 
 Instrument = Literal[
-    "log_investment", "investment", "inputs", "next_state", "squares", "cubes", "outside"
+    "log_investment",
+    "investment",
+    "inputs",
+    "next_state",
+    "investment_powers",
+    "proxy_powers",
+    "outside",
 ]
 
 
@@ -50,8 +56,9 @@ class TwoProxyGmm(PanelEstimator):
         proxy_inputs: Further inputs dated t + 1 in that equation, as in section 4.1.
         intercept: Whether the law of motion has one. With it, y~ is measured from its mean.
         instruments: Besides a constant. `inputs` include the proxies. The paper lists too few for
-            the proxy equation, so `next_state` is our addition. `squares` and `cubes` are those of
-            log investment and the proxy; `outside` are the panel's instruments.
+            the proxy equation, so `next_state` is our addition. The powers of log investment or of
+            the proxy run from 2 to P; without some, a nonlinear law is barely identified. `outside`
+            are the panel's instruments.
         lagged_instruments: Mismeasured inputs, whose lag replaces them as an instrument.
         covariances: Also estimate those of each input with productivity and with its innovation.
         starts: Searches start from OLS, and from OLS with ever more of the free inputs'
@@ -67,7 +74,7 @@ class TwoProxyGmm(PanelEstimator):
     proxy: str | None = None
     proxy_inputs: tuple[str, ...] = ()
     intercept: bool = True
-    instruments: tuple[Instrument, ...] = ("log_investment", "inputs", "next_state")
+    instruments: tuple[Instrument, ...] = ("log_investment", "inputs", "next_state", "proxy_powers")
     lagged_instruments: tuple[str, ...] = ()
     covariances: bool = False
     starts: Count = 4
@@ -86,9 +93,8 @@ class TwoProxyGmm(PanelEstimator):
             )
 
     def fit_panel(self, panel: Panel) -> PanelFit:
-        invests = {"log_investment", "investment", "squares", "cubes"} & set(self.instruments)
+        invests = {"log_investment", "investment", "investment_powers"} & set(self.instruments)
         roles = ["investment"] * bool(invests) + ["instruments"] * ("outside" in self.instruments)
-        roles += ["proxy"] * (self.equations != "output" and self.proxy is None)
         require(panel, Panel, "free", "state", *roles, periods=3 if self.lagged_instruments else 2)
         rows = Rows(panel)
         weight = paired(rows.weight)
@@ -98,7 +104,9 @@ class TwoProxyGmm(PanelEstimator):
         proxy = None
         if self.equations != "output":
             regressors = [*rows.state.values(), *map(rows.named, self.proxy_inputs)]
-            proxy = self._net_of_controls(rows, rows.stack([self._proxy(rows), *regressors]))
+            proxy = self._net_of_controls(
+                rows, rows.stack([rows.named(self._proxy_name(rows)), *regressors])
+            )
         drivers = rows.stack(map(rows.column, panel.law_controls.values()))
         terms, term_names = self._law_terms(list(panel.law_controls))
         instruments = orthonormal(self._instruments(rows, drivers, weight), weight)
@@ -141,10 +149,12 @@ class TwoProxyGmm(PanelEstimator):
             {"productivity": rows.net_output(moments.split(fit.point).beta)},
         )
 
-    def _proxy(self, rows: Rows) -> Array:
-        if self.proxy is None and not rows.proxy:
-            raise DataError("it needs the role 'proxy', which these data lack.")
-        return rows.named(self.proxy or next(iter(rows.proxy)))
+    def _proxy_name(self, rows: Rows) -> str:
+        if self.proxy is None:
+            require(rows.panel, Panel, "proxy")
+            return next(iter(rows.proxy))
+        rows.named(self.proxy)
+        return self.proxy
 
     def _net_of_controls(self, rows: Rows, columns: Array) -> Array:
         centered = self.intercept or len(rows.controls)
@@ -179,13 +189,13 @@ class TwoProxyGmm(PanelEstimator):
             elif kind == "outside":
                 columns += [lag(rows.column(z)) for z in rows.panel.instruments.values()]
             else:
-                self._proxy(rows)
-                both = rows.stack(
-                    [rows.log_investment()[0], current[self.proxy or next(iter(rows.proxy))]]
+                base = (
+                    current[self._proxy_name(rows)]
+                    if kind == "proxy_powers"
+                    else rows.log_investment()[0]
                 )
-                columns += list(
-                    standardize(lag(both), weight)[0] ** (2 if kind == "squares" else 3)
-                )
+                base = standardize(lag(base)[None], weight)[0][0]
+                columns += [base**power for power in range(2, self.degree + 1)]
         for driver, power in itertools.product(lag(drivers), range(1, self.degree + 1)):
             columns += [driver**power, *(driver**power * lag(current[name]) for name in rows.free)]
         if not columns:

@@ -29,6 +29,7 @@ class Replay:
     cell: dict[str, Any]
     sample: Sample
     fits: dict[str, SingleFit]
+    caveat: str = ""
 
     def estimates(self) -> pd.DataFrame:
         """A row for each estimator and parameter."""
@@ -132,7 +133,7 @@ def replay(
             "so the replay may differ from the stored draws.",
             stacklevel=2,
         )
-    return Replay(replication, record.labels, sample, fits)
+    return Replay(replication, record.labels, sample, fits, manifest.attributes.get("caveat", ""))
 
 
 def _find_cell(manifest: Manifest, wanted: Mapping[str, Any]) -> CellRecord:

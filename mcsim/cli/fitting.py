@@ -1,0 +1,137 @@
+"""`mcsim fit`."""
+
+import argparse
+import dataclasses
+import logging
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+import mcsim
+from mcsim.cli.building import build
+from mcsim.cli.composition import parse_overrides
+from mcsim.model import DataError, SettingError, Status
+from mcsim.model.description import describe
+from mcsim.panels.results import FitResult
+from mcsim.panels.shaping import Roles, pick_columns
+from mcsim.report.escaping import frame_as_csv
+from mcsim.store.files import write_text
+
+_RIVALS = ("ols", "fixed_effects", "op", "lp", "acf", "wooldridge")
+_log = logging.getLogger("mcsim")
+
+
+def fit(arguments: argparse.Namespace) -> int:
+    """Fit a file and print the result. The exit code is 1 if the fit failed."""
+    settings = {
+        override.key_or_group: values[0]
+        for override, values in parse_overrides(arguments.set, False)
+    }
+    estimator = build("estimators", {"_target_": arguments.estimator, **settings})
+    for target in filter(None, (arguments.productivity, arguments.calibrate)):
+        if (
+            Path(target).exists()
+            and Path(arguments.file).exists()
+            and Path(target).samefile(arguments.file)
+        ):
+            raise SettingError(f"{target} is the input file. Write to another one.")
+    if arguments.calibrate and not arguments.calibrate.endswith(".yaml"):
+        raise SettingError("--calibrate needs a file name that ends in .yaml.")
+    given = {role.name: getattr(arguments, role.name) for role in dataclasses.fields(Roles)}
+    listed = {role: names for role, names in given.items() if isinstance(names, list)}
+    split = Roles(**given | {role: ",".join(names).split(",") for role, names in listed.items()})
+    reading = {
+        name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "sheet")
+    }
+    frame = mcsim.read_table(arguments.file, split.columns(), **reading)
+    for role, names in listed.items():  # a comma separates names, unless a column has it in its own
+        given[role] = [
+            part for name in names for part in ([name] if name in frame else name.split(","))
+        ]
+    options = {
+        name: getattr(arguments, name) for name in ("log", "period_dummies", "time_step", "seed")
+    }
+    result = mcsim.fit(
+        frame, estimator, **{role: names for role, names in given.items() if names}, **options
+    )
+    print(result.to_json() if arguments.format == "json" else result)
+    if result.status != Status.OK:
+        _log.error(
+            "mcsim: error: the fit failed (%s). %s", result.status.label, result.warnings[-1]
+        )
+        return 1
+    if arguments.productivity:
+        _write_productivity(
+            result,
+            pick_columns(frame, [arguments.id, arguments.time]),
+            Path(arguments.productivity),
+        )
+    if arguments.calibrate:
+        _write_experiment(result, Path(arguments.calibrate))
+    return 0
+
+
+def _write_productivity(result: FitResult, keys: pd.DataFrame, path: Path) -> None:
+    if result.productivity is None:
+        raise DataError(
+            f"{type(result.estimator).__name__} does not estimate productivity. Use op, lp or acf."
+        )
+    write_text(path, frame_as_csv(pd.concat([keys, result.productivity], axis=1)))
+
+
+def _write_experiment(result: FitResult, path: Path) -> None:
+    design, fitted = mcsim.calibrate(result), result.estimator
+    rivals = {name: build("estimators", name) for name in _RIVALS}
+    estimators = {
+        name: describe(fitted) if type(rival) is type(fitted) else name
+        for name, rival in rivals.items()
+    }
+    if all(type(rival) is not type(fitted) for rival in rivals.values()):
+        estimators["fitted"] = describe(fitted)
+    if not design.investment:
+        del estimators["op"]
+    experiment = {
+        "description": f"Estimators on a panel calibrated to a fit by {type(fitted).__name__}",
+        "caveat": "The fit is taken as the truth, so this cannot show whether its model holds in the data.",
+        "design": describe(design),
+        "estimators": estimators,
+        "skip_unsuitable": True,
+        "replications": 500,
+        "table": {
+            "select": {"parameter": [f"beta_{name}" for name in (*design.free, *design.state)]}
+        },
+    }
+    write_text(
+        path,
+        yaml.dump(
+            _literal(experiment),
+            Dumper=_Dumper,
+            sort_keys=False,
+            default_flow_style=None,
+            allow_unicode=True,
+        ),
+    )
+    _log.info("To simulate panels like this one: mcsim run experiment=%s", path)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes all text, since Hydra reads some bare words, such as 1e3, as numbers."""
+
+
+_Dumper.add_representer(
+    str,
+    lambda dumper, text: dumper.represent_scalar(
+        "tag:yaml.org,2002:str", text, None if text.isidentifier() else '"'
+    ),
+)
+
+
+def _literal(value: Any) -> Any:
+    """A column called ${x} must not become an interpolation."""
+    if isinstance(value, dict):
+        return {key: _literal(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_literal(item) for item in value]
+    return value.replace("${", r"\${") if isinstance(value, str) else value

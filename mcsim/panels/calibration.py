@@ -1,0 +1,87 @@
+"""`mcsim.calibrate`: a design whose truth is a fit on real data."""
+
+from collections import Counter
+
+import numpy as np
+
+from mcsim.designs import FittedPanel
+from mcsim.model import DataError, Panel
+from mcsim.panels.results import FitResult
+
+_LARGEST_PERSISTENCE = 0.99
+
+
+def _regress(
+    targets: np.ndarray, given: np.ndarray, used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients, a row a target with the constant first, and residuals."""
+    x = np.concatenate([np.ones_like(given[:1]), given])
+    coefficients = np.linalg.lstsq(x[:, used].T, targets[:, used].T)[0].T
+    return coefficients, targets - np.tensordot(coefficients, x, axes=1)
+
+
+def _root(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """A square root of the covariance, which may be singular."""
+    spreads, vectors = np.linalg.eigh(np.atleast_2d(np.cov(values[:, used])))
+    return vectors * np.sqrt(np.maximum(spreads, 0)) @ vectors.T
+
+
+def calibrate(result: FitResult, *, proxy_noise: float = 0.0) -> FittedPanel:
+    """A design with the panel's firms and years, and the fit's elasticities as its truth.
+
+    Persistence, variances and the inputs' response to productivity come from linear regressions
+    on the fitted productivity. See `mcsim.designs.FittedPanel`, also for `proxy_noise`.
+    """
+    panel, omega = result.data, result._fitted_productivity
+    if not isinstance(panel, Panel) or omega is None:
+        raise DataError(
+            f"Calibration needs a successful panel fit with productivity, and {type(result.estimator).__name__} "
+            "gave none. Use op, lp or acf."
+        )
+    if not panel.state or not (panel.free or panel.proxy):
+        raise DataError("Calibration needs a state input, and a free input or a proxy.")
+    known = np.asarray(panel.mask) & np.isfinite(omega)
+    choices = list((panel.free | panel.proxy).values())
+    if panel.investment is not None:
+        known &= np.asarray(panel.investment) > 0
+        choices.append(np.log(np.where(known, panel.investment, 1.0)))
+    pairs = known[:, 1:] & known[:, :-1]
+    if pairs.sum() < 10 * (2 + len(panel.state)):
+        raise DataError(f"Calibration needs more than {pairs.sum()} pairs of consecutive periods.")
+
+    inputs = panel.free | panel.state
+    effects = {name: result.estimate.get(name, 0.0) for name in [*inputs, *panel.controls]}
+    noise = (
+        panel.output
+        - omega
+        - sum(effects[name] * x for name, x in (inputs | panel.controls).items())
+    )
+    intercept = omega[known].mean()
+    dynamic = np.array([omega - intercept, *panel.state.values()])
+    law, innovation = _regress(dynamic[:1, :, 1:], dynamic[:1, :, :-1], pairs)
+    state_law, state_shock = _regress(dynamic[1:, :, 1:], dynamic[:, :, :-1], pairs)
+    rules, error = _regress(np.array(choices), dynamic, known)
+    carried = (error[:, :, 1:] * error[:, :, :-1])[:, pairs].mean(axis=1) / (
+        error[:, known].var(axis=1) + 1e-300
+    )
+    patterns = Counter("".join(row) for row in np.where(panel.mask, "1", "0").tolist())
+    return FittedPanel._from_mapping(
+        {
+            "pattern": sorted(patterns.items()),
+            **{role: list(getattr(panel, role)) for role in ("free", "state", "proxy")},
+            "elasticities": [effects[name] for name in inputs],
+            "intercept": intercept,
+            "rho": np.clip(law[0, 1], -_LARGEST_PERSISTENCE, _LARGEST_PERSISTENCE),
+            "sigma_xi": innovation[0][pairs].std(),
+            "sigma_noise": np.asarray(noise)[known].std(),
+            "initial_mean": dynamic[:, known].mean(axis=1),
+            "initial_root": _root(dynamic, known),
+            "state_law": state_law,
+            "state_root": _root(state_shock, pairs),
+            "choice_rules": rules,
+            "choice_persistence": np.clip(carried, -_LARGEST_PERSISTENCE, _LARGEST_PERSISTENCE),
+            "choice_root": _root(error, known),
+            "investment": panel.investment is not None,
+            "proxy_noise": proxy_noise,
+        }
+    )

@@ -1,0 +1,208 @@
+"""`mcsim.fit`: an estimator on a frame, through the code that the simulations use."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mcsim import catalog
+from mcsim.engine import keys
+from mcsim.engine.single import SingleFit, fit_once
+from mcsim.estimators import OlleyPakes
+from mcsim.model import DataError, Estimator, Panel, Sample, SettingError, Status
+from mcsim.model.coercion import coerce
+from mcsim.model.description import rebuild
+from mcsim.model.layout import GRID_PREFIX
+from mcsim.panels.results import FitResult
+from mcsim.panels.shaping import Roles, Shaped, as_cross_section, as_panel, pick_columns
+from mcsim.study.options import Seed
+
+Names = str | Sequence[str]
+
+_ADVICE = {
+    Status.NOT_CONVERGED: "The search did not converge. Try a lower degree, or more starts.",
+    Status.SINGULAR: "The model is not identified on these data: a variable is constant, or collinear with others.",
+    Status.TOO_FEW_OBSERVATIONS: "Too few rows are usable. Lags need consecutive periods, and an exit correction needs exits.",
+    Status.NOT_FINITE: "An estimate is not a finite number.",
+}
+_IMPLAUSIBLE_LOG = 60
+
+
+def fit(
+    frame: pd.DataFrame,
+    estimator: Estimator | str,
+    *,
+    output: str,
+    id: str | None = None,
+    time: str | None = None,
+    free: Names = (),
+    state: Names = (),
+    proxy: Names = (),
+    investment: str | None = None,
+    controls: Names = (),
+    instruments: Names = (),
+    law_controls: Names = (),
+    exit: str | None = None,
+    wages: Names = (),
+    shifters: Names = (),
+    market: str | None = None,
+    log: bool = False,
+    period_dummies: bool = False,
+    time_step: float | None = None,
+    seed: int = 0,
+) -> FitResult:
+    """Fit an estimator to real data. The arguments from `output` to `market` name columns.
+
+    Args:
+        frame: A row for each firm and period, in any order.
+        estimator: An instance, or a name from `mcsim list`.
+        output, free, state, proxy, controls, instruments, law_controls: See `mcsim.Panel`.
+        id, time: The firm, and the period.
+        investment: Log investment, with -inf for zero. Olley-Pakes takes it from `proxy` if it
+            is not given.
+        exit: 1 in a firm's last period before it leaves.
+        wages, shifters, market: For a cross-section with partially latent inputs, which go under
+            `free` and are missing where latent. See `mcsim.CrossSection`.
+        log: Output, inputs, proxies, wages and investment are in levels.
+        period_dummies: Add a control for each period but the first.
+        time_step: The length of a period; by default the smallest step in `time`.
+        seed: For bootstraps and the like.
+    """
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(
+            f"fit takes a pandas DataFrame, not a {type(frame).__name__}. See mcsim.read_table."
+        )
+    method = (
+        rebuild({"_target_": catalog.target_of("estimators", estimator)})
+        if isinstance(estimator, str)
+        else estimator
+    )
+    if not isinstance(method, Estimator):
+        raise SettingError(
+            f"estimator must be a name or an instance of mcsim.Estimator, not {method!r}."
+        )
+    if method.oracle:
+        raise DataError(
+            f"{type(method).__name__} is an oracle: it needs latent values, which real data lack."
+        )
+    lists = free, state, proxy, controls, instruments, law_controls, wages, shifters
+    roles = Roles(output, id, time, investment, exit, market, *lists)
+    if isinstance(method, OlleyPakes) and investment is None and len(roles.proxy) == 1:
+        roles = dataclasses.replace(roles, investment=roles.proxy[0], proxy=())
+    table = pick_columns(frame, roles.columns())
+    shaped = (
+        as_cross_section(table, roles, log)
+        if roles.wages
+        else as_panel(table, roles, log, period_dummies, time_step)
+    )
+    key = keys.estimator_key(keys.stream_key(coerce("seed", seed, Seed), 0), 0, "fit")
+    return _result(method, fit_once(method, Sample(shaped.data), key), shaped, roles, frame.index)
+
+
+def _result(
+    method: Estimator, single: SingleFit, shaped: Shaped, roles: Roles, index: pd.Index
+) -> FitResult:
+    data, succeeded = shaped.data, single.status == Status.OK
+    if isinstance(data, Panel):
+        columns = {f"beta_{name}": name for name in (*data.free, *data.state, *data.controls)}
+    else:
+        columns = {f"alpha_{at}": name for at, name in enumerate(roles.free, 1)}
+
+    def by_column(variable: str) -> dict[str, float]:
+        # Another parameter gives way to a column of the same name.
+        clashes = {name: f"{name} (parameter)" for name in columns.values()}
+        named = single.named(variable).items() if succeeded else ()
+        return {(clashes | columns).get(name, name): value for name, value in named}
+
+    diagnostics, complete = single.named("diagnostics"), int(shaped.kept.sum())
+    if "set_share" in single.variables and succeeded:
+        diagnostics["set_share"] = float(single.variables["set_share"][1])
+    used, dropped = int(diagnostics.pop("observations", complete)), dict(shaped.dropped)
+    if used < complete:
+        dropped[_why_unused(method, data)] = complete - used
+    productivity = fitted = None
+    if "productivity" in single.fitted and succeeded:
+        fitted = np.where(
+            True if single.fitted_mask is None else single.fitted_mask,
+            single.fitted["productivity"],
+            np.nan,
+        )
+        productivity = pd.Series(np.nan, index, name="productivity")
+        productivity.iloc[np.flatnonzero(shaped.kept)] = fitted[shaped.place]
+    upper = by_column("upper")
+    return FitResult(
+        estimator=method,
+        status=single.status,
+        estimate=by_column("estimate"),
+        std_error=by_column("std_error"),
+        interval={name: (lower, upper[name]) for name, lower in by_column("lower").items()},
+        p_value=single.named("p_value") if succeeded else {},
+        diagnostics=diagnostics,
+        observations=used,
+        rows=len(index),
+        firms=len(data.output),
+        dropped=dropped,
+        warnings=[*shaped.notes, *_warnings(single, shaped, columns)],
+        productivity=productivity,
+        data=data,
+        _fitted_productivity=fitted,
+    )
+
+
+def _why_unused(method: Estimator, data: object) -> str:
+    if not isinstance(data, Panel):
+        return "too few firms of each type in the market"
+    if isinstance(method, OlleyPakes):
+        return "no investment"
+    return (
+        "the firm lacks the other periods that the method needs (the row may still serve as a lag)"
+    )
+
+
+def _warnings(single: SingleFit, shaped: Shaped, columns: dict[str, str]) -> Iterator[str]:
+    found = single.named("diagnostics")
+    if np.nanmax(np.abs(shaped.data.output)) > _IMPLAUSIBLE_LOG:
+        yield "Output looks like a level, not a log. If it is one, use --log."
+    if single.status != Status.OK:
+        yield _ADVICE.get(single.status, single.status.label)
+        return
+    if found.get("solutions", 1) > 1:
+        other = {column: found.get(f"alternative_{name}") for name, column in columns.items()}
+        listed = ", ".join(
+            f"{column} = {value:.4f}" for column, value in other.items() if value is not None
+        )
+        roots = f", {found['roots']:.0f} of them exact" if "roots" in found else ""
+        yield f"The search found {found['solutions']:.0f} solutions{roots}." + (
+            f" The runner-up is {listed}." if listed else ""
+        )
+    if found.get("on_boundary"):
+        yield "The estimate lies on the boundary of the range searched, so its errors are not valid."
+    if any(map(math.isnan, single.named("std_error").values())):
+        cause = (
+            "the moments have no exact root"
+            if found.get("roots") == 0
+            else "they could not be computed"
+        )
+        yield f"Some standard errors are missing: {cause}."
+    if failed := found.get("failed_resamples"):
+        yield f"{failed:.0f} resamples failed and are left out of the standard errors."
+    if found.get("monotone_share", 1) < 1:
+        yield f"The fitted output falls with productivity in {1 - found['monotone_share']:.2%} of the rows."
+    if "rejected" in single.variables:
+        yield from _set_warnings(single, columns)
+
+
+def _set_warnings(single: SingleFit, columns: dict[str, str]) -> Iterator[str]:
+    labels, rejected = single.variables["rejected"]
+    if rejected.all():
+        yield "Every point of the grid is rejected: the model does not hold, or the set lies off the grid."
+    grid = {name.removeprefix(GRID_PREFIX): points for name, points in labels.items()}
+    lower, upper = single.named("lower"), single.named("upper")
+    if open_ended := [
+        columns.get(n, n)
+        for n, points in grid.items()
+        if lower[n] == min(points) or upper[n] == max(points)
+    ]:
+        yield f"The set reaches the edge of the grid for {', '.join(open_ended)}; a limit there is the grid's, not a bound."

@@ -1,0 +1,141 @@
+"""Turn a frame's columns into numbers, ids and periods, or say which rows prevent it."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from mcsim.model import DataError
+
+LINE, ROW = "line", "row"
+
+# Stata's missing values are ".", and ".a" to ".z".
+_MISSING = [
+    "",
+    ".",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "null",
+    *(f".{chr(code)}" for code in range(97, 123)),
+]
+_SPACES = "[ \u00a0\u202f']"
+_MOST_SHOWN = 3
+
+
+def rows_at_fault(column: pd.Series, faulty: Iterable[bool]) -> str:
+    """The first rows, with their values."""
+    found = column[np.asarray(faulty)]
+    word = LINE if column.index.name == LINE else ROW
+    shown = ", ".join(
+        f"{word} {label} ({str(value)[:40]!r})" for label, value in found.head(_MOST_SHOWN).items()
+    )
+    return shown + (f" and {len(found) - _MOST_SHOWN:,} more" if len(found) > _MOST_SHOWN else "")
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    """Stripped text, with NA for what stands for a missing value."""
+    text = column.astype("string").str.strip()
+    return text.mask(text.str.lower().isin(_MISSING))
+
+
+def _is_number(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column) or pd.api.types.is_bool_dtype(column)
+
+
+def _pattern(decimal: str) -> str:
+    """A number with this decimal mark, and maybe the other mark or a space between thousands."""
+    mark, other = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{other}\d{{3}})+|[1-9]\d{{0,2}}(?:{_SPACES}\d{{3}})+)"
+    return rf"[+-]?(?:(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?|[iI]nf(?:inity)?)"
+
+
+def numbers(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, np.ndarray]:
+    """The columns as floats, with NaN for missing values. They must share one decimal mark."""
+    parsed: dict[str, np.ndarray] = {}
+    texts: dict[str, pd.Series] = {}
+    for name in names:
+        column = frame[name]
+        if _is_number(column):
+            parsed[name] = column.to_numpy(float, na_value=np.nan)
+            continue
+        # A workbook mixes numbers with text in one column, and only the text has a decimal mark.
+        typed = (
+            column.map(lambda value: isinstance(value, int | float))
+            if column.dtype == object
+            else False
+        )
+        parsed[name] = (
+            column.where(typed & column.notna()).to_numpy(float, na_value=np.nan)
+            if np.any(typed)
+            else np.full(len(column), np.nan)
+        )
+        texts[name] = (
+            _as_text(column).mask(~np.isnan(parsed[name])).str.replace("\N{MINUS SIGN}", "-")
+        )
+    decimal = frame.attrs.get("decimal") or _decimal_mark(texts, frame.attrs.get("delimiter"))
+    for name, text in texts.items():
+        if (faulty := ~text.str.fullmatch(_pattern(decimal)).fillna(True).astype(bool)).any():
+            raise DataError(
+                f"The column {name!r} must hold numbers, with {decimal!r} as the decimal mark, but has "
+                f"text in {rows_at_fault(frame[name], faulty)}. Correct it, or leave it empty if it is missing."
+            )
+        plain = text.str.replace(
+            f"{_SPACES}|{re.escape(',' if decimal == '.' else '.')}", "", regex=True
+        )
+        present = text.notna().to_numpy()
+        parsed[name][present] = plain[present].str.replace(",", ".").to_numpy(object).astype(float)
+    return parsed
+
+
+def _decimal_mark(texts: dict[str, pd.Series], delimiter: str | None) -> str:
+    """The mark under which more values are numbers. Values like 1,234 alone leave it open."""
+    only = dict.fromkeys(".,", 0)
+    in_doubt = None
+    for name, text in texts.items():
+        marked = text[text.str.contains("[.,]").fillna(False).astype(bool)]
+        point, comma = (marked.str.fullmatch(_pattern(mark)).astype(bool) for mark in ".,")
+        only["."] += int((point & ~comma).sum())
+        only[","] += int((comma & ~point).sum())
+        # Files delimited by commas or tabs write 1.234 for a fraction; those with semicolons may not.
+        doubtful = point & comma & (marked.str.contains(",").astype(bool) | (delimiter == ";"))
+        if in_doubt is None and doubtful.any():
+            in_doubt = f"The column {name!r} has {rows_at_fault(marked, doubtful)}"
+    if in_doubt and not any(only.values()):
+        raise DataError(
+            f"{in_doubt}, where the mark may be a decimal one or separate thousands. "
+            "Say which is the decimal mark, with --decimal . or --decimal ,"
+        )
+    return "," if only[","] > only["."] else "."
+
+
+def identifiers(column: pd.Series) -> np.ndarray:
+    """A code for each distinct id, and -1 where it is missing. The text NA is an id."""
+    if _is_number(column):
+        return pd.factorize(column)[0]
+    text = column.astype("string").str.strip().str.normalize("NFC")
+    return pd.factorize(text.mask(text.isin(["", "."])))[0]
+
+
+def times(frame: pd.DataFrame, name: str) -> np.ndarray:
+    """Periods as numbers. Dates count in years if a year has one of them, or else in months."""
+    column = frame[name]
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return np.where(column.isna(), np.nan, column.array.asi8)
+    if not _is_number(column):
+        text = _as_text(column)
+        if text.notna().any() and text.dropna().str.match(r"\d{4}-\d\d-\d\d").all():
+            dates = pd.to_datetime(text.str[:10], format="%Y-%m-%d", errors="coerce")
+            if (faulty := dates.isna() & text.notna()).any():
+                raise DataError(
+                    f"The column {name!r} has no valid date in {rows_at_fault(column, faulty)}."
+                )
+            months = (12 * dates.dt.year + dates.dt.month).to_numpy(float, na_value=np.nan)
+            return (
+                months
+                if dates.dt.month.nunique() > 1
+                else dates.dt.year.to_numpy(float, na_value=np.nan)
+            )
+    return numbers(frame, [name])[name]

@@ -1,0 +1,101 @@
+"""One HTML file with all that there is to say about a run. It loads nothing from elsewhere."""
+
+import base64
+import contextlib
+import io
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jinja2
+import xarray as xr
+from matplotlib.figure import Figure
+
+from mcsim.analysis.summary import failures
+from mcsim.model import SettingError
+from mcsim.report import cubes, plots
+from mcsim.report.runs import Run
+
+_MOST_PARAMETERS = 6
+_MOST_FAILURES = 25
+_NOT_PROVENANCE = ("config", "description", "caveat", "experiment")
+
+
+def html_page(runs: Sequence[Run], layout: Mapping[str, Any] | None = None) -> str:
+    """Settings, provenance, failures, tables and plots."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("mcsim.report", "."), autoescape=True
+    )
+    return (
+        templates.get_template("page.html").render(runs=[_section(run, layout) for run in runs])
+        + "\n"
+    )
+
+
+def _section(run: Run, layout: Mapping[str, Any] | None) -> dict[str, Any]:
+    summary = run.summary
+    tables = run.tables(layout)
+    if run.comparison is not None and not layout:
+        tables += run.default_tables()
+    counts = summary["status_count"].sum(
+        [name for name in summary["status_count"].dims if name != "outcome"]
+    )
+    listed = None if run.draws is None else failures(run.draws).head(_MOST_FAILURES)
+    return {
+        "title": run.title or run.path.name,
+        "warnings": cubes.warnings_of(summary),
+        "tables": [table.to_html() for table in tables],
+        "figures": list(_figures(run, (layout or {}).get("select"))),
+        "outcomes": {
+            name.replace("_", " "): count for name, count in counts.to_series().items() if count
+        },
+        "failed": int(summary["n_failed"].sum()),
+        "failures": None if listed is None or listed.empty else listed.to_dict("split"),
+        "provenance": {
+            key: value for key, value in summary.attrs.items() if key not in _NOT_PROVENANCE
+        },
+        "settings": json.dumps(run.config, indent=2, ensure_ascii=False),
+    }
+
+
+def _figures(run: Run, select: cubes.Selection) -> Iterator[tuple[str, str]]:
+    """The plots that suit this run, each as a title and a PNG in base 64."""
+    summary = cubes.selected(run.summary, select)
+    swept = [name for name in cubes.swept_dimensions(summary["bias"]) if summary.sizes[name] > 1]
+    few = summary.isel(parameter=slice(_MOST_PARAMETERS))
+    drawers: dict[str, Callable[[], Figure]] = {}
+    for name in ("bias", "rmse", "coverage"):
+        crowded = len(swept) > 2 or few.sizes["estimator"] > 6
+        draw = (
+            plots.heatmap
+            if few.sizes["estimator"] > 6
+            else plots.nested_loop
+            if crowded
+            else plots.measure
+        )
+        drawers[name.upper() if name == "rmse" else name.capitalize()] = partial(draw, few, name)
+    drawers["Rejection rates"] = partial(plots.measure, summary, "test_rejection_rate")
+    drawers["Power"] = partial(plots.power, summary)
+    drawers["Confidence sets"] = partial(plots.confidence_set, summary)
+    if run.draws is not None:
+        draws = _first_cell(cubes.selected(run.draws, select), summary)
+        cell = ", ".join(f"{name} = {cubes.label_text(draws[name].item())}" for name in swept)
+        where = f" at {cell}" if cell else ""
+        drawers[f"Sampling densities{where}"] = partial(
+            plots.density, draws.isel(parameter=slice(_MOST_PARAMETERS))
+        )
+        drawers[f"Intervals{where}"] = partial(
+            plots.zipper, draws.isel(parameter=slice(3)), level=summary.attrs["level"]
+        )
+    for title, drawer in drawers.items():
+        with contextlib.suppress(SettingError):  # the run has nothing of this kind
+            picture = io.BytesIO()
+            drawer().savefig(picture, format="png", dpi=100)
+            yield title, base64.b64encode(picture.getvalue()).decode()
+
+
+def _first_cell(draws: xr.Dataset, summary: xr.Dataset) -> xr.Dataset:
+    was_run = summary["n_run"].sum("estimator") > 0
+    first = was_run.argmax(...) if was_run.ndim else {}
+    return draws.isel({name: [int(position)] for name, position in dict(first).items()})

@@ -1,0 +1,18 @@
+"""Plots as matplotlib figures. Each takes `select`, the labels to keep by dimension."""
+
+from mcsim.report.figures import save
+from mcsim.report.plots.distributions import density, fitted, zipper
+from mcsim.report.plots.measures import heatmap, measure, nested_loop
+from mcsim.report.plots.surfaces import confidence_set, power
+
+__all__ = [
+    "confidence_set",
+    "density",
+    "fitted",
+    "heatmap",
+    "measure",
+    "nested_loop",
+    "power",
+    "save",
+    "zipper",
+]

@@ -1,0 +1,186 @@
+"""A performance measure across the cells of a study."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from mcsim.model import SettingError
+from mcsim.model.errors import unknown
+from mcsim.report import cubes, figures
+from mcsim.report.cubes import Selection
+
+
+def _ideal(summary: xr.Dataset, name: str) -> float | None:
+    level = float(summary.attrs.get("level", 0.95))
+    if name.endswith("coverage"):
+        return level
+    if name == "test_rejection_rate":
+        return 1 - level
+    return 0.0 if name.endswith(("bias", "difference", "gain", "se_error")) else None
+
+
+def _mark_ideal(panel: Axes, summary: xr.Dataset, name: str) -> None:
+    if (ideal := _ideal(summary, name)) is not None:
+        panel.axhline(ideal, color="0.5", linewidth=0.8, zorder=0)
+    panel.set_ylabel(name.replace("_", " "))
+
+
+def _line_dimensions(array: xr.DataArray) -> list[str]:
+    return ["estimator"] if "estimator" in array.dims else []
+
+
+def measure(
+    cube: xr.Dataset, name: str = "bias", against: str | None = None, *, select: Selection = None
+) -> Figure:
+    """A measure against a swept setting, with 95% Monte Carlo bands and a line for each estimator.
+
+    `against` defaults to the first setting that has several values.
+    """
+    summary = cubes.as_summary(cube, select)
+    values = cubes.variable(summary, name)
+    swept = cubes.swept_dimensions(values)
+    against = against or next((each for each in swept if values.sizes[each] > 1), "estimator")
+    if against not in values.dims:
+        raise SettingError(unknown("dimension", against, values.dims))
+    ordered = values[against].dtype.kind in "iuf"
+    margins = 1.96 * summary.get(f"{name}_mcse", 0 * values)
+    values, margins = (each.sortby(against) if ordered else each for each in (values, margins))
+    # The lines are the estimators, or another setting if there is only one estimator.
+    several = [
+        each
+        for each in (*_line_dimensions(values), *swept)
+        if each != against and values.sizes[each] > 1
+    ]
+    lines = list(figures.places(values, several[:1]))
+    figure, panels = figures.panels(values, [against, *several[:1]])
+    for panel, place in panels:
+        x = figures.positions(panel, values[against].values)
+        for position, (label, line) in enumerate(lines):
+            y, margin = (each.isel(place | line).values for each in (values, margins))
+            held, look = ~np.isnan(y), figures.style(position) | {"label": figures.plain(label)}
+            if ordered and held.sum() > 1:
+                panel.plot(x[held], y[held], **look)
+                panel.fill_between(
+                    x[held],
+                    (y - margin)[held],
+                    (y + margin)[held],
+                    color=look["color"],
+                    alpha=0.18,
+                    linewidth=0,
+                )
+            elif held.any():
+                shift = 0 if ordered else 0.4 * ((position + 0.5) / len(lines) - 0.5)
+                panel.errorbar(
+                    x[held] + shift,
+                    y[held],
+                    np.nan_to_num(margin[held]),
+                    **look | {"linestyle": ""},
+                    capsize=2,
+                )
+        if not ordered:
+            panel.set_xlim(-0.5, len(x) - 0.5)
+        panel.set_xlabel(figures.plain(against))
+        _mark_ideal(panel, summary, name)
+    return figures.finish(figure, summary, "Bands and bars are 95% Monte Carlo intervals.")
+
+
+def nested_loop(cube: xr.Dataset, name: str = "bias", *, select: Selection = None) -> Figure:
+    """All cells along one axis, with the settings drawn below (Rücker and Schwarzer 2014)."""
+    summary = cubes.as_summary(cube, select)
+    values = cubes.variable(summary, name)
+    swept = [each for each in cubes.swept_dimensions(values) if values.sizes[each] > 1]
+    if not swept:
+        raise SettingError("A nested-loop plot needs a swept setting with several values.")
+    cells = [place for _, place in figures.places(values, swept)]
+    index = {each: xr.DataArray([cell[each] for cell in cells], dims="cell") for each in swept}
+    lines = list(figures.places(values, _line_dimensions(values)))
+    figure, panels = figures.panels(
+        values, [*swept, "estimator"], size=(7.5, 2.2 + 0.45 * len(swept)), across=1
+    )
+    edges = np.arange(len(cells) + 1)
+    for panel, place in panels:
+        for position, (label, line) in enumerate(lines):
+            y = values.isel(place | line).isel(index).values
+            panel.stairs(
+                y,
+                edges,
+                baseline=None,
+                label=figures.plain(label),
+                linewidth=1.5,
+                **figures.style(position, False),
+            )
+        _mark_ideal(panel, summary, name)
+        low, high = panel.get_ylim()
+        ticks, height = (
+            [tick for tick in panel.get_yticks() if low <= tick <= high],
+            0.22 * (high - low),
+        )
+        for depth, each in enumerate(swept, 1):
+            floor, steps = low - depth * height, index[each].values / (values.sizes[each] - 1)
+            panel.stairs(
+                floor + 0.4 * height * steps, edges, baseline=None, color="0.35", linewidth=0.8
+            )
+            labels = ", ".join(map(cubes.label_text, values[each].values))
+            panel.text(0, floor + 0.5 * height, figures.plain(f"{each}: {labels}"), fontsize=8)
+        panel.set(ylim=(low - (len(swept) + 0.15) * height, high), xticks=[], yticks=ticks)
+    return figures.finish(figure, summary)
+
+
+def heatmap(cube: xr.Dataset, name: str = "rmse", *, select: Selection = None) -> Figure:
+    """Estimators down and cells across, with each value written in. Darker is further from ideal."""
+    summary = cubes.as_summary(cube, select)
+    values = cubes.variable(summary, name)
+    swept = cubes.swept_dimensions(values)
+    rows, columns = (
+        list(figures.places(values, _line_dimensions(values))),
+        list(figures.places(values, swept)),
+    )
+    size = (2.6 + 0.75 * len(columns), 1.3 + 0.32 * len(rows))
+    figure, panels = figures.panels(values, [*swept, "estimator"], size=size, across=1)
+    failed = (
+        summary["n_failed"] > 0.1 * summary["n_run"]
+        if "n_failed" in summary
+        else xr.DataArray(False)
+    )
+    failed, ideal = failed.broadcast_like(values), _ideal(summary, name) or 0.0
+    for panel, place in panels:
+        table, marks = (
+            np.array(
+                [
+                    [each.isel(place | row | column).item() for _, column in columns]
+                    for _, row in rows
+                ]
+            )
+            for each in (values, failed)
+        )
+        distance = np.abs(table - ideal)
+        # One wild cell should not wash out the others.
+        scale = Normalize(0, max(np.nanquantile(distance, 0.9), 1e-12))
+        image = panel.imshow(distance, cmap="cividis_r", norm=scale, aspect="auto")
+        for (row, column), value in np.ndenumerate(table):
+            text = "" if np.isnan(value) else f"{value:z.3f}" if abs(value) < 10 else f"{value:.3g}"
+            color = "white" if distance[row, column] > 0.45 * (scale.vmax or 0) else "black"
+            panel.text(
+                column,
+                row,
+                text + "*" * int(marks[row, column]),
+                ha="center",
+                va="center",
+                fontsize=8,
+                color=color,
+            )
+        across = [
+            figures.plain(title.removeprefix(f"{swept[0]} = ") if len(swept) == 1 else title)
+            for title, _ in columns
+        ]
+        panel.set_xticks(range(len(columns)), across, rotation=30, ha="right")
+        panel.set_yticks(range(len(rows)), [figures.plain(title) for title, _ in rows])
+        figure.colorbar(image, ax=panel, label=f"distance from {ideal:g}", extend="max")
+    figure.suptitle(name.replace("_", " "))
+    return figures.finish(
+        figure,
+        summary,
+        "Blank: no value, as where a design lacks a role. *: over a tenth of the fits failed.",
+    )

@@ -1,0 +1,90 @@
+"""Rejection rates over a grid of hypotheses."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from mcsim.model import SettingError
+from mcsim.model.layout import GRID_PREFIX
+from mcsim.report import cubes, figures
+from mcsim.report.cubes import Selection
+
+
+def _surface(summary: xr.Dataset, axes: int) -> tuple[xr.DataArray, list[str]]:
+    if "rejection_surface" not in summary:
+        raise SettingError("No estimator of this run has a confidence set with a grid.")
+    surface = summary["rejection_surface"]
+    grids = [
+        name
+        for name in map(str, surface.dims)
+        if name.startswith(GRID_PREFIX) and surface.sizes[name] > 1
+    ]
+    if len(grids) != axes:
+        raise SettingError(
+            f"This plot needs {axes} grid dimension(s) with several values, not {grids}. Select one value of the others."
+        )
+    return surface, grids
+
+
+def power(cube: xr.Dataset, *, select: Selection = None) -> Figure:
+    """The rejection rate against the hypothesised value, with a line for each cell."""
+    summary = cubes.as_summary(cube, select)
+    surface, (grid,) = _surface(summary, 1)
+    swept, x = cubes.swept_dimensions(surface), surface[grid].values
+    figure, panels = figures.panels(surface, [grid, *swept], size=(5.5, 3.2), across=2)
+    for panel, place in panels:
+        for position, (label, line) in enumerate(figures.places(surface, swept)):
+            y, error = (
+                each.isel(place | line).values
+                for each in (surface, summary["rejection_surface_mcse"])
+            )
+            held, look = ~np.isnan(y), figures.style(position, markers=len(x) < 15)
+            panel.plot(x[held], y[held], label=figures.plain(label), **look)
+            panel.fill_between(
+                x[held],
+                (y - 1.96 * error)[held],
+                (y + 1.96 * error)[held],
+                color=look["color"],
+                alpha=0.18,
+                linewidth=0,
+            )
+        panel.axhline(1 - summary.attrs.get("level", 0.95), color="0.5", linewidth=0.8, zorder=0)
+        panel.set(
+            xlabel=figures.plain(f"{grid.removeprefix(GRID_PREFIX)} under the null"),
+            ylabel="rejection rate",
+            ylim=(0, 1.03),
+        )
+    return figures.finish(figure, summary, "Bands are 95% Monte Carlo intervals.")
+
+
+def confidence_set(cube: xr.Dataset, *, select: Selection = None) -> Figure:
+    """How often the set holds each point of a two-dimensional grid."""
+    summary = cubes.as_summary(cube, select)
+    surface, grids = _surface(summary, 2)
+    figure, panels = figures.panels(surface, grids, size=(4.4, 3.6), across=2)
+    names = [name.removeprefix(GRID_PREFIX) for name in grids]
+    for panel, place in panels:
+        held = (1 - surface.isel(place)).dropna(grids[0], how="all").dropna(grids[1], how="all")
+        x, y, z = held[grids[0]].values, held[grids[1]].values, held.transpose(*grids[::-1]).values
+        image = panel.pcolormesh(
+            x, y, z, cmap="Blues", vmin=0, vmax=1.0, shading="nearest", rasterized=True
+        )
+        if min(z.shape) > 1 and np.nanmin(z) < 0.95 < np.nanmax(z):
+            panel.contour(x, y, z, levels=[0.95], colors="black", linewidths=0.8)
+        if "mean_truth" in summary and set(names) <= set(summary["parameter"].values):
+            truth = (
+                summary["mean_truth"].isel(place, missing_dims="ignore").sel(parameter=names).values
+            )
+            panel.plot(
+                *truth,
+                "X",
+                color=figures.COLORS[4],
+                markeredgecolor="black",
+                markersize=9,
+                label="truth",
+            )
+        panel.set(xlabel=figures.plain(names[0]), ylabel=figures.plain(names[1]))
+        figure.colorbar(image, ax=panel, label="share of sets that hold the point")
+    return figures.finish(
+        figure, summary, "The line encloses the points that 95% of the sets hold."
+    )
