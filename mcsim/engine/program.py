@@ -18,7 +18,7 @@ from mcsim.engine.jobs import Job
 from mcsim.engine.tracing import floats_of
 
 _BUFFER_BYTES = 2**20
-_MOST_KEPT_PROGRAMS = 64
+_MOST_KEPT_PROGRAMS = 16
 _compiled: OrderedDict[Hashable, Any] = OrderedDict()
 
 
@@ -53,9 +53,7 @@ def abstract_arguments(job: Job) -> Any:
 
 def signature_of(job: Job) -> Hashable:
     """Equal for jobs that can share a program."""
-    traces = [job.traced, *(fit.traced.row for fit in job.fits)]
-    # What a callback does cannot be seen from its trace, so only the same trace is the same code.
-    code = [trace if trace.calls_python else trace.fingerprint for trace in traces]
+    code = [job.traced.identity, *(fit.traced.row.identity for fit in job.fits)]
     return *code, *(fit.name for fit in job.fits), jax.tree.structure(abstract_arguments(job))
 
 
@@ -107,17 +105,21 @@ def sharded_function(job: Job, batch: int, devices: Sequence[Any]) -> Callable[.
     )
 
 
-def compile_job(job: Job, batch: int, devices: Sequence[Any]) -> Program:
-    """The program for a job. Raises `MemoryError` if it would not fit."""
-    key = (signature_of(job), batch, tuple(devices))
-    executable = _compiled.pop(key, None)
-    if executable is None:
-        function = sharded_function(job, batch, devices)
-        zero = np.uint32(0)
-        executable = compile_for(devices[0], function, abstract_arguments(job), zero, zero)
-    _compiled[key] = executable
+def remembered(key: Hashable, compile_it: Callable[[], Any]) -> Any:
+    """An executable, from the few that were last used if it is among them."""
+    executable = _compiled[key] = _compiled.pop(key, None) or compile_it()
     while len(_compiled) > _MOST_KEPT_PROGRAMS:
         _compiled.popitem(last=False)
+    return executable
+
+
+def compile_job(job: Job, batch: int, devices: Sequence[Any]) -> Program:
+    """The program for a job. Raises `MemoryError` if it would not fit."""
+    function, zero = sharded_function(job, batch, devices), np.uint32(0)
+    executable = remembered(
+        (signature_of(job), batch, tuple(devices)),
+        lambda: compile_for(devices[0], function, abstract_arguments(job), zero, zero),
+    )
     # A host that runs out of memory kills the process instead of raising, so ask beforehand.
     needed = getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
     if needed > memory_of(devices):

@@ -41,7 +41,6 @@ class Runner:
         self._devices = devices
         self._batch_size = batch_size
         self._checkpoint = checkpoint
-        self._references: dict[Hashable, Any] = {}
 
     def run(self, jobs: Sequence[Job]) -> Iterator[Block]:
         """The rows of all jobs, as they are computed."""
@@ -118,7 +117,8 @@ class Runner:
             return traced(floats, keys.reference_key(keys.stream_key(seed, stream)))
 
         arguments = floats_of((job.design, fit.scorer)), np.int64(job.seed), np.uint32(job.stream)
-        if traced.fingerprint not in self._references:
-            compiled = compile_for(self._devices[0], reference, *arguments)
-            self._references[traced.fingerprint] = compiled
-        return jax.device_get(self._references[traced.fingerprint](*arguments))
+        device = self._devices[0]
+        compiled = program.remembered(
+            (traced.identity, device), lambda: compile_for(device, reference, *arguments)
+        )
+        return jax.device_get(compiled(*arguments))

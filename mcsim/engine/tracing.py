@@ -131,9 +131,9 @@ class Traced:
         return jaxprs.largest_array(self.jaxpr)
 
     @cached_property
-    def calls_python(self) -> bool:
-        """Whether it has a callback."""
-        return jaxprs.calls_python(self.jaxpr)
+    def identity(self) -> Hashable:
+        """Equal for traces that compute the same. A callback's code cannot be seen from its trace."""
+        return object() if jaxprs.calls_python(self.jaxpr) else self.fingerprint
 
 
 @dataclass(frozen=True, eq=False)

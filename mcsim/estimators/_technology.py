@@ -4,9 +4,13 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+from scipy import special
 
 from mcsim.estimators._panel import Column, elasticity_names
+from mcsim.numerics import bases
+from mcsim.numerics.linalg import combine, cross, stored
 
 Inverse = Callable[[Sequence[Column]], Column]  # of the inputs, then output
 
@@ -47,6 +51,56 @@ def technology(inverse: Inverse, names: Sequence[str], at: Sequence[Column]) -> 
     return objects | {"sigma": sigma, "technical_bias": f_bu / f_b - f_au / f_a}
 
 
+def hicks_neutral(inputs: int, degree: int) -> np.ndarray:
+    """The exponents of a polynomial that leaves output out."""
+    return np.pad(bases.exponents(inputs, degree, lowest=1), ((0, 0), (0, 1)))
+
+
+class PolynomialInverse:
+    """The technology of Phi = y + a polynomial in (inputs, y), and its averages.
+
+    Args:
+        powers: The exponents of the polynomial's terms.
+        scaled: The inputs and output, each less an origin and over its scale.
+        scale: Those scales.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        powers: np.ndarray,
+        scaled: Sequence[Column],
+        scale: Array,
+        observed: Array,
+    ) -> None:
+        self._names, self._observed = names, observed
+        self._orders = bases.exponents(len(scaled), 2 if len(names) == 2 else 1, lowest=1)
+        full = bases.exponents(len(scaled), int(powers.sum(axis=1).max()) - 1)
+        units = jnp.prod(scale**self._orders, axis=1) * special.factorial(self._orders).prod(axis=1)
+        self._to_taylor = bases.differentiated(powers, self._orders, full) / units[:, None, None]
+        self._monomials = bases.monomials(scaled, full)
+
+    def _summarize(self, taylor: Sequence[Array]) -> tuple[Array, tuple[Array, dict[str, Column]]]:
+        # Phi's expansion around each row has Phi's derivatives, and is far cheaper to differentiate.
+        def inverse(step: Sequence[Column]) -> Column:
+            return step[-1] + bases.evaluate(taylor, step, self._orders)
+
+        origin = [jnp.zeros(self._observed.shape)] * (len(self._names) + 1)
+        objects = technology(inverse, self._names, origin)
+        objects = dict(zip(objects, stored(list(objects.values())), strict=True))
+        means, sampling = _averages(objects, self._observed)
+        return means, (sampling, objects)
+
+    def at(self, coefficients: Array, influence: Array) -> tuple[Array, Array, dict[str, Column]]:
+        """The averages, each firm's part of their error given the coefficients', and the objects."""
+        taylor = stored(list(combine(coefficients @ self._to_taylor, self._monomials)))
+        means, pull_back, (sampling, objects) = jax.vjp(self._summarize, taylor, has_aux=True)
+        (by_row,) = stored(jax.vmap(pull_back)(jnp.eye(len(means))))
+        products = jnp.stack([cross(each, self._monomials) for each in by_row])
+        jacobian = jnp.einsum("oam,otm->at", products, self._to_taylor)
+        return means, sampling + jacobian @ influence, objects
+
+
 def admissible(objects: dict[str, Column], observed: Array) -> Array:
     """The paper's regular rows: all is finite, and the slopes and sigma are positive."""
     for name, values in objects.items():
@@ -59,7 +113,7 @@ def parameter_names(inputs: Sequence[str]) -> list[str]:
     return [*elasticity_names(inputs), "rts", *(_RATIOS if len(inputs) == 2 else ())]
 
 
-def averages(objects: dict[str, Column], observed: Array) -> tuple[Array, Array]:
+def _averages(objects: dict[str, Column], observed: Array) -> tuple[Array, Array]:
     """The average of each object but f_u, and each firm's part of its sampling error.
 
     Elasticities are averaged over all rows; the two ratios only over the admissible ones.

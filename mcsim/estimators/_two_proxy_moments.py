@@ -78,7 +78,7 @@ class Moments:
         beta, law, law_constant, loading, shifts = self.split(point)
         levels, proxy, one, monomials = blocks
         a = jnp.append(1.0, -beta)
-        expected = combine(law @ self._powers.loadings(a), monomials)
+        expected = combine(self._powers.combination(a, law), monomials)
         residuals = []
         if self._has_output:
             residuals.append(combine(a, levels) - expected - law_constant.sum() * one[0])

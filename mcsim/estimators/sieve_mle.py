@@ -28,7 +28,7 @@ from mcsim.estimators._panel import (
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count, CountOrZero
 from mcsim.numerics import bases, solvers
-from mcsim.numerics.linalg import combine, invert_gram, standardize
+from mcsim.numerics.linalg import combine, invert_gram, join, standardize
 from mcsim.numerics.regression import regress
 
 
@@ -80,9 +80,11 @@ class SieveMle(PanelEstimator):
         time = jnp.broadcast_to(jnp.linspace(-1, 1, len(rows.y))[:, None], rows.y.shape)
         trend = rows.stack(time**power for power in range(1, self.trend_degree + 1))
 
+        def scaled(point: Sequence[Column]) -> list[Column]:
+            return [(x - origin[j]) * (1 / scale[j]) * rows.weight for j, x in enumerate(point)]
+
         def basis_at(point: Sequence[Column]) -> Array:
-            standard = [(x - origin[j]) / scale[j] * rows.weight for j, x in enumerate(point)]
-            return jnp.concatenate([bases.monomials(standard, powers), trend])
+            return join(bases.monomials(scaled(point), powers), trend)
 
         basis, slopes = jax.jvp(
             lambda y: basis_at([*at[:-1], y]), (rows.y,), (jnp.ones_like(rows.y),)
@@ -91,24 +93,17 @@ class SieveMle(PanelEstimator):
         likelihood = InverseLikelihood(y, basis, slopes, pairs, self.law_degree)
         start, collinear = self._start(y, basis, powers, rows.weight, len(likelihood.law_powers))
         solution = solvers.minimize(likelihood.local, start, max_steps=self.max_steps)
-        inverse_hessian, flat = invert_gram(likelihood.local(solution.point)[2])
+        inverse_hessian, flat = invert_gram(solution.hessian)
         beta, observed = solution.point[: len(basis)], rows.weight > 0
 
-        def summarize(beta: Array) -> tuple[Array, tuple[Array, dict[str, Column]]]:
-            objects = _technology.technology(
-                lambda x: x[-1] + combine(beta, basis_at(x)), names, at
-            )
-            means, parts = _technology.averages(objects, observed)
-            return means, (parts, objects)
-
-        values, pull_back, (sampling, objects) = jax.vjp(summarize, beta, has_aux=True)
-        (jacobian,) = jax.vmap(pull_back)(jnp.eye(len(values)))
-        estimation = -jacobian @ inverse_hessian[: len(basis)] @ likelihood.scores(solution.point)
+        influence = -inverse_hessian[: len(powers)] @ likelihood.scores(solution.point)
+        inverse = _technology.PolynomialInverse(names, powers, scaled(at), scale, observed)
+        values, influence, objects = inverse.at(beta[: len(powers)], influence)
         regular = _technology.admissible(objects, observed)
         return PanelFit(
             _technology.parameter_names(list(rows.inputs)),
             values,
-            sampling + estimation,
+            influence,
             Status.of(
                 singular=collinear | (flat & solution.converged), not_converged=~solution.converged
             ),

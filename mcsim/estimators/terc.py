@@ -20,8 +20,17 @@ from mcsim.estimators._panel import Rows, elasticity_names, refuse_controls
 from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, CountOrZero, Fraction
 from mcsim.numerics import bases
-from mcsim.numerics.linalg import cross, invert_gram, solve_redundant, standardize, with_constant
-from mcsim.numerics.sorting import as_ordered_integers, quantiles
+from mcsim.numerics.linalg import (
+    cross,
+    cumulative_sum,
+    invert_gram,
+    join,
+    solve_redundant,
+    standardize,
+    stored,
+    with_constant,
+)
+from mcsim.numerics.sorting import quantiles, sort
 
 Firms = Float[Array, "variables firms"]
 
@@ -33,14 +42,13 @@ def control_variable(
 
     `projection` is (Q'Q)^+ q_i. In the order of x the sum is a cumulative one.
     """
-    positions = jnp.arange(len(x))
-    ordered, order = jax.lax.sort((as_ordered_integers(x), positions), num_keys=1)
-    sums = jax.lax.associative_scan(jnp.add, (basis * weight).T[order])
-    # Tied firms all read the sum at the last of them.
-    last = jnp.append(ordered[1:] != ordered[:-1], True)
-    ends = jax.lax.cummin(jnp.where(last, positions, len(x)), reverse=True)
-    row = jnp.zeros_like(positions).at[order].set(ends, unique_indices=True)
-    return jnp.clip((sums[row] * projection.T).sum(axis=1), 0, 1)
+    # Tied firms share the place of the last of them, so each of their sums has them all.
+    place = jnp.searchsorted(sort(x), x, side="right", method="scan_unrolled") - 1
+    place, rows = stored((place, (basis * weight).T))
+    sums = stored(
+        cumulative_sum(jnp.zeros_like(rows).at[place].add(rows, mode="promise_in_bounds"))
+    )
+    return jnp.clip((sums[place] * stored(projection.T)).sum(axis=1), 0, 1)
 
 
 class Terc(Estimator):
@@ -92,12 +100,17 @@ class Terc(Estimator):
             fitted_mask=weight.T > 0,
         )
 
-    def _expand(self, variables: Firms, weight: Array) -> Firms:
-        standard = standardize(variables, weight)[0]
-        if self.basis == "polynomial":
-            return bases.polynomial(standard, self.degree)
-        return bases.spline(
-            standard - quantiles(standard, weight > 0, jnp.array([0.5])), self.degree
+    def _center(self, variables: Firms, weight: Array) -> Firms:
+        standard = stored(standardize(variables, weight)[0])
+        return (
+            standard - quantiles(standard, weight > 0, jnp.array([0.5]))
+            if self.basis == "spline"
+            else standard
+        )
+
+    def _expand(self, *centered: Firms) -> Firms:
+        return (bases.spline if self.basis == "spline" else bases.polynomial)(
+            join(*centered), self.degree
         )
 
     def _fit(self, panel: Panel, what: str) -> tuple[Array, Array, Array, Array]:
@@ -110,7 +123,7 @@ class Terc(Estimator):
         weight = rows.weight * (periods > 1)
         summarized = x if self.index == "inputs" else jnp.concatenate([x, z])
         index = (summarized * weight).sum(axis=1) / jnp.maximum(periods, 1)
-        controls = jax.eval_shape(self._expand, jnp.concatenate([x[:, 0], index]), weight[0])
+        controls = jax.eval_shape(self._expand, x[:, 0], index)
         columns = len(controls) * (1 + len(x))
         if len(periods) < columns:
             raise DataError(
@@ -138,16 +151,17 @@ class Terc(Estimator):
         self, y: Array, x: Firms, z: Firms, weight: Array, index: Firms
     ) -> tuple[Firms, Array, Array]:
         """The local responses, the sum of the coefficients, and whether that is identified."""
-        q = self._expand(jnp.concatenate([z, index]), weight)
+        index = self._center(index, weight)
+        q = self._expand(self._center(z, weight), index)
         projection = solve_redundant(cross(q, q * weight), jnp.eye(len(q))) @ q
         controls = jnp.stack([control_variable(each, q, projection, weight) for each in x])
-        p = self._expand(jnp.concatenate([controls, index]), weight)
+        p = self._expand(self._center(controls, weight), index)
         standard, center, scale = standardize(x, weight)
         second_step = _by_derivative if self.form == "derivative" else _by_inversion
         standard_coefficients, identified = second_step(y, with_constant(standard), p, weight)
         slopes = standard_coefficients[1:] / scale[:, None]
         coefficients = jnp.vstack([standard_coefficients[0] - center @ slopes, slopes]) * weight
-        r = self._expand(x, weight)
+        r = self._expand(self._center(x, weight))
         response = solve_redundant(cross(r, r * weight), cross(r, coefficients)).T @ r
         return response, coefficients.sum(axis=1), identified
 

@@ -6,9 +6,9 @@ same partial likelihood, with Phi(x, y) = y - translog(x).
 
 import numpy as np
 
+from mcsim.estimators._technology import hicks_neutral
 from mcsim.estimators.sieve_mle import SieveMle
 from mcsim.model.coercion import Count
-from mcsim.numerics import bases
 
 
 class TranslogTiming(SieveMle):
@@ -17,4 +17,4 @@ class TranslogTiming(SieveMle):
     degree: Count = 2
 
     def powers(self, inputs: int) -> np.ndarray:
-        return np.pad(bases.exponents(inputs, self.degree, lowest=1), ((0, 0), (0, 1)))
+        return hicks_neutral(inputs, self.degree)

@@ -111,9 +111,9 @@ class Wooldridge(PanelEstimator):
         def residuals(point: Array) -> tuple[Array, Array]:
             """Both equations as combinations of the columns."""
             beta, gamma, constant, law = jnp.split(point, ends)
-            loadings, net = powers.loadings(gamma), jnp.append(1.0, -beta)
-            first = jnp.concatenate([net, -gamma, -constant * loadings[0]])
-            return first, jnp.concatenate([net, 0 * gamma, -law @ loadings])
+            net, expected = jnp.append(1.0, -beta), powers.combination(gamma, law)
+            first = jnp.concatenate([net, -gamma, -constant, jnp.zeros(len(expected) - 1)])
+            return first, jnp.concatenate([net, 0 * gamma, -expected])
 
         def moments(point: Array) -> Array:
             return jnp.concatenate([p @ r for p, r in zip(products, residuals(point), strict=True)])

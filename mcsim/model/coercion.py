@@ -21,8 +21,9 @@ class Rule:
     wording: str
 
 
-Positive = Annotated[float, Rule(lambda value: value > 0, "above 0")]
-NonNegative = Annotated[float, Rule(lambda value: value >= 0, "at least 0")]
+_FINITE = Rule(math.isfinite, "finite")
+Positive = Annotated[float, Rule(lambda value: value > 0, "above 0"), _FINITE]
+NonNegative = Annotated[float, Rule(lambda value: value >= 0, "at least 0"), _FINITE]
 Fraction = Annotated[float, Rule(lambda value: 0 < value < 1, "strictly between 0 and 1")]
 Persistence = Annotated[float, Rule(lambda value: abs(value) < 1, "strictly between -1 and 1")]
 Count = Annotated[int, Rule(lambda value: value >= 1, "at least 1")]

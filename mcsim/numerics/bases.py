@@ -7,6 +7,9 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy import special
+
+from mcsim.numerics.linalg import join, stored
 
 Exponents = Int[np.ndarray, "terms variables"]
 
@@ -23,7 +26,7 @@ def exponents(variables: int, degree: int, lowest: int = 0) -> Exponents:
 
 def monomials(x: Sequence[Array] | Array, powers: Exponents) -> Float[Array, "terms *rows"]:
     """The monomials of the variables. Each is one product away from an earlier one."""
-    variables = jnp.broadcast_arrays(*x)
+    variables = stored(jnp.broadcast_arrays(*x))
     known = {(0,) * len(variables): jnp.ones_like(variables[0])}
 
     def term(power: tuple[int, ...]) -> Array:
@@ -33,7 +36,23 @@ def monomials(x: Sequence[Array] | Array, powers: Exponents) -> Float[Array, "te
             known[power] = term(lower) * variables[last] if any(lower) else variables[last]
         return known[power]
 
-    return jnp.stack([term(tuple(power)) for power in powers.tolist()])
+    return stored(jnp.stack([term(tuple(power)) for power in powers.tolist()]))
+
+
+def evaluate(coefficients: Sequence[Array] | Array, x: Sequence[Array], powers: Exponents) -> Array:
+    """A polynomial, without storing its basis. Derivatives of it stay in one fused loop too."""
+    terms = (
+        math.prod(v**p for v, p in zip(x, power, strict=True) if p) for power in powers.tolist()
+    )
+    return jnp.asarray(sum(c * term for c, term in zip(coefficients, terms, strict=True)))
+
+
+def differentiated(
+    powers: Exponents, orders: Exponents, full: Exponents
+) -> Float[np.ndarray, "orders terms full"]:
+    """Each partial derivative of each monomial, as a combination of the monomials of `full`."""
+    factors = special.perm(powers, orders[:, None]).prod(axis=-1)
+    return factors[..., None] * ((powers - orders[:, None])[:, :, None] == full).all(axis=-1)
 
 
 def polynomial(x: Sequence[Array] | Array, degree: int, lowest: int = 0) -> Array:
@@ -43,7 +62,7 @@ def polynomial(x: Sequence[Array] | Array, degree: int, lowest: int = 0) -> Arra
 
 def spline(x: Float[Array, "variables *rows"], degree: int) -> Float[Array, "terms *rows"]:
     """A spline with one knot, at zero: the polynomial, and the positive parts' top monomials."""
-    return jnp.concatenate([polynomial(x, degree), polynomial(jnp.maximum(x, 0), degree, degree)])
+    return join(polynomial(x, degree), polynomial(jnp.maximum(x, 0), degree, degree))
 
 
 class IndexPowers:
@@ -71,7 +90,8 @@ class IndexPowers:
         # Each monomial as a list of its factors, padded with the position of a one.
         degree = max(1, int(terms[:, 0].max()))
         listed = [np.repeat(np.arange(variables), power) for power in self._powers]
-        self._factors = np.array([[*own, *[variables] * (degree - len(own))] for own in listed]).T
+        factors = np.array([[*own, *[variables] * (degree - len(own))] for own in listed]).T
+        self._selections = np.eye(variables + 1)[factors]
 
     def basis(
         self, v: Array, others: Sequence[Array] | Array = ()
@@ -81,8 +101,12 @@ class IndexPowers:
 
     def loadings(self, a: Float[Array, " variables"]) -> Float[Array, "terms monomials"]:
         """The matrix that turns the monomials into the terms."""
-        padded = jnp.append(a, 1.0)
-        product = padded[self._factors[0]]
-        for factor in self._factors[1:]:
-            product = product * padded[factor]
-        return self._multinomial * product
+        return self._multinomial * self._monomials_of(a)
+
+    def combination(self, a: Float[Array, " variables"], weights: Float[Array, " terms"]) -> Array:
+        """`weights @ loadings(a)`."""
+        return weights @ self._multinomial * self._monomials_of(a)
+
+    def _monomials_of(self, a: Array) -> Array:
+        # Selecting by matrix products is faster to differentiate than by indexing.
+        return jnp.asarray(math.prod(each @ jnp.append(a, 1.0) for each in self._selections))

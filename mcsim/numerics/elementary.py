@@ -7,6 +7,7 @@ the log takes 0.9 ns an element against 5.9 ns. They are accurate to a few units
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
@@ -32,9 +33,13 @@ def log_of_positive(x: Array) -> Array:
     return series + (offset >> 52).astype(jnp.int32).astype(float) * math.log(2)
 
 
+@jax.custom_jvp
 def log(x: Array) -> Array:
-    """The log, or NaN where that is not finite. It has no derivative rule."""
+    """The log, or NaN where that is not finite."""
     return jnp.where((x > 0) & (x < jnp.inf), log_of_positive(x), jnp.nan)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def sine_and_cosine(angle: Array) -> tuple[Array, Array]:

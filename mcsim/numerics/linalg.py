@@ -3,6 +3,7 @@
 Data are laid out variables first: `x[j]` is variable j, and the other axes are rows.
 """
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -12,14 +13,27 @@ from jaxtyping import Array, Bool, Float
 
 # A variable that the others explain to within this share of its variance is collinear.
 COLLINEAR = 1e-11
+_BLOCK = 16
+
+
+# XLA recomputes a cheap array inside every use of it, once for each variable that it is broadcast
+# to, and a concatenation that it has fused does not vectorise. This makes it store the array.
+stored = lax.optimization_barrier
+
+
+def join(*blocks: Array) -> Array:
+    """Blocks of variables, one below the other."""
+    return stored(jnp.concatenate(stored(blocks)))
 
 
 def cross(left: Float[Array, "p *rows"], right: Float[Array, "q *rows"]) -> Float[Array, "p q"]:
     """Sums of products over all rows. Axes along which `left` is constant are summed first."""
     constant = tuple(axis for axis in range(1, left.ndim) if left.shape[axis] < right.shape[axis])
     right = right.sum(axis=constant, keepdims=True) if constant else right
-    rows = left[0].size
-    return left.reshape(len(left), rows) @ right.reshape(len(right), rows).T
+    rows = math.prod(left.shape[1:])
+    left, right = left.reshape(len(left), rows), right.reshape(len(right), rows)
+    # XLA repacks the second factor, so that should be the smaller one.
+    return left @ right.T if len(left) >= len(right) else stored(right @ left.T).T
 
 
 def combine(coefficients: Float[Array, "*out p"], x: Float[Array, "p *rows"]) -> Array:
@@ -27,9 +41,17 @@ def combine(coefficients: Float[Array, "*out p"], x: Float[Array, "p *rows"]) ->
     return jnp.tensordot(coefficients, x, axes=1)
 
 
+def cumulative_sum(rows: Float[Array, "rows p"]) -> Float[Array, "rows p"]:
+    """Running totals, within blocks as a matrix product. `jnp.cumsum` takes twice as long."""
+    blocks = jnp.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0))).reshape(-1, _BLOCK, rows.shape[1])
+    within = jnp.tri(_BLOCK) @ blocks
+    before = stored(jnp.cumsum(within[:, -1], axis=0) - within[:, -1])
+    return (within + before[:, None]).reshape(-1, rows.shape[1])[: len(rows)]
+
+
 def weighted_mean(x: Float[Array, "p *rows"], weight: Array) -> Float[Array, "p *ones"]:
     """The mean of each variable, with its row axes kept."""
-    return (x * weight).sum(axis=tuple(range(1, x.ndim)), keepdims=True) / weight.sum()
+    return stored((x * weight).sum(axis=tuple(range(1, x.ndim)), keepdims=True) / weight.sum())
 
 
 def standardize(x: Float[Array, "p *rows"], weight: Array) -> tuple[Array, Array, Array]:
@@ -37,16 +59,17 @@ def standardize(x: Float[Array, "p *rows"], weight: Array) -> tuple[Array, Array
 
     A constant becomes exactly zero. Scaling up its rounding noise would hide that it is one.
     """
+    x, weight = stored(x), stored(weight)
     mean = weighted_mean(x, weight)
     variance = weighted_mean((x - mean) ** 2, weight)
     varies = variance > 1e-24 * mean**2
     scale = jnp.sqrt(jnp.where(varies, variance, 1.0))
-    return (x - mean) * jnp.where(varies, 1 / scale, 0.0), mean.ravel(), scale.ravel()
+    return (x - mean) * stored(jnp.where(varies, 1 / scale, 0.0)), mean.ravel(), scale.ravel()
 
 
 def with_constant(x: Float[Array, "p *rows"]) -> Float[Array, "p+1 *rows"]:
     """A constant, then the variables."""
-    return jnp.concatenate([jnp.ones((1, *x.shape[1:])), x])
+    return join(jnp.ones((1, *x.shape[1:])), x)
 
 
 def _unit_diagonal(gram: Array) -> tuple[Array, Array]:

@@ -30,6 +30,7 @@ class Solution(NamedTuple):
 
     point: Array
     value: Array
+    hessian: Array
     converged: Array
     on_boundary: Array
     steps: Array
@@ -101,7 +102,9 @@ def minimize(
     state = jax.lax.while_loop(unfinished, advance, state)
     on_boundary = ((state.point <= lower) | (state.point >= upper)).any()
     converged = state.converged & (jnp.abs(state.local[0]) < _UNSEEN)
-    return Solution(state.point, state.local[0], converged, on_boundary, state.steps)
+    return Solution(
+        state.point, state.local[0], state.local[2], converged, on_boundary, state.steps
+    )
 
 
 def _secant(

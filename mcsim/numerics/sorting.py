@@ -10,14 +10,14 @@ def _order_preserving(bits: Array) -> Array:
     return jnp.where(bits < 0, bits ^ (2**63 - 1), bits)
 
 
-def as_ordered_integers(x: Array) -> Array:
+def _as_ordered_integers(x: Array) -> Array:
     """Integers that sort as these floats do."""
     return _order_preserving(lax.bitcast_convert_type(jnp.where(x == 0, 0.0, x), jnp.int64))
 
 
 def sort(x: Array) -> Array:
     """Sort the last axis. XLA sorts integers five times as fast as floats on a CPU."""
-    ordered = lax.sort(as_ordered_integers(x), is_stable=False)
+    ordered = lax.sort(_as_ordered_integers(x), is_stable=False)
     return lax.bitcast_convert_type(_order_preserving(ordered), jnp.float64)
 
 
@@ -29,4 +29,4 @@ def quantiles(x: Array, mask: Array, levels: ArrayLike) -> Array:
         ordered[..., jnp.floor(position).astype(int)],
         ordered[..., jnp.ceil(position).astype(int)],
     )
-    return below + (position - jnp.floor(position)) * (above - below)
+    return lax.optimization_barrier(below + (position - jnp.floor(position)) * (above - below))

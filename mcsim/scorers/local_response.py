@@ -40,7 +40,7 @@ class LocalResponse(Scorer):
     """
 
     degree: Count = 2
-    reference_rows: Count = 2_000_000
+    reference_rows: Count = 500_000
 
     def reference(self, design: Design, key: PRNGKeyArray) -> tuple[Array, Array]:
         """The knots, and the coefficients on the spline."""

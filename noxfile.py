@@ -1,0 +1,51 @@
+"""`nox` runs the checks of CI. `nox -l` lists the longer sessions."""
+
+import nox
+
+nox.options.sessions = ["lint", "types", "tests"]
+
+
+@nox.session(python=["3.11", "3.12", "3.13"])
+def tests(session):
+    """The default tests."""
+    session.install("-e", ".[test]")
+    session.run("pytest", *session.posargs)
+
+
+@nox.session
+def lint(session):
+    """Ruff on all code, and the import rules."""
+    session.install("-e", ".", "ruff", "import-linter")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+    session.run("lint-imports")
+
+
+@nox.session
+def types(session):
+    """Mypy on the package."""
+    session.install("-e", ".[dev]")
+    session.run("mypy")
+
+
+@nox.session
+def benchmarks(session):
+    """All timings, or those named after --: side_by_side, limits, solver."""
+    session.install("-e", ".", "optimistix")
+    for name in session.posargs or ["side_by_side", "limits", "solver"]:
+        session.run("python", "-m", f"benchmarks.{name}")
+
+
+@nox.session
+def results(session):
+    """Run every experiment in full, rewrite results/, and check the claims made of it."""
+    session.install("-e", ".[test]")
+    session.run("python", "scripts/publish_results.py", *session.posargs)
+    session.run("pytest", "tests/test_results.py")
+
+
+@nox.session
+def slow(session):
+    """Installs from a wheel and a git URL, and a sweep on SLURM if sbatch is there."""
+    session.install("-e", ".[test]")
+    session.run("pytest", "-m", "slow", "-n", "0", *session.posargs)

@@ -1,0 +1,99 @@
+"""Run every experiment at its full size and rewrite results/ from the runs.
+
+The runs stay in results/runs/published, so an interrupted call resumes. Arguments are passed on as
+overrides: after a change to the code, give overwrite=true.
+"""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import mcsim
+from mcsim.analysis.comparison import read_comparison
+from mcsim.cli.experiments import find_experiments, own_keys
+from mcsim.report import plots
+from mcsim.report.reproductions import scoreboard_page
+from mcsim.report.runs import Run
+
+RESULTS = Path("results")
+RUNS = RESULTS / "runs" / "published"
+
+INTRODUCTION = """# Results
+
+`nox -s results` writes this folder from runs at the published replication counts, with seed 0.
+Each subfolder has the run's `summary.nc` and its `tables.md`; a reproduction also has its
+`comparison.csv`. [Reproductions](../docs/reproductions.md) defines the verdicts.
+
+## Scoreboard
+
+"""
+
+
+def mcsim_command(*arguments):
+    command = [sys.executable, "-m", "mcsim", *arguments, *sys.argv[1:]]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+
+
+def publish(name, kind):
+    """Copy a run without its draws, and return its line of the index."""
+    target = RESULTS / kind / name
+    target.mkdir(parents=True)
+    for file in ("summary.nc", "comparison.csv"):
+        if (RUNS / name / file).exists():
+            shutil.copy(RUNS / name / file, target)
+    run = Run.load(target)
+    (target / "tables.md").write_text(run.render("markdown"), encoding="utf-8")
+    return f"- [{name}]({kind}/{name}/tables.md): {run.summary.attrs['description']}\n"
+
+
+def figures():
+    def draws(name):
+        return mcsim.load(RUNS / name)
+
+    yield (
+        "tournament",
+        plots.heatmap(draws("tournament"), "median_absolute_error", select={"parameter": "beta_l"}),
+    )
+    yield "hhs_figure1", plots.power(draws("hhs/figure1"))
+    yield (
+        "hhs_table4",
+        plots.measure(draws("hhs/table4"), "bias", select={"parameter": ["beta_l", "beta_k"]}),
+    )
+    yield (
+        "bgps_coverage",
+        plots.measure(draws("bgps/coverage"), "coverage", "share", select={"parameter": "alpha_1"}),
+    )
+    yield "demirer_set", plots.confidence_set(draws("demirer/coverage"))
+    yield "ahp_fitted", plots.fitted(mcsim.replay(RUNS / "ahp/table3", 0))
+
+
+def main():
+    experiments = {
+        name: path for name, path in find_experiments().items() if name != "hhs/baseline"
+    }
+    studies = [name for name, path in experiments.items() if not own_keys(path).get("published")]
+    mcsim_command("reproduce", "all", f"out={RUNS}")
+    for name in studies:
+        mcsim_command("run", f"experiment={name}", f"out={RUNS / name}")
+
+    for kind in ("reproductions", "studies", "figures"):
+        shutil.rmtree(RESULTS / kind, ignore_errors=True)
+    page = [INTRODUCTION + scoreboard_page(read_comparison(RUNS / "comparison.csv"))]
+    page += [
+        "\n## Reproductions\n\n",
+        *(publish(name, "reproductions") for name in experiments if name not in studies),
+    ]
+    page += [
+        "\n## Studies of our own\n\n",
+        *(publish(name, "studies") for name in studies),
+        "\n## Figures\n",
+    ]
+    for name, figure in figures():
+        plots.save(figure, RESULTS / "figures" / f"{name}.png")
+        page.append(f"\n![{name}](figures/{name}.png)\n")
+    (RESULTS / "README.md").write_text("".join(page), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,137 @@
+"""Files as people save them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mcsim
+from mcsim.panels import reading, values
+from mcsim.panels.shaping import Roles, as_panel, pick_columns
+
+ROLES = Roles("valeur", id="société", time="year", free=["l"])
+FRAME = pd.DataFrame(
+    {
+        "société": ["007", "007", "7", "7", "Müller, A; B", "Müller, A; B", "NA"],
+        "year": [2001, 2002, 2001, 2003, 2001, 2002, 2002],
+        "valeur": [1.5, -2.25, 1234.5678, 0.001, 3.0, 1e-7, 4.0],
+        "l": [0.125, 2.0, np.nan, -1.75, 10.5, 3.25, 1.0],
+    }
+)
+
+
+def shaped(frame):
+    return as_panel(pick_columns(frame, ROLES.columns()), ROLES, False, False, None)
+
+
+def text_file(edit=str, encoding="utf-8", **options):
+    return lambda path: path.write_bytes(
+        edit(FRAME.to_csv(index=False, **options)).encode(encoding)
+    )
+
+
+def workbook(path):
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
+        pd.DataFrame({"notes": ["read me"]}).to_excel(book, sheet_name="notes", index=False)
+        FRAME.to_excel(book, sheet_name="data", index=False, startrow=3, startcol=1, na_rep=".")
+        book.sheets["data"]["A1"] = "Annual survey"
+
+
+FORMS = {
+    "plain.csv": text_file(),
+    "tabs.tsv": text_file(sep="\t"),
+    "mark.csv": text_file(encoding="utf-8-sig"),
+    "utf16.txt": text_file(encoding="utf-16", sep="\t", lineterminator="\r\n"),
+    "utf16_without_mark.csv": text_file(encoding="utf-16-be"),
+    "windows.csv": text_file(encoding="cp1252", lineterminator="\r\n"),
+    "old_mac.csv": text_file(lineterminator="\r"),
+    "semicolons.csv": text_file(sep=";"),
+    "decimal_commas.csv": text_file(sep=";", decimal=","),
+    "quoted_decimal_commas.csv": text_file(decimal=","),
+    "thousands.csv": text_file(
+        lambda text: text.replace("1234,5678", "1.234,5678"), sep=";", decimal=","
+    ),
+    "declared.csv": text_file(lambda text: "sep=|\n" + text, sep="|"),
+    "title.csv": text_file(lambda text: "Annual survey, by year\n,,,\n\n" + text),
+    "empty_rows.csv": text_file(lambda text: text.replace("\n7,", "\n\n,,,\n  \n7,") + "\n\n"),
+    "stata_dots.csv": text_file(na_rep="."),
+    "padded.csv": text_file(
+        lambda text: text.replace(",year,", ", year ,").replace(",2002,", ", 2002 ,")
+    ),
+    "trailing_delimiter.csv": text_file(lambda text: text.replace(".125\n", ".125,\n")),
+    "stata.dta": lambda path: FRAME.to_stata(path, write_index=False, version=118),
+    "table.parquet": lambda path: FRAME.set_index(["société", "year"]).to_parquet(path),
+    "book.xlsx": workbook,
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_each_form_gives_the_clean_panel(tmp_path, name):
+    FORMS[name](tmp_path / name)
+    read, clean = shaped(mcsim.read_table(tmp_path / name, ROLES.columns())), shaped(FRAME)
+    assert read.dropped == {"l is missing": 1} and len(read.data.output) == 4
+    for column, expected in clean.data.columns().items():
+        np.testing.assert_array_equal(read.data.columns()[column], expected)
+
+
+HEADER = "société;year;valeur;l\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "is empty"),
+        (HEADER, "no rows"),
+        (HEADER + "a;2001;1,234;2\n", r"'valeur' has line 2 \('1,234'\).*--decimal"),
+        (
+            HEADER + "a;2001;1,5;2,5\n\nb;2001;1.5;2\n",
+            r"'valeur' must hold numbers, with ',' .*line 4 \('1.5'\)",
+        ),
+        ("title\n" + HEADER + "a;2001;1;2\na;2001;3;4\n", "first line 3 .*line 4"),
+        (HEADER + "a;2001;1;2;3\n", "Line 2 .* more fields"),
+        (HEADER + "a;2001;1;2\na;2002;1;2;3;4\n", "line 3"),
+        (HEADER + 'a;2001;"1;2\n', "not a well-formed table"),
+        ("société;year;valeur;l;l\na;2001;1;2;3\n", "2 columns named 'l'"),
+        (b"PK\x03\x04 cut short", "may be damaged"),
+        (b"PAR1 cut short", "may be damaged"),
+        (b"\xd0\xcf\x11\xe0", "old Excel"),
+        (b"\x89PNG\r\n\x1a\n\x00" + b"x" * 300, "not a text table"),
+    ],
+)
+def test_an_ambiguous_or_broken_file_gets_a_message_with_the_cause(tmp_path, content, message):
+    (tmp_path / "file").write_bytes(content if isinstance(content, bytes) else content.encode())
+    with pytest.raises(mcsim.DataError, match=message):
+        shaped(mcsim.read_table(tmp_path / "file", ROLES.columns()))
+
+
+def test_an_ambiguous_decimal_mark_can_be_given(tmp_path):
+    (tmp_path / "file").write_text(HEADER + "a;2001;1,234;2\n", encoding="utf-8")
+    outputs = [
+        shaped(mcsim.read_table(tmp_path / "file", decimal=mark)).data.output.item()
+        for mark in ",."
+    ]
+    assert outputs == [1.234, 1234]
+
+
+def test_two_sheets_with_the_columns_need_a_choice(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        FRAME.to_excel(book, sheet_name="old", index=False)
+        FRAME.head(2).to_excel(book, sheet_name="new", index=False)
+    with pytest.raises(mcsim.DataError, match="--sheet"):
+        mcsim.read_table(tmp_path / "book.xlsx", ROLES.columns())
+    assert len(mcsim.read_table(tmp_path / "book.xlsx", sheet="new")) == 2
+
+
+def test_a_file_past_the_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as sparse:
+        sparse.truncate(reading.LARGEST_FILE + 1)
+    with pytest.raises(mcsim.DataError, match="the limit is 32 GiB"):
+        mcsim.read_table(tmp_path / "huge.csv")
+
+
+@given(st.lists(st.floats(allow_nan=False), max_size=8), st.sampled_from(".,"))
+def test_numbers_survive_either_decimal_mark(numbers, mark):
+    numbers = [0.5, *numbers]
+    frame = pd.DataFrame({"x": [repr(number).replace(".", mark) for number in numbers]})
+    assert values.numbers(frame, ["x"])["x"].tolist() == numbers

@@ -1,0 +1,65 @@
+import json
+
+import jax
+import jax.numpy as jnp
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mcsim
+from mcsim import designs, estimators
+from mcsim.model.description import describe, rebuild
+from tests.toys import Normal
+
+
+def test_settings_take_the_type_of_their_field():
+    design = Normal(n=1e3, mu=1)
+    assert (design.n, type(design.n), design.mu, type(design.mu)) == (1000, int, 1.0, float)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Normal(n=1.5), "Normal.n must be a whole number, but it is 1.5"),
+        (lambda: Normal(n=True), "Normal.n must be a whole number"),
+        (lambda: Normal(mu="one"), "Normal.mu must be a number"),
+        (lambda: Normal(mu=float("nan")), "Normal.mu must be a number"),
+        (lambda: Normal(sd=-1), "Normal: sd must not be negative"),
+        (lambda: designs.LatentInputs(sigma_u=-0.1), "sigma_u must be at least 0"),
+        (lambda: designs.LatentInputs(sigma_u=float("inf")), "sigma_u must be"),
+        (
+            lambda: designs.LatentInputs(alpha_1=0.6, alpha_2=0.4),
+            r"alpha_1 \+ alpha_2 must be below 1",
+        ),
+        (lambda: designs.LatentInputs(cov_z=0.1), "cov_z"),
+        (lambda: designs.GiftGame(wealth_spread=0.3), "some gifts are zero"),
+        (lambda: designs.TwoProxies(variant="stated"), "one of 'as_stated', 'calibrated'"),
+        (lambda: designs.TwoProxies(sigma_eta=-1), "sigma_eta must be at least 0"),
+        (lambda: designs.LaborTiming(rho=0.95), "exact_terms must be at least"),
+        (lambda: estimators.OlleyPakes(bounds=(1, 2, 3)), "a list of 2 values"),
+    ],
+)
+def test_impossible_settings_are_refused_by_name(make, message):
+    with pytest.raises(mcsim.SettingError, match=message):
+        make()
+
+
+@given(st.floats(-1e6, 1e6), st.integers(1, 10**9))
+def test_a_design_survives_json(mu, n):
+    design = Normal(mu=mu, n=n)
+    assert rebuild(json.loads(json.dumps(describe(design)))) == design
+
+
+def test_a_panel_keeps_the_order_of_its_columns_through_jax():
+    x = jnp.zeros((3, 2))
+    panel = jax.jit(lambda panel: panel)(mcsim.Panel(x, free={"z": x, "a": x}))
+    assert list(panel.free) == ["z", "a"]
+
+
+def test_a_panel_refuses_columns_of_another_shape():
+    with pytest.raises(mcsim.DataError, match=r"column l has shape \(2, 3\)"):
+        mcsim.Panel(jnp.zeros((3, 2)), free={"l": jnp.zeros((2, 3))})
+
+
+def test_every_public_name_resolves():
+    assert [getattr(mcsim, name).__name__ for name in mcsim.__all__] == mcsim.__all__

@@ -1,0 +1,187 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from linearmodels.iv import IV2SLS, IVGMM
+from scipy import optimize, stats
+
+from mcsim.numerics import bases, elementary, gmm, random, regress, solvers, sorting
+from mcsim.numerics.inequalities import InequalityTest, multiplier_draws
+from mcsim.numerics.inversion import invert_polynomial
+from mcsim.numerics.regression import binary_choice
+
+KEY = jax.random.key(0)
+
+
+def test_our_random_bits_are_those_of_jax():
+    np.testing.assert_array_equal(
+        random.random_bits(KEY, 1001), jax.random.bits(KEY, (1001,), jnp.uint64)
+    )
+
+
+def test_normal_draws_are_normal_into_the_tails_and_independent_within_pairs():
+    draws = np.asarray(random.normal(KEY, (2, 1_000_000)))
+    assert all(stats.kstest(half, "norm").pvalue > 0.001 for half in draws)
+    assert (
+        stats.binomtest(int((abs(draws) > 4).sum()), draws.size, 2 * stats.norm.sf(4)).pvalue
+        > 0.001
+    )
+    for transform in (np.asarray, np.square, np.sign):
+        assert abs(np.corrcoef(transform(draws))[0, 1]) < 3.5e-3
+
+
+@given(st.floats(1e-300, 1e300), st.floats(-np.pi / 2, np.pi / 2))
+def test_elementary_functions_match_numpy(x, angle):
+    assert float(elementary.log(jnp.array(x))) == pytest.approx(np.log(x), rel=1e-15, abs=1e-16)
+    assert np.allclose(
+        elementary.sine_and_cosine(jnp.array(angle)), (np.sin(angle), np.cos(angle)), 0, 5e-16
+    )
+
+
+@given(
+    arrays(float, 12, elements=st.floats(-1e9, 1e9, allow_subnormal=False)),
+    arrays(bool, 12).filter(np.any),
+)
+def test_masked_quantiles_match_numpy(x, mask):
+    levels = np.array([0, 0.1, 0.5, 1])
+    np.testing.assert_allclose(
+        sorting.quantiles(jnp.array(x), jnp.array(mask), levels),
+        np.quantile(x[mask], levels),
+        atol=1e-6,
+    )
+
+
+@pytest.fixture
+def iv_data():
+    rng = np.random.default_rng(0)
+    z, u = rng.normal(3, 1, (4, 300)), rng.normal(size=300)
+    x = rng.normal(size=(2, 4)) @ z + u + rng.normal(size=(2, 300))
+    return 1 + x[0] - x[1] + u * z[0] / 3, x, z
+
+
+def test_two_stage_least_squares_matches_linearmodels(iv_data):
+    y, x, z = iv_data
+    ours = regress(jnp.array(y), jnp.array(x), instruments=jnp.array(z))
+    theirs = IV2SLS(y, np.ones(len(y)), x.T, z.T).fit(cov_type="robust")
+    np.testing.assert_allclose(ours.coefficients, theirs.params, atol=1e-9)
+    np.testing.assert_allclose(ours.std_error, theirs.std_errors, atol=1e-9)
+    strength = [sm.OLS(each, sm.add_constant(z.T)).fit().fvalue for each in x]
+    np.testing.assert_allclose(ours.first_stage_f, strength, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "second", [lambda x: 3 * x + 0.1, lambda x: 0 * x + 0.1, lambda x: x * (1 + 1e-15)]
+)
+def test_collinear_regressors_are_singular(iv_data, second):
+    y, x, z = map(jnp.array, iv_data)
+    collinear = jnp.stack([x[0], second(x[0])])
+    assert regress(y, collinear).singular
+    assert regress(y, collinear, instruments=z).singular
+    assert not regress(y, x * jnp.array([[1e9], [1e-9]])).singular
+
+
+def test_two_step_gmm_matches_linearmodels(iv_data):
+    y, x, z = iv_data
+    regressors, instruments = (sm.add_constant(each.T) for each in (x, z))
+    orthonormal = np.linalg.qr(instruments)[0].T
+
+    def by_row(point):
+        return orthonormal * (y - regressors @ point)
+
+    ours = jax.jit(
+        lambda: vars(gmm.two_step_gmm(lambda p: by_row(p).sum(1), by_row, jnp.zeros((1, 3))))
+    )()
+    theirs = IVGMM(y, np.ones(len(y)), x.T, z.T).fit()
+    np.testing.assert_allclose(ours["point"], theirs.params, atol=1e-6)
+    np.testing.assert_allclose(gmm.std_error(ours["influence"]), theirs.std_errors, rtol=1e-3)
+    assert float(gmm.GmmFit(**ours).j_p_value) == pytest.approx(theirs.j_stat.pval, abs=1e-6)
+
+
+@pytest.mark.parametrize(("link", "model"), [("logit", sm.Logit), ("probit", sm.Probit)])
+def test_binary_choice_matches_statsmodels(iv_data, link, model):
+    y, x, _ = iv_data
+    outcome, regressors = y > np.median(y), sm.add_constant(x[0])
+    probability, converged = binary_choice(
+        jnp.array(outcome), jnp.array(regressors.T), jnp.ones(300), link
+    )
+    assert converged
+    np.testing.assert_allclose(
+        probability, model(outcome, regressors).fit(disp=0).predict(), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("upper", [np.inf, 0.5])
+def test_searches_find_scipys_minimum_within_a_box(upper):
+    def residuals(p):
+        return jnp.array([10 * (p[1] - p[0] ** 2), 1 - p[0], 0.3 * p[1]])
+
+    start = jnp.array([-1.2, 0.4])
+    theirs = optimize.least_squares(
+        residuals, start, bounds=(-2, upper), ftol=1e-15, xtol=1e-15, gtol=1e-15
+    )
+    for ours in (
+        solvers.least_squares(residuals, start, (-2, upper)),
+        solvers.newton(lambda p: (residuals(p) ** 2).sum(), start, (-2, upper)),
+    ):
+        assert ours.converged
+        assert ours.on_boundary == (upper == 0.5)
+        np.testing.assert_allclose(ours.point, theirs.x, atol=1e-5)
+
+
+def test_a_search_that_cannot_succeed_says_so():
+    assert not solvers.least_squares(lambda p: p * jnp.nan, jnp.ones(2)).converged
+    assert not solvers.newton(lambda p: -p[0], jnp.ones(1)).converged
+
+
+@given(arrays(float, 3, elements=st.floats(-2, 2)))
+def test_index_powers_equal_the_powers_of_the_index(a):
+    v, other = np.split(np.random.default_rng(0).normal(size=(4, 5)), [3])
+    terms = bases.exponents(2, 3)
+    powers = bases.IndexPowers(3, terms)
+    expected = [(a @ v) ** p * other[0] ** q for p, q in terms]
+    np.testing.assert_allclose(
+        powers.loadings(jnp.array(a)) @ powers.basis(v, other), expected, atol=1e-10
+    )
+
+
+@pytest.mark.parametrize("coefficients", [(1, 2), (1, 2, 1e-17), (1, 2, -0.3), (1, 2, 0.1, -0.1)])
+def test_inversion_takes_the_increasing_branch(coefficients):
+    x = np.linspace(-1.5, 1.5, 7)
+    root, missing = invert_polynomial(
+        jnp.array(coefficients, float), jnp.array(np.polyval(coefficients[::-1], x)), 6.0
+    )
+    np.testing.assert_allclose(root, x, atol=1e-10)
+    assert not missing.any()
+
+
+@pytest.mark.parametrize("coefficients", [(0.0, 2.0, -1.0), (0.0, 3.0, 0.0, -1.0)])
+def test_a_target_beyond_the_curve_gives_its_turning_point(coefficients):
+    root, missing = invert_polynomial(jnp.array(coefficients), jnp.array([5.0]), 6.0)
+    assert missing.all()
+    assert float(root[0]) == pytest.approx(1.0)
+
+
+def test_multiplier_draws_have_the_law_of_explicit_multipliers():
+    rng = np.random.default_rng(0)
+    scores = rng.normal(size=(6, 4)) @ rng.exponential(size=(4, 200))
+    scores -= scores.mean(axis=1, keepdims=True)
+    ours = np.asarray(multiplier_draws(jnp.array(scores), 20_000, KEY))
+    assert (
+        stats.ks_2samp(ours.max(0), (scores @ rng.normal(size=(200, 20_000))).max(0)).pvalue > 0.001
+    )
+
+
+@pytest.mark.parametrize("two_step", [False, True])
+def test_screening_a_grid_changes_no_verdict(two_step):
+    scores = (
+        np.random.default_rng(0).normal(size=(2, 8, 300)) + np.array([0.3, -0.3])[:, None, None]
+    )
+    test = InequalityTest(jnp.array(scores), 0.95, 500, two_step, KEY)
+    points = jnp.column_stack([jnp.ones(200), jnp.linspace(0, 3, 200)])
+    accepted = test.accepts_all(points)
+    assert 0 < accepted.sum() < 200
+    np.testing.assert_array_equal(accepted, jax.vmap(test.accepts)(points))

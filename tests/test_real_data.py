@@ -1,0 +1,239 @@
+"""`mcsim.fit` on frames, with the failures that users of other packages meet."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mcsim
+from mcsim.designs import LaborTiming, LatentInputs
+from mcsim.estimators import AckerbergCavesFrazer, LevinsohnPetrin, MatchedTsls, OlleyPakes, Ols
+from tests.toys import as_frame, assert_unbiased, fit, sample_of, summary_of, values
+
+ROLES = {"id": "firm", "time": "year", "output": "output", "free": "l", "state": "k"}
+FLAGS = ["--id", "firm", "--time", "year", "--output", "output", "--free", "l", "--state", "k"]
+
+
+@pytest.fixture(scope="module")
+def frame():
+    """Firms that leave at random, with gaps, and with log investment."""
+    design = LaborTiming(n=300, kept_periods=5, sigma_wage=0, timing=0, sigma_labor=0.37)
+    rows, rng = as_frame(sample_of(design).observed), np.random.default_rng(0)
+    rows = rows[
+        (rows["year"] <= rng.integers(2002, 2009, 300)[rows["firm"]])
+        & (rng.random(len(rows)) < 0.93)
+    ]
+    return rows.assign(investment=np.log(rows["investment"])).reset_index(drop=True)
+
+
+def op(frame, estimator="op", **options):
+    return mcsim.fit(frame, estimator, **ROLES | {"investment": "investment"} | options)
+
+
+@pytest.fixture(scope="module")
+def clean(frame):
+    return op(frame)
+
+
+def test_row_order_and_text_ids_change_nothing_even_with_exits_and_a_bootstrap(frame):
+    method = OlleyPakes(exit_correction=True, bootstrap=5)
+    shuffled = frame.sample(frac=1, random_state=1).assign(
+        firm=lambda f: "é" + (999 - f["firm"]).astype(str)
+    )
+    first, second = op(frame, method), op(shuffled, method)
+    assert first.status == mcsim.Status.OK
+    assert (second.estimate, second.std_error) == (first.estimate, first.std_error)
+    pd.testing.assert_series_equal(second.productivity.sort_index(), first.productivity)
+
+
+def test_exit_flags_are_used_whatever_their_first_entry(frame, clean):
+    flags = (frame["year"] == frame.groupby("firm")["year"].transform("max")) & (
+        frame["year"] < 2004
+    )
+    assert not flags.iloc[0]
+    method = OlleyPakes(exit_correction=True)
+    flagged = op(frame.assign(leaves=flags.astype(int)), method, exit="leaves")
+    assert flagged.estimate == op(frame, method).estimate != clean.estimate
+    assert (
+        op(frame.assign(leaves=0), method, exit="leaves").status
+        == mcsim.Status.TOO_FEW_OBSERVATIONS
+    )
+
+
+def test_years_two_apart_and_dates_are_consecutive_periods(frame, clean):
+    biennial = op(frame.assign(year=2 * frame["year"]))
+    assert biennial.estimate == clean.estimate and "2 apart" in biennial.warnings[0]
+    assert (
+        op(frame.assign(year=pd.to_datetime(frame["year"], format="%Y"))).estimate == clean.estimate
+    )
+
+
+def test_a_lag_never_jumps_a_gap(frame):
+    rows = frame[frame["year"] != 2002]
+    expected = len(rows.merge(rows.assign(year=rows["year"] + 1), on=["firm", "year"]))
+    assert mcsim.fit(rows, "wooldridge", **ROLES, proxy="m").observations == expected
+
+
+def test_zero_investment_is_counted_and_its_rows_have_no_productivity(frame):
+    result = op(frame.assign(investment=frame["investment"].mask(frame.index < 7, -np.inf)))
+    assert result.dropped == {"no investment": 7} and result.observations == len(frame) - 7
+    assert result.productivity.isna().tolist() == list(frame.index < 7)
+
+
+def test_missing_and_impossible_values_are_dropped_with_their_reasons(frame):
+    levels = frame.assign(
+        **{name: np.exp(frame[name]) for name in ("output", "l", "k", "investment")}
+    )
+    levels.loc[[3, 4], "investment"], levels.loc[9, "l"], levels.loc[11, "firm"] = np.nan, 0, np.nan
+    result = op(levels, log=True)
+    assert result.dropped == {
+        "firm is missing": 1,
+        "l is not positive, so it has no log": 1,
+        "investment is missing": 2,
+    }
+    assert result.estimate == pytest.approx(op(frame.drop([3, 4, 9, 11])).estimate, abs=1e-6)
+    assert any("--log" in warning for warning in mcsim.fit(levels, "ols", **ROLES).warnings)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (
+            lambda f: pd.concat([f, f.iloc[[5]]], ignore_index=True),
+            {},
+            r"'firm' and 'year' may occur once.*row 5 \('1, 2001'\)",
+        ),
+        (
+            lambda f: f.assign(l=f["l"].astype(object).mask(f.index == 8, "n.a.")),
+            {},
+            r"column 'l' must hold numbers.*row 8 \('n.a.'\)",
+        ),
+        (lambda f: f, {"output": "outptu"}, "Unknown column 'outptu'. Did you mean output"),
+        (lambda f: f, {"state": "l"}, "'l' is named twice"),
+        (lambda f: f, {"id": None}, "--id and --time"),
+        (lambda f: f.iloc[:0], {}, "no rows"),
+        (lambda f: f.assign(k=np.nan), {}, "No row can be used .k is missing"),
+        (lambda f: f.assign(year=f["year"].replace(2004, 2004.5)), {}, "from 2003 to 2004.5"),
+        (lambda f: f.assign(investment=1e5), {}, "use --log"),
+        (lambda f: f, {"investment": None}, "role 'investment'"),
+        (lambda f: f, {"estimator": "infeasible_tsls"}, "oracle"),
+    ],
+)
+def test_bad_data_get_a_message_that_names_the_column_and_the_rows(frame, change, options, message):
+    with pytest.raises(mcsim.DataError, match=message):
+        op(change(frame), **options)
+
+
+def test_acf_takes_controls_and_period_dummies_and_warns_of_its_second_root(frame):
+    sector = frame["firm"] % 2
+    shifted = frame.assign(
+        sector=sector, output=frame["output"] + 0.5 * sector + 0.1 * frame["year"]
+    )
+    method = AckerbergCavesFrazer(first_stage_degree=1, law_degree=1)
+    result = mcsim.fit(shifted, method, **ROLES, proxy="m", controls="sector", period_dummies=True)
+    for name, truth in {"l": 0.6, "k": 0.4, "sector": 0.5, "year=2003": 0.3}.items():
+        assert abs(result.estimate[name] - truth) < 3.5 * result.std_error[name] < 0.2
+    assert "2 solutions, 2 of them exact. The runner-up is l = " in result.warnings[-1]
+
+
+def test_one_step_productivity_is_aligned_with_all_input_rows(frame):
+    result = mcsim.fit(frame.set_index(["firm", "year"]), "wooldridge", **ROLES, proxy="m")
+    assert result.observations < len(frame) == result.observations + sum(result.dropped.values())
+    expected = (
+        frame["output"] - result.estimate["l"] * frame["l"] - result.estimate["k"] * frame["k"]
+    )
+    np.testing.assert_allclose(result.productivity, expected, atol=1e-12)
+
+
+def test_only_a_proxy_that_is_named_as_an_input_gets_an_elasticity(frame, clean):
+    assert list(clean.estimate) == ["l", "k"]
+    noisy = frame.assign(m=frame["m"] + np.random.default_rng(0).normal(0, 0.1, len(frame)))
+    gross = mcsim.fit(
+        noisy, LevinsohnPetrin(law_degree=1), **ROLES | {"free": ["l", "m"]}, proxy="m"
+    )
+    assert list(gross.estimate) == ["l", "m", "k"]
+
+
+def test_a_cross_section_with_latent_inputs_is_fitted_as_in_a_simulation():
+    data = sample_of(LatentInputs()).observed
+    columns = {"market": np.arange(50)[:, None]} | data.columns()
+    rows = pd.DataFrame({name: np.broadcast_to(x, (50, 50)).ravel() for name, x in columns.items()})
+    result = mcsim.fit(
+        rows.sample(frac=1, random_state=0),
+        "matched_tsls",
+        output="output",
+        free=["x1", "x2"],
+        wages=["z1", "z2"],
+        market="market",
+    )
+    assert list(result.estimate) == ["alpha_0", "x1", "x2"]
+    np.testing.assert_allclose(
+        list(result.estimate.values()), values(fit(MatchedTsls(), data)), atol=1e-9
+    )
+
+
+def test_the_command_prints_json_and_exports_productivity(command, frame, clean, tmp_path):
+    frame.assign(firm="=" + frame["firm"].astype(str)).to_csv(tmp_path / "firms.csv", index=False)
+    arguments = ["--estimator", "op", *FLAGS, "--proxy", "investment", "--set", "law_degree=3"]
+    code, out, _ = command(
+        "fit", "firms.csv", *arguments, "--format", "json", "--productivity", "omega.csv"
+    )
+    printed, exported = json.loads(out), pd.read_csv(tmp_path / "omega.csv")
+    assert (code, printed["status"], printed["observations"]) == (0, "ok", len(frame))
+    assert (printed["estimate"], printed["std_error"]) == (clean.estimate, clean.std_error)
+    np.testing.assert_allclose(exported["productivity"], clean.productivity)
+    assert exported["firm"][0] == "'=0"
+    assert (
+        "is the input file"
+        in command("fit", "firms.csv", *arguments, "--productivity", "firms.csv")[2]
+    )
+
+
+def test_a_singular_fit_prints_no_numbers_and_exits_with_an_error(command, frame, tmp_path):
+    frame.assign(k=2 * frame["l"]).to_csv(tmp_path / "firms.csv", index=False)
+    code, out, err = command("fit", "firms.csv", "--estimator", "ols", *FLAGS, "--format", "json")
+    assert (code, json.loads(out)["status"], json.loads(out)["estimate"]) == (1, "singular", {})
+    assert "collinear" in err
+
+
+def test_a_calibrated_design_keeps_the_pattern_and_takes_the_fit_as_its_truth(frame):
+    result = mcsim.fit(frame, "lp", **ROLES, proxy="m")
+    design = mcsim.calibrate(result)
+    assert sorted(map(tuple, sample_of(design).observed.mask)) == sorted(
+        map(tuple, np.asarray(result.data.mask))
+    )
+    assert [design.truth()[f"beta_{name}"] for name in "lk"] == list(result.estimate.values())
+    assert (design.rho, design.sigma_xi, design.sigma_noise) == pytest.approx(
+        (0.7, 0.3 * 0.51**0.5, 0.1), rel=0.12
+    )
+    summary = summary_of(design, {"lp": LevinsohnPetrin(), "ols": Ols()}, 100).sel(
+        parameter=["beta_l", "beta_k"]
+    )
+    assert_unbiased(summary.sel(estimator="lp"))
+    assert summary["bias"].sel(estimator="ols", parameter="beta_l") > 0.2
+    np.testing.assert_allclose(
+        summary["sd"].sel(estimator="lp"), list(result.std_error.values()), rtol=0.3
+    )
+
+
+def test_one_more_command_simulates_around_a_fit_whatever_the_column_names(
+    command, frame, tmp_path
+):
+    frame.rename(columns={"k": "${oc.env:HOME}", "m": "1e3"}).to_csv(
+        tmp_path / "firms.csv", index=False
+    )
+    arguments = [
+        "--estimator",
+        "lp",
+        *FLAGS[:-1],
+        "${oc.env:HOME}",
+        "--proxy",
+        "1e3",
+        "--calibrate",
+        "like mine.yaml",
+    ]
+    assert command("fit", "firms.csv", *arguments)[0] == 0
+    dropped = [f"~estimators.{name}" for name in ("lp", "acf", "wooldridge", "fixed_effects")]
+    code, out, _ = command("run", "experiment=like mine.yaml", "replications=5", *dropped)
+    assert code == 0 and "beta_${oc.env:HOME}" in out and "coverage" in out
