@@ -122,7 +122,10 @@ if __name__ == "__main__":
         design = (
             "designs.LaborTiming(n=100_000, periods=30, sigma_wage=0, timing=0, sigma_labor=0.37)"
         )
-        program = f"{PRELUDE}as_frame(sample_of({design}).observed).to_csv('{temporary}/firms.csv', index=False)"
+        program = (
+            f"{PRELUDE}as_frame(sample_of({design}).observed).to_csv('{temporary}/firms.csv', "
+            f"index=False)"
+        )
         subprocess.run([sys.executable, "-c", program], check=True)
         print("| what | seconds | peak GiB |\n|---|--:|--:|")
         commands(temporary)

@@ -106,7 +106,8 @@ def measure(study):
 
 def main(studies):
     print(
-        "| study | cell | cold, s | peak, GiB | mcsim, ms | draws alone, ms | loop, ms | joblib, ms | ratio | target |"
+        "| study | cell | cold, s | peak, GiB | mcsim, ms | draws "
+        "alone, ms | loop, ms | joblib, ms | ratio | target |"
     )
     print("|---|---|" + "--:|" * 8)
     for study in studies:
@@ -130,7 +131,8 @@ def main(studies):
             times = " | ".join(f"{row[key]:.3g}" for key in ("warm", "floor", "one", "all"))
             verdict = f"{target}{'' if ratio >= target else ', missed'}"
             print(
-                f"| {study} | {row['cell']} | {row['cold']:.1f} | {result['peak']:.1f} | {times} | {ratio:.1f} | {verdict} |",
+                f"| {study} | {row['cell']} | {row['cold']:.1f} | "
+                f"{result['peak']:.1f} | {times} | {ratio:.1f} | {verdict} |",
                 flush=True,
             )
 

@@ -48,7 +48,8 @@ def main():
     ]
     problems = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
     print(
-        "| search | compile, s | ms a search | converged | median criterion |\n|---|--:|--:|--:|--:|"
+        "| search | compile, s | ms a search | converged | "
+        "median criterion |\n|---|--:|--:|--:|--:|"
     )
     for name, search in (("mcsim", ours), ("optimistix", theirs)):
         started = time.perf_counter()
@@ -61,7 +62,8 @@ def main():
         value, converged = jax.device_get(compiled(problems))
         each = 1e3 * (time.perf_counter() - started) / SAMPLES
         print(
-            f"| {name} | {compiling:.1f} | {each:.3f} | {converged.mean():.1%} | {np.median(value):.6f} |"
+            f"| {name} | {compiling:.1f} | {each:.3f} | "
+            f"{converged.mean():.1%} | {np.median(value):.6f} |"
         )
 
 

@@ -39,7 +39,10 @@ def test_draws_do_not_depend_on_the_batch_size(batch_size):
 
 @pytest.mark.parametrize("count", [1, 3])
 def test_draws_do_not_depend_on_the_number_of_devices(python, tmp_path, count):
-    script = "from tests.toys import *\nrun(None, {'mean': Mean(), 'jittered': Jittered()}, 101, out='run')"
+    script = (
+        "from tests.toys import *\nrun(None, {'mean': Mean(), "
+        "'jittered': Jittered()}, 101, out='run')"
+    )
     python(script, XLA_FLAGS=f"--xla_force_host_platform_device_count={count}")
     elsewhere = mcsim.load(tmp_path / "run")
     assert elsewhere.attrs["device"] == f"{count} x cpu"

@@ -104,7 +104,8 @@ def test_latex_compiles_as_a_short_and_as_a_long_table(draws, tmp_path):
     short = table(draws, columns=["estimator"], rows=["measure"], caption=HOSTILE[1]).to_latex()
     long = table(draws, rows=["measure"], caption=HOSTILE[3]).to_latex()
     assert r"\toprule" in short and "longtable" in long
-    document = rf"\documentclass{{article}}\usepackage{{booktabs,longtable}}\begin{{document}}{short}{long}\end{{document}}"
+    preamble = r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}"
+    document = preamble + short + long + r"\end{document}"
     (tmp_path / "tables.tex").write_text(document)
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "tables.tex"], cwd=tmp_path, capture_output=True, text=True

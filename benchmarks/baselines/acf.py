@@ -1,4 +1,4 @@
-"""ACF with a linear first stage and law of motion, from six starts. It skips the standard errors."""
+"""ACF with a linear first stage and law, from six starts. It skips the standard errors."""
 
 import math
 

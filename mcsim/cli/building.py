@@ -97,7 +97,8 @@ def _multirun_labels(cell: Cell, point: Point) -> dict[str, Any]:
     labels = {}
     for key, value in point.swept.items():
         if key in point.pinned and key not in cell.labels:
-            labels[path := cell.paths(key)[0]] = cell.value(path)
+            path = cell.paths(key)[0]
+            labels[path] = cell.value(path)
         elif key not in cell.labels:
             labels[key.removesuffix("._target_").replace(".", "_").replace("/", "_")] = value
     return labels

@@ -91,7 +91,7 @@ def _hydra_errors() -> Iterator[None]:
 
 def parse_overrides(texts: Sequence[str], multirun: bool) -> list[tuple[Override, list[Any]]]:
     """Each override with its values: one, or several in a multirun."""
-    parsed = []
+    parsed: list[tuple[Override, list[Any]]] = []
     for text in texts:
         key, equals, value = text.partition("=")
         if not equals and not key.startswith("~"):

@@ -41,11 +41,11 @@ def fit(arguments: argparse.Namespace) -> int:
         raise SettingError("--calibrate needs a file name that ends in .yaml.")
     given = {role.name: getattr(arguments, role.name) for role in dataclasses.fields(Roles)}
     listed = {role: names for role, names in given.items() if isinstance(names, list)}
-    split = Roles(**given | {role: ",".join(names).split(",") for role, names in listed.items()})
+    split: dict[str, Any] = {role: ",".join(names).split(",") for role, names in listed.items()}
     reading = {
         name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "sheet")
     }
-    frame = mcsim.read_table(arguments.file, split.columns(), **reading)
+    frame = mcsim.read_table(arguments.file, Roles(**given | split).columns(), **reading)
     for role, names in listed.items():  # a comma separates names, unless a column has it in its own
         given[role] = [
             part for name in names for part in ([name] if name in frame else name.split(","))
@@ -94,7 +94,10 @@ def _write_experiment(result: FitResult, path: Path) -> None:
         del estimators["op"]
     experiment = {
         "description": f"Estimators on a panel calibrated to a fit by {type(fitted).__name__}",
-        "caveat": "The fit is taken as the truth, so this cannot show whether its model holds in the data.",
+        "caveat": (
+            "The fit is taken as the truth, so this cannot "
+            "show whether its model holds in the data."
+        ),
         "design": describe(design),
         "estimators": estimators,
         "skip_unsuitable": True,

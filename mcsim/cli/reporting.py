@@ -12,11 +12,9 @@ from mcsim.report.runs import Run, runs_in
 from mcsim.store.files import write_text
 
 
-def split_names(values: Sequence[str] | None) -> list[str] | None:
+def _names(values: Sequence[str] | None) -> list[str]:
     """Names that were separated by spaces or by commas."""
-    return (
-        values and [name.strip() for value in values for name in value.split(",") if name.strip()]
-    ) or None
+    return [name.strip() for value in values or () for name in value.split(",") if name.strip()]
 
 
 def _pairs(texts: Sequence[str]) -> dict[str, str]:
@@ -31,7 +29,7 @@ def report(arguments: argparse.Namespace) -> None:
     runs = runs_in(arguments.folder)
     select = {key: value.split(",") for key, value in _pairs(arguments.select).items()}
     layout: dict[str, Any] = {
-        name: split_names(getattr(arguments, name)) for name in ("measures", "rows", "columns")
+        name: _names(getattr(arguments, name)) for name in ("measures", "rows", "columns")
     }
     layout = {name: value for name, value in (layout | {"select": select}).items() if value}
     if len(runs) > 1 and (arguments.plot or arguments.format == "csv"):

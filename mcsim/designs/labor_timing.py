@@ -1,4 +1,4 @@
-"""The Monte Carlo of Ackerberg, Caves and Frazer (2015), as recovered from three ports of their code.
+"""The Monte Carlo of Ackerberg, Caves and Frazer (2015), from three ports of their code.
 
 Labour is planned at t - b, before productivity is fully known, and then disturbed. Materials are
 proportional to planned output. Investment solves a problem with quadratic adjustment costs, in

@@ -99,7 +99,7 @@ class LumpyInvestment(Design):
             return following, [self.sigma_omega * omega, wage, k, investment, measured]
 
         keys = jax.random.split(key, 1 + self.burn_in + self.periods)
-        start = normal(keys[0], (self.n,)), jnp.ones(self.n), jnp.ones(self.n)
+        start: tuple[Array, ...] = normal(keys[0], (self.n,)), jnp.ones(self.n), jnp.ones(self.n)
         *paths, measured = (
             path[self.burn_in :] for path in jax.lax.scan(advance, start, keys[1:])[1]
         )

@@ -34,7 +34,8 @@ class NashInputs(CobbDouglasMarkets):
 
         def respond(output: Array) -> tuple[list[Array], Array, Array]:
             """The inputs that are optimal at this log output, the gap in it, and its slope."""
-            inputs, gap, slope = [], output - self.alpha_0 - productivity, jnp.ones(output.shape)
+            inputs: list[Array] = []
+            gap, slope = output - self.alpha_0 - productivity, jnp.ones(output.shape)
             for alpha, income in zip(self.alphas, incomes, strict=True):
                 pull = 4 * self.effort_cost * self.dividend * alpha * jnp.exp(output)
                 root = jnp.sqrt(income**2 + pull)
@@ -48,5 +49,5 @@ class NashInputs(CobbDouglasMarkets):
             return output - gap / slope
 
         output = jax.lax.fori_loop(0, self.newton_steps, newton_step, self.alpha_0 + productivity)
-        inputs, gap, _ = respond(output)
+        inputs, gap = respond(output)[:2]
         return Choice(inputs, output, (jnp.abs(gap) < _TOLERANCE).all())

@@ -67,7 +67,7 @@ class Nonseparable(Design):
             return (exogenous, k, l), (exogenous[0], k, l)
 
         shocks = normal(key, (1 + self.burn_in + self.periods, 3, self.n))
-        start = spread * shocks[0], jnp.zeros(self.n), jnp.zeros(self.n)
+        start: tuple[Array, ...] = spread * shocks[0], jnp.zeros(self.n), jnp.zeros(self.n)
         u, k, l = (path[self.burn_in :].T for path in jax.lax.scan(advance, start, shocks[1:])[1])
 
         f_u = 1 + self.g_k * k + self.g_l * l

@@ -82,12 +82,10 @@ class TwoProxies(Design):
         noise, *errors = normal(static_key, (4, *omega.shape))
         sd = _NOISE[self.variant] if self.sigma_eta is None else self.sigma_eta
         factor = 1 + self.heteroskedasticity * (omega / 2) ** 2
-        sd *= factor if self.variant == "calibrated" else jnp.sqrt(factor)
+        noise *= factor if self.variant == "calibrated" else jnp.sqrt(factor)
 
         # Firms plan with the noise's baseline variance, so that the input rules stay linear.
-        log_mean_noise = (
-            _NOISE[self.variant] if self.sigma_eta is None else self.sigma_eta
-        ) ** 2 / 2
+        log_mean_noise = sd**2 / 2
         ratios = {name: jnp.log(beta / _PRICES[name]) for name, beta in self._static.items()}
         prices = sum(beta * ratios[name] for name, beta in self._static.items())
         planned = (log_mean_noise + prices + self.beta_k * k + omega) / (
@@ -141,7 +139,8 @@ class TwoProxies(Design):
         omega, k, last = (
             sd * z for sd, z in zip(spreads, normal(keys[0], (3, self.n)), strict=True)
         )
-        _, paths = jax.lax.scan(advance, (omega, k, jnp.exp(k), last, realised(last)), keys[1:])
+        start: tuple[Array, ...] = omega, k, jnp.exp(k), last, realised(last)
+        _, paths = jax.lax.scan(advance, start, keys[1:])
         return [path[-self.kept_periods :] for path in paths]
 
     def truth(self) -> dict[str, ArrayLike]:

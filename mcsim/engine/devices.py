@@ -16,7 +16,7 @@ from mcsim import _runtime
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     # The concurrent schedule deadlocks JAX 0.10 on independent batched LAPACK calls.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     # Each core has its own replications, so splitting a kernel over cores only adds waiting.

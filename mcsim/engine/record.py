@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from mcsim.model import ConfidenceSet, Estimate, Sample, Status, TraceError
 from mcsim.model.layout import GRID_PREFIX, Layout
+from mcsim.numerics.bases import grid_points
 
 Variables = dict[str, tuple[dict[str, list[Any]], Array]]
 
@@ -144,7 +144,7 @@ def _on_grid(region: ConfidenceSet, axes: Sequence[Sequence[float]]) -> Array:
     if any(len(set(points)) < len(points) for points in axes):
         raise TraceError("ConfidenceSet.grid lists a value twice.")
     if region.accepted is None:
-        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+        points = grid_points(axes)
         return jax.lax.map(region.accepts, points, batch_size=64).reshape(shape).astype(bool)
     if region.accepted.shape != shape:
         raise TraceError(f"ConfidenceSet.accepted has shape {region.accepted.shape}, not {shape}.")

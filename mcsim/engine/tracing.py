@@ -31,7 +31,7 @@ from mcsim.model import (
 from mcsim.model.description import digest
 from mcsim.model.layout import Layout
 
-_ADVICE = {
+_ADVICE: dict[Any, str] = {
     jax.errors.TracerBoolConversionError: (
         "A Python `if`, `while`, `and` or `or` depends on data or on a float setting. "
         "Use jnp.where, & and |, or jax.lax.while_loop; check settings in a `check` method."
@@ -70,7 +70,7 @@ def structure_of(settings: Any) -> Hashable:
     """Equal for settings that differ only in floats."""
     leaves, tree = jax.tree.flatten(settings)
 
-    def signature(leaf: Any) -> Hashable:
+    def signature(leaf: Any) -> tuple[Any, Any]:
         if _is_traced(leaf):
             return np.shape(leaf), str(getattr(leaf, "dtype", "float64"))
         return type(leaf), leaf if isinstance(leaf, Hashable) else id(leaf)
@@ -132,7 +132,7 @@ class Traced:
 
     @cached_property
     def identity(self) -> Hashable:
-        """Equal for traces that compute the same. A callback's code cannot be seen from its trace."""
+        """Equal for traces that compute the same, which cannot be told if there is a callback."""
         return object() if jaxprs.calls_python(self.jaxpr) else self.fingerprint
 
 

@@ -103,13 +103,13 @@ def _kernels(distance: Array) -> tuple[Array, Array]:
 
 
 def _kernel_table(
-    y: Array, x: Array, weight: Array, z: Array, bandwidth: Array
+    y: Array, x: Array, weight: Array, z: Array, bandwidth: float
 ) -> tuple[Array, Array]:
     """A grid of x, and the increasing fit on it at each row's z. All arguments are by row."""
     standard, mean, scale = standardize(jnp.concatenate([x[None], z]), weight)
     width = bandwidth * weight.sum() ** (-1 / (len(standard) + 4))
     ends = [jnp.where(weight > 0, sign * standard[0], -jnp.inf).max() * sign for sign in (-1, 1)]
-    grid = jnp.linspace(*ends, _KERNEL_POINTS)
+    grid = jnp.linspace(ends[0], ends[1], _KERNEL_POINTS)
     sums = []
     for order in (0, 1):
         near_x = _kernels((standard[0][:, None] - grid) / width)[order] * weight[:, None]
@@ -126,12 +126,12 @@ def _kernel_table(
     return mean[0] + scale[0] * grid, jnp.broadcast_to(sort(fit), (len(x), _KERNEL_POINTS))
 
 
-def kernel_curve(y: Firms, x: Firms, seen: Array, z: Array | None, bandwidth: Array) -> Curve:
+def kernel_curve(y: Firms, x: Firms, seen: Array, z: Array | None, bandwidth: float) -> Curve:
     """Nadaraya-Watson with a fourth-order kernel (section 3.1.4); within markets if z is None."""
     weight, shape = seen.astype(float), (*y.shape, _KERNEL_POINTS)
     if z is None:
         none = jnp.zeros((0, y.shape[1]))
-        grid, table = jax.vmap(lambda *rows: _kernel_table(*rows, none, bandwidth))(y, x, weight)
+        grid, table = jax.vmap(_kernel_table, (0, 0, 0, None, None))(y, x, weight, none, bandwidth)
         grid, usable = grid[:, None], weight.sum(axis=1, keepdims=True) > 2
     else:
         grid, table = _kernel_table(

@@ -58,7 +58,7 @@ class InverseLikelihood:
         beta, law = point[: len(self._basis)], point[len(self._basis) :]
         u = self._y + combine(beta, self._basis)
         slope = jnp.where(self._share > 0, 1 + combine(beta, self._slopes), 1.0)
-        return *stored((now(u), lag(u), slope)), law
+        return stored((now(u), lag(u), slope, law))
 
     def local(self, point: Array) -> solvers.Local:
         """The loss, gradient and Hessian. The loss is NaN unless Phi and h are increasing."""

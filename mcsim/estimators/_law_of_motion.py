@@ -87,6 +87,7 @@ class LawOfMotion:
 
     def moments(self, beta: Array) -> Array:
         """The mean of the instruments times the residual."""
+        assert self._by_instrument is not None
         return self._by_instrument @ self._residual(beta)
 
     def persistence(self, beta: Array) -> Array:

@@ -111,7 +111,7 @@ class MatchingEstimator(Estimator):
             self._curve(data, y, x, own, instruments) for x, own in zip(inputs, types, strict=True)
         ]
 
-        typed = sum(types) > 0
+        typed = jnp.any(jnp.stack(types), axis=0)
         kept, expected = typed, jnp.zeros(y.shape)
         for curve, own in zip(curves, types, strict=True):
             kept, expected = kept & curve.usable, jnp.where(own, curve.value, expected)
@@ -162,8 +162,8 @@ class MatchingEstimator(Estimator):
     def first_stage_noise(self, matched: Matched, elasticities: Sequence[Array] | Array) -> Firms:
         """phi (y - expected y): what the first stage adds to each residual in the variance.
 
-        With a_k = alpha_k / gamma_k', the printed phi of a firm of type d is a_d - lambda_d sum a_k,
-        and phi* is that plus lambda_d.
+        With a_k = alpha_k / gamma_k', the printed phi of a firm of type d is a_d - lambda_d sum
+        a_k, and phi* is that plus lambda_d.
         """
         ratios = [alpha / slope for alpha, slope in zip(elasticities, matched.slopes, strict=True)]
         shift = (self.outcome == "expected") - sum(ratios)

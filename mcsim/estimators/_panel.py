@@ -69,14 +69,19 @@ class Rows:
         return columns[name]
 
     def net_output(self, coefficients: Array) -> Column:
-        """Output less the inputs' part, and less the controls' if there are coefficients for them."""
+        """Output less the inputs' part, and the controls' if the coefficients go that far."""
         x = jnp.concatenate([self.stack(self.inputs.values()), self.controls])
         return self.y - combine(coefficients, x[: len(coefficients)])
 
+    def investment(self) -> Column:
+        """Investment in levels."""
+        if self.panel.investment is None:
+            raise DataError("it needs the role 'investment', which these data lack.")
+        return self.column(self.panel.investment)
+
     def log_investment(self) -> tuple[Column, Column]:
         """Log investment, zero where there is none, and the weight of the rows that have some."""
-        assert self.panel.investment is not None
-        level = self.column(self.panel.investment)
+        level = self.investment()
         return jnp.log(jnp.where(level > 0, level, 1.0)), self.weight * (level > 0)
 
 

@@ -62,8 +62,10 @@ class Inequalities:
         sums = sum(
             scores[..., period, :] * cells[..., period, :] for period in range(cells.shape[-2])
         )
-        sums = sums.transpose(2, 1, 3, 0, 4)
-        return sums.reshape(len(sums), -1, 2 * sums.shape[-1])[..., : self._weight.shape[1]]
+        ordered = jnp.transpose(sums, (2, 1, 3, 0, 4))
+        return ordered.reshape(len(ordered), -1, 2 * ordered.shape[-1])[
+            ..., : self._weight.shape[1]
+        ]
 
     def mean(self, values: Float[Array, "variables periods firms"]) -> Scores:
         """Linear in the values, so one call on (y, x) serves every Cobb-Douglas theta."""

@@ -81,7 +81,8 @@ class PolynomialInverse:
         self._monomials = bases.monomials(scaled, full)
 
     def _summarize(self, taylor: Sequence[Array]) -> tuple[Array, tuple[Array, dict[str, Column]]]:
-        # Phi's expansion around each row has Phi's derivatives, and is far cheaper to differentiate.
+        # Phi's expansion around each row has Phi's derivatives, and is far cheaper to
+        # differentiate.
         def inverse(step: Sequence[Column]) -> Column:
             return step[-1] + bases.evaluate(taylor, step, self._orders)
 
@@ -92,9 +93,10 @@ class PolynomialInverse:
         return means, (sampling, objects)
 
     def at(self, coefficients: Array, influence: Array) -> tuple[Array, Array, dict[str, Column]]:
-        """The averages, each firm's part of their error given the coefficients', and the objects."""
+        """The averages, each firm's part of their error, and the objects by row."""
         taylor = stored(list(combine(coefficients @ self._to_taylor, self._monomials)))
-        means, pull_back, (sampling, objects) = jax.vjp(self._summarize, taylor, has_aux=True)
+        summarize: Any = self._summarize
+        means, pull_back, (sampling, objects) = jax.vjp(summarize, taylor, has_aux=True)
         (by_row,) = stored(jax.vmap(pull_back)(jnp.eye(len(means))))
         products = jnp.stack([cross(each, self._monomials) for each in by_row])
         jacobian = jnp.einsum("oam,otm->at", products, self._to_taylor)

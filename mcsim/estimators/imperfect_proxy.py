@@ -207,8 +207,7 @@ class ImperfectProxy(Estimator):
     def _proxy(self, rows: Rows) -> Column:
         state, investment = rows.stack(rows.state.values()), rows.panel.investment
         if self.proxy == "investment" or (self.proxy == "auto" and investment is not None):
-            require(rows.panel, Panel, "investment")
-            return rows.column(investment) * jnp.exp(-state[0])
+            return rows.investment() * jnp.exp(-state[0])
         if not rows.proxy:
             raise DataError("it needs the role 'investment' or 'proxy', which these data lack.")
         return partial_out(next(iter(rows.proxy.values()))[None], state, rows.weight)[0]
@@ -218,5 +217,5 @@ def _shape(grid: Grid) -> tuple[int, ...]:
     return tuple(map(len, grid.values()))
 
 
-def _points(grid: Grid) -> np.ndarray:
-    return np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(-1, len(grid))
+def _points(grid: Grid) -> Array:
+    return jnp.asarray(bases.grid_points(list(grid.values())))

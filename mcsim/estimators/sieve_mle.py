@@ -2,7 +2,8 @@
 
 Output is y = f(x, u), increasing in a Markov process u, and all inputs are chosen before u_t is
 known. Polynomials stand in for the inverse u = Phi(x, y) and for the innovation h(u_t, u_{t-1}),
-and the partial likelihood (13) is maximised. Errors treat the polynomials as the model (section 8.2).
+and the partial likelihood (13) is maximised. Errors treat the polynomials as the model (section
+8.2).
 """
 
 from collections.abc import Sequence

@@ -81,7 +81,8 @@ class Terc(Estimator):
         refuse_controls(data, "It fits each period separately, so it needs no period dummies.")
         if data.output.shape[1] < 2:
             raise DataError(
-                "it needs at least 2 periods: with one, W equals the inputs and nothing is identified."
+                "it needs at least 2 periods: with one, W equals "
+                "the inputs and nothing is identified."
             )
         names = ["intercept", *elasticity_names([*data.free, *data.state])]
         average, response, weight, status = self._fit(data, "panel")
@@ -132,7 +133,7 @@ class Terc(Estimator):
             )
         arguments = rows.y, x.swapaxes(0, 1), z.swapaxes(0, 1), weight
         response, total, identified = jax.lax.map(
-            lambda period: self._period(*period, index), arguments
+            lambda period: self._period(index, *period), arguments
         )
         firms = weight.sum(axis=1)
         used = firms > 0
@@ -148,7 +149,7 @@ class Terc(Estimator):
         )
 
     def _period(
-        self, y: Array, x: Firms, z: Firms, weight: Array, index: Firms
+        self, index: Firms, y: Array, x: Firms, z: Firms, weight: Array
     ) -> tuple[Firms, Array, Array]:
         """The local responses, the sum of the coefficients, and whether that is identified."""
         index = self._center(index, weight)

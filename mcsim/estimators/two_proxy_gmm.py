@@ -93,8 +93,7 @@ class TwoProxyGmm(PanelEstimator):
             )
 
     def fit_panel(self, panel: Panel) -> PanelFit:
-        invests = {"log_investment", "investment", "investment_powers"} & set(self.instruments)
-        roles = ["investment"] * bool(invests) + ["instruments"] * ("outside" in self.instruments)
+        roles = ["instruments"] * ("outside" in self.instruments)
         require(panel, Panel, "free", "state", *roles, periods=3 if self.lagged_instruments else 2)
         rows = Rows(panel)
         weight = paired(rows.weight)
@@ -116,7 +115,8 @@ class TwoProxyGmm(PanelEstimator):
         conditions = len(instruments) * (1 + (self.equations == "both"))
         if conditions < sum(moments.sizes):
             raise DataError(
-                f"{conditions} moments cannot identify {sum(moments.sizes)} parameters. Add instruments."
+                f"{conditions} moments cannot identify "
+                f"{sum(moments.sizes)} parameters. Add instruments."
             )
 
         fit = gmm.two_step_gmm(
@@ -181,7 +181,7 @@ class TwoProxyGmm(PanelEstimator):
             if kind == "log_investment":
                 columns += map(lag, rows.log_investment())  # the second marks the zeros
             elif kind == "investment":
-                columns.append(lag(rows.column(rows.panel.investment)))
+                columns.append(lag(rows.investment()))
             elif kind == "inputs":
                 columns += map(lag, current.values())
             elif kind == "next_state":

@@ -22,7 +22,7 @@ class Sample(eqx.Module):
 
     observed: Any
     latent: dict[str, Any] = eqx.field(default_factory=dict)
-    truth: dict[str, ArrayLike] = eqx.field(default_factory=dict)
+    truth: dict[str, Any] = eqx.field(default_factory=dict)
     valid: ArrayLike = True
 
 

@@ -14,6 +14,11 @@ from mcsim.numerics.linalg import join, stored
 Exponents = Int[np.ndarray, "terms variables"]
 
 
+def grid_points(axes: Sequence[Sequence[float]]) -> Float[np.ndarray, "points axes"]:
+    """Every combination of the axes' values, with the last axis changing fastest."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
 def exponents(variables: int, degree: int, lowest: int = 0) -> Exponents:
     """The exponents of all monomials of total degree `lowest` to `degree`, by degree."""
     terms = [

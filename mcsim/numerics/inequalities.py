@@ -47,7 +47,7 @@ class InequalityTest:
     def __init__(
         self,
         scores: Float[Array, "a moments clusters"],
-        level: Array,
+        level: float,
         draws: int,
         two_step: bool,
         key: PRNGKeyArray,

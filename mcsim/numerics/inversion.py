@@ -26,7 +26,7 @@ def invert_polynomial(
     """
     if len(coefficients) > 3:
         return _bisect(coefficients, target, reach)
-    constant, linear, quadratic = (*coefficients, 0.0)[:3]
+    constant, linear, quadratic = [*coefficients, jnp.zeros(())][:3]
     gap = target - constant
     discriminant = linear**2 + 4 * quadratic * gap
     # This form of the root has no cancellation as the quadratic term goes to zero.

@@ -35,13 +35,14 @@ def calibrate(result: FitResult, *, proxy_noise: float = 0.0) -> FittedPanel:
     panel, omega = result.data, result._fitted_productivity
     if not isinstance(panel, Panel) or omega is None:
         raise DataError(
-            f"Calibration needs a successful panel fit with productivity, and {type(result.estimator).__name__} "
+            f"Calibration needs a successful panel fit with productivity, "
+            f"and {type(result.estimator).__name__} "
             "gave none. Use op, lp or acf."
         )
     if not panel.state or not (panel.free or panel.proxy):
         raise DataError("Calibration needs a state input, and a free input or a proxy.")
     known = np.asarray(panel.mask) & np.isfinite(omega)
-    choices = list((panel.free | panel.proxy).values())
+    choices = [np.asarray(x) for x in (panel.free | panel.proxy).values()]
     if panel.investment is not None:
         known &= np.asarray(panel.investment) > 0
         choices.append(np.log(np.where(known, panel.investment, 1.0)))

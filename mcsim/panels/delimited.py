@@ -1,4 +1,4 @@
-"""Text tables as people save them: any common encoding and delimiter, with a title or blank rows."""
+"""Text tables as people save them: any usual encoding or delimiter, with a title or blank rows."""
 
 import codecs
 import csv

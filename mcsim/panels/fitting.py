@@ -23,8 +23,14 @@ Names = str | Sequence[str]
 
 _ADVICE = {
     Status.NOT_CONVERGED: "The search did not converge. Try a lower degree, or more starts.",
-    Status.SINGULAR: "The model is not identified on these data: a variable is constant, or collinear with others.",
-    Status.TOO_FEW_OBSERVATIONS: "Too few rows are usable. Lags need consecutive periods, and an exit correction needs exits.",
+    Status.SINGULAR: (
+        "The model is not identified on these data: a variable "
+        "is constant, or collinear with others."
+    ),
+    Status.TOO_FEW_OBSERVATIONS: (
+        "Too few rows are usable. Lags need consecutive "
+        "periods, and an exit correction needs exits."
+    ),
     Status.NOT_FINITE: "An estimate is not a finite number.",
 }
 _IMPLAUSIBLE_LOG = 60
@@ -178,7 +184,9 @@ def _warnings(single: SingleFit, shaped: Shaped, columns: dict[str, str]) -> Ite
             f" The runner-up is {listed}." if listed else ""
         )
     if found.get("on_boundary"):
-        yield "The estimate lies on the boundary of the range searched, so its errors are not valid."
+        yield (
+            "The estimate lies on the boundary of the range searched, so its errors are not valid."
+        )
     if any(map(math.isnan, single.named("std_error").values())):
         cause = (
             "the moments have no exact root"
@@ -189,7 +197,10 @@ def _warnings(single: SingleFit, shaped: Shaped, columns: dict[str, str]) -> Ite
     if failed := found.get("failed_resamples"):
         yield f"{failed:.0f} resamples failed and are left out of the standard errors."
     if found.get("monotone_share", 1) < 1:
-        yield f"The fitted output falls with productivity in {1 - found['monotone_share']:.2%} of the rows."
+        yield (
+            f"The fitted output falls with productivity in "
+            f"{1 - found['monotone_share']:.2%} of the rows."
+        )
     if "rejected" in single.variables:
         yield from _set_warnings(single, columns)
 
@@ -197,7 +208,10 @@ def _warnings(single: SingleFit, shaped: Shaped, columns: dict[str, str]) -> Ite
 def _set_warnings(single: SingleFit, columns: dict[str, str]) -> Iterator[str]:
     labels, rejected = single.variables["rejected"]
     if rejected.all():
-        yield "Every point of the grid is rejected: the model does not hold, or the set lies off the grid."
+        yield (
+            "Every point of the grid is rejected: the model does "
+            "not hold, or the set lies off the grid."
+        )
     grid = {name.removeprefix(GRID_PREFIX): points for name, points in labels.items()}
     lower, upper = single.named("lower"), single.named("upper")
     if open_ended := [
@@ -205,4 +219,7 @@ def _set_warnings(single: SingleFit, columns: dict[str, str]) -> Iterator[str]:
         for n, points in grid.items()
         if lower[n] == min(points) or upper[n] == max(points)
     ]:
-        yield f"The set reaches the edge of the grid for {', '.join(open_ended)}; a limit there is the grid's, not a bound."
+        yield (
+            f"The set reaches the edge of the grid for {', '.join(open_ended)}; "
+            f"a limit there is the grid's, not a bound."
+        )

@@ -28,7 +28,8 @@ class FitResult:
         firms: The firms, or markets, among the complete rows.
         dropped: The rows that were not used, by reason.
         warnings: What to know before trusting the numbers.
-        productivity: Aligned with the frame, and NaN where it is unknown. None if the method has none.
+        productivity: Aligned with the frame, and NaN where it is unknown. None if the method has
+            none.
         data: The `Panel` or `CrossSection` that the estimator saw.
     """
 

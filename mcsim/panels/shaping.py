@@ -129,7 +129,8 @@ def _screened(
             if (faulty := np.isinf(level) & screen.kept).any():
                 raise DataError(
                     f"The column {roles.investment!r} is too large to be a log in "
-                    f"{values.rows_at_fault(frame[roles.investment], faulty)}. For levels, use --log."
+                    f"{values.rows_at_fault(frame[roles.investment], faulty)}. "
+                    f"For levels, use --log."
                 )
             logged[""] = np.maximum(level, 0)
     return columns | logged
@@ -192,7 +193,8 @@ def as_panel(
         first = repeated & (firm == firm[repeated][0]) & (time == time[repeated][0])
         labels = frame[roles.id].astype(str) + ", " + frame[roles.time].astype(str)
         raise DataError(
-            f"Each pair of {roles.id!r} and {roles.time!r} may occur once, but {repeated.sum():,} rows are "
+            f"Each pair of {roles.id!r} and {roles.time!r} may "
+            f"occur once, but {repeated.sum():,} rows are "
             f"duplicates, first {values.rows_at_fault(labels, first)}. Remove or combine them."
         )
     period = np.zeros(len(frame), int)
@@ -207,7 +209,8 @@ def as_panel(
         exits = columns[roles.exit] == 1
         if (faulty := screen.kept & ~exits & (columns[roles.exit] != 0)).any():
             raise DataError(
-                f"The column {roles.exit!r} must be 0 or 1, unlike {values.rows_at_fault(frame[roles.exit], faulty)}."
+                f"The column {roles.exit!r} must be 0 or 1, unlike "
+                f"{values.rows_at_fault(frame[roles.exit], faulty)}."
             )
 
     kept, earliest = screen.kept, period[screen.kept].min()
@@ -234,7 +237,8 @@ def as_panel(
     )
     if roles.investment and (zeros := int((columns[""][kept] == 0).sum())):
         notes.append(
-            f"{roles.investment} is zero or negative in {zeros:,} rows, which count as no investment."
+            f"{roles.investment} is zero or negative in {zeros:,} "
+            f"rows, which count as no investment."
         )
     return Shaped(panel, kept, place, screen.dropped, notes)
 
@@ -243,7 +247,8 @@ def as_cross_section(frame: pd.DataFrame, roles: Roles, log: bool) -> Shaped:
     """Markets by firms, with NaN for the inputs and wages that a firm did not report."""
     if roles.state or roles.proxy or roles.controls or roles.investment or roles.law_controls:
         raise DataError(
-            "With --wages the data are a cross-section: name all inputs under --free, and no panel roles."
+            "With --wages the data are a cross-section: name all "
+            "inputs under --free, and no panel roles."
         )
     screen = _Screen(len(frame))
     market = values.identifiers(frame[roles.market]) if roles.market else np.arange(len(frame))
@@ -252,7 +257,7 @@ def as_cross_section(frame: pd.DataFrame, roles: Roles, log: bool) -> Shaped:
         frame, roles, log, screen, optional=[*roles.free, *(roles.wages if roles.shifters else ())]
     )
     screen.drop(
-        np.isnan([columns[name] for name in roles.free]).all(axis=0), "no input is observed"
+        np.isfinite([columns[name] for name in roles.free]).sum(axis=0) == 0, "no input is observed"
     )
     kept, output = screen.kept, columns[roles.output][screen.kept]
     group = _canonical_order(market[kept], output)
@@ -281,8 +286,10 @@ def _spreader(kept: np.ndarray, place: tuple[np.ndarray, np.ndarray], blank: flo
     shape = int(place[0].max()) + 1, int(place[1].max()) + 1
     if 8 * _ARRAYS_PER_CELL * shape[0] * shape[1] > _runtime.available_memory():
         raise DataError(
-            f"The {int(kept.sum()):,} rows spread over a grid of {shape[0]:,} by {shape[1]:,}, which is more "
-            "than the free memory can fit. Check the id and time columns, or fit fewer firms at once."
+            f"The {int(kept.sum()):,} rows spread over a grid of "
+            f"{shape[0]:,} by {shape[1]:,}, which is more "
+            "than the free memory can fit. Check the id and "
+            "time columns, or fit fewer firms at once."
         )
 
     def spread(column: np.ndarray) -> np.ndarray:

@@ -79,8 +79,10 @@ def numbers(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, np.ndarray]:
     for name, text in texts.items():
         if (faulty := ~text.str.fullmatch(_pattern(decimal)).fillna(True).astype(bool)).any():
             raise DataError(
-                f"The column {name!r} must hold numbers, with {decimal!r} as the decimal mark, but has "
-                f"text in {rows_at_fault(frame[name], faulty)}. Correct it, or leave it empty if it is missing."
+                f"The column {name!r} must hold numbers, with "
+                f"{decimal!r} as the decimal mark, but has "
+                f"text in {rows_at_fault(frame[name], faulty)}. Correct "
+                f"it, or leave it empty if it is missing."
             )
         plain = text.str.replace(
             f"{_SPACES}|{re.escape(',' if decimal == '.' else '.')}", "", regex=True
@@ -99,7 +101,8 @@ def _decimal_mark(texts: dict[str, pd.Series], delimiter: str | None) -> str:
         point, comma = (marked.str.fullmatch(_pattern(mark)).astype(bool) for mark in ".,")
         only["."] += int((point & ~comma).sum())
         only[","] += int((comma & ~point).sum())
-        # Files delimited by commas or tabs write 1.234 for a fraction; those with semicolons may not.
+        # Files delimited by commas or tabs write 1.234 for a fraction; those with semicolons may
+        # not.
         doubtful = point & comma & (marked.str.contains(",").astype(bool) | (delimiter == ";"))
         if in_doubt is None and doubtful.any():
             in_doubt = f"The column {name!r} has {rows_at_fault(marked, doubtful)}"

@@ -32,9 +32,13 @@ def plain(text: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def style(position: int, markers: bool = True) -> dict[str, Any]:
-    """The look of the line at this position."""
-    look = {"color": COLORS[position % len(COLORS)], "linestyle": _DASHES[position % len(_DASHES)]}
+def style(position: int, label: str, markers: bool = True) -> dict[str, Any]:
+    """The look and the label of the line at this position."""
+    look: dict[str, Any] = {
+        "color": COLORS[position % len(COLORS)],
+        "linestyle": _DASHES[position % len(_DASHES)],
+        "label": plain(label),
+    }
     return look | (
         {"marker": _MARKERS[position % len(_MARKERS)], "markersize": 4} if markers else {}
     )
@@ -73,7 +77,8 @@ def grid(
     """Titled panels. The figure belongs to no window, so it needs no display and no closing."""
     if len(titles) > _MOST_PANELS:
         raise SettingError(
-            f"The plot would have {len(titles)} panels. Select fewer labels, as in parameter=beta_l."
+            f"The plot would have {len(titles)} panels. Select "
+            f"fewer labels, as in parameter=beta_l."
         )
     columns = 2 if len(titles) == 4 and across > 1 else min(across, len(titles))
     rows = math.ceil(len(titles) / columns)

@@ -179,9 +179,8 @@ class Table:
         lines.append("</thead><tbody>")
         for stub, row in zip(self._stubs(), self.entries, strict=True):
             cells = [f'<th class="stub">{html.escape(label)}</th>' for label in stub]
-            lines.append(
-                f"<tr>{''.join(cells)}{''.join(f'<td>{html.escape(e.text)}</td>' for e in row)}</tr>"
-            )
+            cells += [f"<td>{html.escape(entry.text)}</td>" for entry in row]
+            lines.append(f"<tr>{''.join(cells)}</tr>")
         notes = [f'<p class="note">{html.escape(note)}</p>' for note in self.notes]
         return "\n".join([*lines, "</tbody></table>", *notes]) + "\n"
 

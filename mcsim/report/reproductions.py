@@ -33,7 +33,8 @@ def side_by_side(
         ]
     counts = comparison["verdict"].value_counts()
     tally = (
-        f"Of {len(comparison)} entries, {counts.get('agrees', 0)} agree, {counts.get('near', 0)} are "
+        f"Of {len(comparison)} entries, {counts.get('agrees', 0)} "
+        f"agree, {counts.get('near', 0)} are "
         f"near and {counts.get('differs', 0)} differ; {comparison['within_tolerance'].sum()} are "
         "within the tolerance."
     )

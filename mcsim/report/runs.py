@@ -72,7 +72,8 @@ class Run:
             notes = cubes.warnings_of(self.summary)
             if failed := int(self.summary["n_failed"].sum()):
                 notes.append(
-                    f"{failed:,} of {int(self.summary['n_run'].sum()):,} fits failed and are left out."
+                    f"{failed:,} of {int(self.summary['n_run'].sum()):,} "
+                    f"fits failed and are left out."
                 )
             main = [side_by_side(self.comparison, self.config["published"], self.title, notes)]
         elif own := self.config.get("table"):

@@ -74,7 +74,7 @@ def _records(summary: xr.Dataset, name: str) -> list[Record]:
     errors = summary.get(f"{name}_mcse", xr.full_like(values, np.nan, float))
     heavy = summary.get("heavy_tailed") if name in _MOMENTS else None
     marks = xr.zeros_like(values, bool) if heavy is None else heavy
-    errors, marks = (each.transpose(*values.dims).values for each in (errors, marks))
+    mcse, marked = (each.transpose(*values.dims).values for each in (errors, marks))
     labels = {str(dim): list(map(cubes.label_text, values[dim].values)) for dim in values.dims}
     # A count of zero marks a hole in the grid.
     present = values.notnull() & (values != 0 if name.startswith("n_") else True)
@@ -83,7 +83,7 @@ def _records(summary: xr.Dataset, name: str) -> list[Record]:
             {dim: labels[dim][at] for dim, at in zip(labels, index, strict=True)}
             | {"measure": name},
             Entry(
-                float(values.values[index]), float(errors[index]), mark="†" if marks[index] else ""
+                float(values.values[index]), float(mcse[index]), mark="†" if marked[index] else ""
             ),
         )
         for index in map(tuple, np.argwhere(present.values))

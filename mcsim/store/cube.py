@@ -125,5 +125,5 @@ def _fill(
         index = np.ix_(*([positions[name][label] for label in own[name]] for name in own))
         shape = [*map(len, own.values()), *[1] * (len(order) - len(own))]
         for first, block in blocks:
-            replications = slice(first, first + len(block))
-            target[(*index, ..., replications)] = block[:, columns].T.reshape(*shape, len(block))
+            place: Any = (*index, ..., slice(first, first + len(block)))
+            target[place] = block[:, columns].T.reshape(*shape, len(block))

@@ -101,7 +101,8 @@ class Manifest:
             ]
             if not candidates:
                 return f"it has the estimator {old.name!r}, which this study lacks"
-            return "; ".join(min(candidates, key=len))
+            closest = min(candidates, key=len)
+            return "; ".join(closest)
         return None
 
     def _code_difference(self, stored: "Manifest", old: Series, new: Series) -> str:

@@ -114,7 +114,7 @@ def _steps(
         return
     keys = [part.strip() for part in key.split(",")] if isinstance(key, str) else list(key)
     listed = not isinstance(values, str) and isinstance(values, Iterable)
-    values = list(values) if listed and getattr(values, "ndim", 1) else [values]
+    values = list(values) if listed and getattr(values, "ndim", None) != 0 else [values]
     if not values:
         raise SettingError(f"The sweep has no values for {key}.")
     for value in values:

@@ -52,8 +52,10 @@ def run_task(task: Task, folder: RunFolder, options: Options) -> None:
     manifest, cells = folder.manifest(), []
     for key in task.series:
         series = manifest.series[key]
-        parts = (series.design, series.estimator, series.scorer)
-        design, estimator, scorer = (part and rebuild(manifest.components[part]) for part in parts)
+        design, estimator = (
+            rebuild(manifest.components[part]) for part in (series.design, series.estimator)
+        )
+        scorer = rebuild(manifest.components[series.scorer]) if series.scorer else None
         cells.append(Cell(design, {series.name: estimator}, scorer, series.seed, {"series": key}))
     options = dataclasses.replace(options, replications=len(task.replications), until=None)
     plan = make_plan(cells, options, {})

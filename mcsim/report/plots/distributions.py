@@ -32,7 +32,7 @@ def density(draws: xr.Dataset, *, select: Selection = None) -> Figure:
     for panel, place in panels:
         for position, (label, line) in enumerate(lines):
             values = estimate.isel(place | line).dropna("replication").values[:100_000]
-            look = figures.style(position, markers=False) | {"label": figures.plain(label)}
+            look = figures.style(position, label, markers=False)
             if not len(values):
                 continue
             low, first, third, high = np.quantile(values, [0.005, 0.25, 0.75, 0.995])

@@ -59,7 +59,7 @@ def measure(
         x = figures.positions(panel, values[against].values)
         for position, (label, line) in enumerate(lines):
             y, margin = (each.isel(place | line).values for each in (values, margins))
-            held, look = ~np.isnan(y), figures.style(position) | {"label": figures.plain(label)}
+            held, look = ~np.isnan(y), figures.style(position, label)
             if ordered and held.sum() > 1:
                 panel.plot(x[held], y[held], **look)
                 panel.fill_between(
@@ -72,12 +72,9 @@ def measure(
                 )
             elif held.any():
                 shift = 0 if ordered else 0.4 * ((position + 0.5) / len(lines) - 0.5)
+                look["linestyle"] = ""
                 panel.errorbar(
-                    x[held] + shift,
-                    y[held],
-                    np.nan_to_num(margin[held]),
-                    **look | {"linestyle": ""},
-                    capsize=2,
+                    x[held] + shift, y[held], np.nan_to_num(margin[held]), capsize=2, **look
                 )
         if not ordered:
             panel.set_xlim(-0.5, len(x) - 0.5)
@@ -107,9 +104,8 @@ def nested_loop(cube: xr.Dataset, name: str = "bias", *, select: Selection = Non
                 y,
                 edges,
                 baseline=None,
-                label=figures.plain(label),
                 linewidth=1.5,
-                **figures.style(position, False),
+                **figures.style(position, label, False),
             )
         _mark_ideal(panel, summary, name)
         low, high = panel.get_ylim()
@@ -129,7 +125,7 @@ def nested_loop(cube: xr.Dataset, name: str = "bias", *, select: Selection = Non
 
 
 def heatmap(cube: xr.Dataset, name: str = "rmse", *, select: Selection = None) -> Figure:
-    """Estimators down and cells across, with each value written in. Darker is further from ideal."""
+    """Estimators down and cells across, with their values. Darker is further from ideal."""
     summary = cubes.as_summary(cube, select)
     values = cubes.variable(summary, name)
     swept = cubes.swept_dimensions(values)

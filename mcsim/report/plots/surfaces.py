@@ -21,7 +21,8 @@ def _surface(summary: xr.Dataset, axes: int) -> tuple[xr.DataArray, list[str]]:
     ]
     if len(grids) != axes:
         raise SettingError(
-            f"This plot needs {axes} grid dimension(s) with several values, not {grids}. Select one value of the others."
+            f"This plot needs {axes} grid dimension(s) with several values, "
+            f"not {grids}. Select one value of the others."
         )
     return surface, grids
 
@@ -38,8 +39,8 @@ def power(cube: xr.Dataset, *, select: Selection = None) -> Figure:
                 each.isel(place | line).values
                 for each in (surface, summary["rejection_surface_mcse"])
             )
-            held, look = ~np.isnan(y), figures.style(position, markers=len(x) < 15)
-            panel.plot(x[held], y[held], label=figures.plain(label), **look)
+            held, look = ~np.isnan(y), figures.style(position, label, markers=len(x) < 15)
+            panel.plot(x[held], y[held], **look)
             panel.fill_between(
                 x[held],
                 (y - 1.96 * error)[held],

@@ -1,0 +1,52 @@
+import re
+
+import pytest
+
+from tests.conftest import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "results" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_code_of(page, python, then):
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
+    )
+    return python("\n".join([*blocks, f"print(float({then}))"])).splitlines()[-1]
+
+
+def test_the_readmes_study_runs(python):
+    coverage = run_code_of("README.md", python, "cube['coverage'].sel(n=100, mu=1.0).item()")
+    assert float(coverage) == pytest.approx(0.947, abs=0.008)
+
+
+def test_the_tutorial_runs_and_its_conclusion_holds(python, tmp_path):
+    bias = "cube['bias'].sel(rho=0.7, parameter='beta_l', estimator='{}')".format
+    assert (
+        0.5
+        < float(
+            run_code_of("docs/tutorial.md", python, f"{bias('first differences')} / {bias('OLS')}")
+        )
+        < 1
+    )
+    assert r"\toprule" in (tmp_path / "differences.tex").read_text()
+    assert (tmp_path / "differences.pdf").stat().st_size > 1000
+
+
+def test_the_example_of_a_set_and_a_score_runs(python):
+    coverage = run_code_of(
+        "docs/studies.md", python, "cube['coverage'].sel(parameter='set').item()"
+    )
+    assert float(coverage) == pytest.approx(0.95, abs=0.024)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_ci_runs_the_readmes_test_command():
+    (line,) = (
+        line for line in (ROOT / "README.md").read_text().splitlines() if line.endswith("pytest")
+    )
+    assert line in (ROOT / ".ci" / "run").read_text()
