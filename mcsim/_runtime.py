@@ -9,6 +9,8 @@ import sys
 from functools import cache
 
 _CORE_LIMITS = ("MCSIM_CORES", "SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
+_OURS = "MCSIM_SET_FOR_JAX"  # tells a child process which variables are not the user's wishes
+_inherited = os.environ.pop(_OURS, "").split()
 _waiting: list[str] = []
 
 
@@ -29,7 +31,7 @@ def available_memory() -> int:
 def _host_devices() -> int:
     """One a core, unless the user has asked JAX for another number."""
     asked = [os.environ.get("JAX_NUM_CPU_DEVICES", "")]
-    if "jax" in sys.modules:
+    if "jax" in sys.modules and "JAX_NUM_CPU_DEVICES" not in _inherited:
         asked.append(str(sys.modules["jax"].config.values["jax_num_cpu_devices"]))
     for flag in os.environ.get("XLA_FLAGS", "").split():
         asked.append(flag.removeprefix("--xla_force_host_platform_device_count="))
@@ -58,6 +60,8 @@ def use_host_devices(count: int) -> bool:
 
 def prepare() -> None:
     """Called when mcsim is imported."""
+    for name in _inherited:
+        os.environ.pop(name, None)
     if "jax" in sys.modules:
         configure()
         return
@@ -66,6 +70,7 @@ def prepare() -> None:
         if name not in os.environ:
             os.environ[name] = value
             _waiting.append(name)
+    os.environ[_OURS] = " ".join(_waiting)
     _size_thread_pool(devices)
 
 
@@ -75,6 +80,6 @@ def configure() -> bool:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    for name in _waiting:
+    for name in (*_waiting, _OURS):
         os.environ.pop(name, None)
     return use_host_devices(_host_devices()) or bool(_waiting)

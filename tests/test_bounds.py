@@ -104,7 +104,7 @@ def test_a_users_function_and_constant_returns_give_slices_of_the_linear_set(sam
     def line(parameters, inputs):
         return parameters["share"] * inputs["l"] + (1 - parameters["share"]) * inputs["k"]
 
-    points = tuple(np.linspace(0.2, 1, 9))
+    points = np.linspace(0.2, 1, 9).tolist()
     restricted = ImperfectProxy(constant_returns=True, grid={"beta_l": points}).moment_means(
         sample.observed
     )[1]
@@ -136,3 +136,10 @@ def test_olley_pakes_is_right_only_under_the_perfect_proxy():
     assert_unbiased(perfect)
     assert_rate(perfect["coverage"], 100, 0.95)
     assert fit(method["op"], sample_of(LumpyInvestment())).named("estimate")["beta_l"] > 0.8
+
+
+def test_a_function_that_is_undefined_on_its_grid_is_a_status(sample):
+    method = ImperfectProxy(
+        function=lambda p, x: jnp.log(p["a"]) * x["l"], grid={"a": (-1.0, 2.0)}, moments=("markov",)
+    )
+    assert fit(method, sample).status == mcsim.Status.NOT_FINITE

@@ -1,3 +1,6 @@
+from collections.abc import Callable
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,7 +87,9 @@ def test_a_sweep_over_floats_traces_and_compiles_once(monkeypatch):
             return super().fit(data, key)
 
     original = program.compile_for
-    monkeypatch.setattr(program, "compile_for", lambda *a: calls.append("compile") or original(*a))
+    monkeypatch.setattr(
+        program, "compile_for", lambda *a, **k: calls.append("compile") or original(*a, **k)
+    )
     draws = run(Counted(), {"m": CountedMean()}, sweep={"mu": [0, 1, 2.5], "shrink": [1, 0.5]})
     assert calls == ["simulate", "fit", "compile"]
     np.testing.assert_allclose(
@@ -307,3 +312,26 @@ def test_each_cell_stops_at_its_own_precision_or_at_the_cap(caplog):
     assert (summary["bias_mcse"] <= 0.01).values.tolist() == [True, True, False]
     assert "reached the cap" in caplog.text
     assert_same_draws(draws.sel(design_sd=1.0, replication=slice(199)), run(replications=200))
+
+
+def test_sweeps_that_would_silently_change_or_lose_a_cell_are_refused():
+    class Rooted(Normal):
+        sd: float = eqx.field(default=16.0, converter=lambda value: value**0.5)
+
+    class Mapped(Normal):
+        function: Callable = abs
+
+    with pytest.raises(mcsim.SettingError, match="would change it twice"):
+        run(Rooted(), sweep={"mu": [0.0]})
+    with pytest.raises(mcsim.SettingError, match="two different cells"):
+        run(Mapped(), sweep={"function": [lambda x: x, lambda x: x + 5]})
+
+
+def test_a_cell_whose_estimator_always_fails_is_not_called_precise():
+    draws = run(
+        Normal(mu=9),
+        {"mean": Mean(), "fragile": Fragile()},
+        500,
+        until=mcsim.Precision("bias", 0.1),
+    )
+    assert draws.sizes["replication"] == 500

@@ -89,7 +89,13 @@ HEADER = "société;year;valeur;l\n"
             r"'valeur' must hold numbers, with ',' .*line 4 \('1.5'\)",
         ),
         ("title\n" + HEADER + "a;2001;1;2\na;2001;3;4\n", "first line 3 .*line 4"),
-        (HEADER + "a;2001;1;2;3\n", "Line 2 .* more fields"),
+        (HEADER + "a;2001;1;2;3\n", "line 2: it has 5 fields"),
+        (HEADER + "a;2001;1;2\na;2002;2\n", "line 3: it has 3 fields"),
+        (
+            HEADER + '"a;2001;1;2\nb;2001;1;2\n"c" d;2001;1;2\n',
+            "line 2: a quote that is not closed",
+        ),
+        (HEADER.replace(";", "\t") + "a\t2001\t987\t2\na\t2002\t1.020\t2\n", "--decimal"),
         (HEADER + "a;2001;1;2\na;2002;1;2;3;4\n", "line 3"),
         (HEADER + 'a;2001;"1;2\n', "not a well-formed table"),
         ("société;year;valeur;l;l\na;2001;1;2;3\n", "2 columns named 'l'"),
@@ -135,3 +141,31 @@ def test_numbers_survive_either_decimal_mark(numbers, mark):
     numbers = [0.5, *numbers]
     frame = pd.DataFrame({"x": [repr(number).replace(".", mark) for number in numbers]})
     assert values.numbers(frame, ["x"])["x"].tolist() == numbers
+
+
+def test_na_among_numeric_ids_is_missing_and_a_note_below_the_table_is_counted(tmp_path):
+    (tmp_path / "file").write_text(
+        HEADER + "1;2001;1;2\nNA;2001;1;2\nNA;2002;1;2\n2\n", encoding="utf-8"
+    )
+    assert shaped(mcsim.read_table(tmp_path / "file")).dropped == {
+        "société is missing": 2,
+        "year is missing": 1,
+    }
+
+
+def test_fiscal_years_are_years_and_month_codes_get_a_warning():
+    ends = ["2001-12-31", "2002-12-31", "2001-06-30", "2002-06-30"]
+    rows = pd.DataFrame({"société": [1, 1, 2, 2], "year": ends, "valeur": [1, 2, 2, 1], "l": 1.0})
+    assert shaped(rows).data.mask.tolist() == [[True, True]] * 2
+    assert (
+        "between 201912 and 202001"
+        in shaped(rows.assign(year=[201911, 201912, 201912, 202001])).notes[0]
+    )
+
+
+@given(st.permutations(range(4)))
+def test_firms_with_the_same_mean_output_keep_their_order_whatever_that_of_the_rows(order):
+    rows = pd.DataFrame(
+        {"société": [1, 1, 2, 2], "year": [1, 2, 1, 2], "valeur": [1, 2, 2, 1], "l": 1.0}
+    )
+    np.testing.assert_array_equal(shaped(rows.iloc[order]).data.output, shaped(rows).data.output)

@@ -283,3 +283,28 @@ def test_a_later_format_is_refused(version_1):
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
     with pytest.raises(mcsim.FolderError, match="Upgrade mcsim"):
         mcsim.load(version_1)
+
+
+def test_overwriting_spares_a_users_own_checkpoints(tmp_path):
+    (tmp_path / "checkpoints").mkdir()
+    (tmp_path / "checkpoints" / "model.pt").write_text("mine")
+    for seed in (0, 1):
+        run(out=tmp_path, seed=seed, overwrite=True)
+    assert (tmp_path / "checkpoints" / "model.pt").exists()
+
+
+def test_running_to_a_precision_keeps_the_replications_of_an_earlier_run(tmp_path):
+    earlier = run(replications=900, out=tmp_path)
+    assert_same_draws(
+        run(replications=2000, out=tmp_path, until=mcsim.Precision("bias", 0.1)), earlier
+    )
+
+
+def test_an_extension_that_computed_nothing_can_be_taken_back(tmp_path, monkeypatch):
+    run(out=tmp_path, sweep={"mu": [0.0]})
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Runner, "run", lambda *_: 1 / 0)
+        run(out=tmp_path, sweep={"mu": [0.0, 99.0]})
+    assert run(out=tmp_path, sweep={"mu": [0.0, 1.0]}).attrs["finished"]
+    with pytest.raises(mcsim.FolderError, match=r"it has the cell mu=1\.0, which this study lacks"):
+        run(out=tmp_path, sweep={"mu": [0.0]})

@@ -202,3 +202,18 @@ def test_subsampling_errors_are_of_the_size_of_the_sampling_spread():
 def test_too_few_periods_or_firms_are_refused_with_the_reason(design, method, message):
     with pytest.raises(mcsim.DataError, match=message):
         run(design, {"method": method})
+
+
+def test_instruments_that_do_not_vary_within_a_period_are_singular():
+    own = sample_of(RandomCoefficients()).observed
+    national = {
+        name: np.broadcast_to(z.mean(axis=0), z.shape) for name, z in own.instruments.items()
+    }
+    panel = mcsim.Panel(own.output, free=own.free, state=own.state, instruments=national)
+    assert fit(Terc(), panel).status == mcsim.Status.SINGULAR
+
+
+def test_the_inversion_form_is_stable_and_removes_part_of_the_bias_of_ols():
+    methods = {"terc": Terc(form="inversion", index="inputs_and_instruments"), "ols": Ols()}
+    summary = summary_of(RandomCoefficients(variant="strong"), methods, 40).sel(parameter="beta_k")
+    assert summary["rmse"].sel(estimator="terc") < summary["rmse"].sel(estimator="ols")

@@ -147,6 +147,8 @@ def test_every_name_in_a_summary_is_reserved():
 def test_a_dataset_without_the_needed_parts_is_refused():
     with pytest.raises(mcsim.DataError, match="no variable 'truth'"):
         mcsim.summarize(draws_of([1.0]).drop_vars("truth"))
+    with pytest.raises(mcsim.DataError, match="0 for success"):
+        mcsim.summarize(draws_of([1.0], status=[True]))
     with pytest.raises(mcsim.DataError, match="replication"):
         mcsim.summarize(draws_of([1.0]).rename(replication="draw"))
 

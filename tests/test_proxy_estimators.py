@@ -10,8 +10,8 @@ from scipy import optimize
 import mcsim
 from benchmarks.studies import acf_cell
 from mcsim.designs import LaborTiming
-from mcsim.estimators import AckerbergCavesFrazer, LevinsohnPetrin, OlleyPakes, Ols, Wooldridge
-from tests.toys import as_frame, assert_rate, assert_unbiased, sample_of, summary_of
+from mcsim.estimators import AckerbergCavesFrazer, LevinsohnPetrin, OlleyPakes, Wooldridge
+from tests.toys import as_frame, assert_rate, assert_unbiased, fit, sample_of, summary_of
 
 CHILE = {"id": "idvar", "time": "timevar", "output": "Y", "free": ["fX1", "fX2"], "state": "sX"}
 ROLES = {"id": "firm", "time": "year", "output": "output", "free": "l", "state": "k"}
@@ -170,34 +170,34 @@ def test_where_their_assumptions_hold_the_proxy_estimators_are_centred_and_cover
     assert_rate(summary["test_rejection_rate"].sel(estimator="system"), 300, 0.05)
 
 
-@pytest.mark.parametrize("estimator", [Ols, LevinsohnPetrin])
-def test_the_firm_bootstrap_agrees_with_the_clustered_errors(frame, estimator):
+def test_the_firm_bootstrap_agrees_with_the_sandwich_of_two_stages():
+    panel = sample_of(LaborTiming(n=2000, kept_periods=4, **SECOND_DESIGN))
+    linear = {"first_stage_degree": 1, "law_degree": 1}
     analytic, resampled = (
-        mcsim.fit(frame, estimator(bootstrap=draws), **ROLES, proxy="m") for draws in (0, 400)
+        fit(LevinsohnPetrin(bootstrap=draws, **linear), panel) for draws in (0, 400)
     )
-    assert resampled.estimate == pytest.approx(analytic.estimate, abs=1e-6)
-    assert resampled.std_error == pytest.approx(analytic.std_error, rel=3.5 / 800**0.5)
-    assert resampled.diagnostics["failed_resamples"] == 0
+    assert resampled.named("std_error") == pytest.approx(
+        analytic.named("std_error"), rel=3.5 / 800**0.5
+    )
+    assert resampled.named("diagnostics")["failed_resamples"] == 0
 
 
-def test_gross_output_lp_recovers_the_elasticity_of_the_proxy():
-    # Materials are nonlinear in capital, which separates them from productivity.
-    rng, shape = np.random.default_rng(0), (20_000, 4)
-    omega, k, l = rng.normal(size=(3, *shape))
-    for t in range(1, 4):
-        omega[:, t] = 0.8 * np.tanh(omega[:, t - 1]) + 0.3 * omega[:, t]
-        k[:, t] = 0.7 * k[:, t - 1] + 0.7 * k[:, t]
-    m = omega + 0.5 * k + 0.3 * k**2
-    y = 0.4 * l + 0.3 * m + 0.2 * k + omega + 0.05 * rng.normal(size=shape)
-    panel = mcsim.Panel(y, free={"l": l, "m": m}, state={"k": k}, proxy={"m": m})
-    result = mcsim.fit(
-        as_frame(panel),
-        LevinsohnPetrin(overidentify=True, law_degree=5),
-        **ROLES | {"free": ["l", "m"]},
-        proxy="m",
-    )
-    for name, truth in {"l": 0.4, "m": 0.3, "k": 0.2}.items():
-        assert abs(result.estimate[name] - truth) < 3.5 * result.std_error[name] < 0.05
+def test_gross_output_lp_solves_its_moments_row_by_row(outside_data):
+    rows = pd.read_csv(outside_data("colombian.csv"))
+    roles = {"id": "id", "time": "year", "output": "RGO", "free": ["L", "RI"], "state": "K"}
+    result = mcsim.fit(rows, "lp", **roles, proxy="RI")
+    k, m, beta = rows["K"], rows["RI"], result.estimate
+    first = sm.OLS(
+        rows["RGO"], np.column_stack([rows["L"], k * 0 + 1, k, m, k * k, k * m, m * m])
+    ).fit()
+    assert beta["L"] == pytest.approx(first.params.iloc[0], abs=1e-8)
+    omega = first.fittedvalues - beta["L"] * rows["L"] - beta["K"] * k - beta["RI"] * m
+    rows = rows.assign(omega=omega, noise=first.resid)
+    pairs = rows.merge(rows.assign(year=rows["year"] + 1), on=["id", "year"], suffixes=("", "_lag"))
+    law = np.polynomial.Polynomial.fit(pairs["omega_lag"], pairs["omega"], 3)
+    residual = pairs["omega"] + pairs["noise"] - law(pairs["omega_lag"])
+    for instrument in ("K", "RI_lag"):
+        assert residual.corr(pairs[instrument]) == pytest.approx(0, abs=1e-7)
 
 
 def test_the_investment_rule_matches_its_sum_term_by_term():

@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +10,7 @@ import pytest
 import mcsim
 from mcsim.designs import LaborTiming, LatentInputs
 from mcsim.estimators import AckerbergCavesFrazer, LevinsohnPetrin, MatchedTsls, OlleyPakes, Ols
-from tests.toys import as_frame, assert_unbiased, fit, sample_of, summary_of, values
+from tests.toys import as_frame, assert_rate, assert_unbiased, fit, sample_of, summary_of, values
 
 ROLES = {"id": "firm", "time": "year", "output": "output", "free": "l", "state": "k"}
 FLAGS = ["--id", "firm", "--time", "year", "--output", "output", "--free", "l", "--state", "k"]
@@ -65,7 +66,7 @@ def test_years_two_apart_and_dates_are_consecutive_periods(frame, clean):
     biennial = op(frame.assign(year=2 * frame["year"]))
     assert biennial.estimate == clean.estimate and "2 apart" in biennial.warnings[0]
     assert (
-        op(frame.assign(year=pd.to_datetime(frame["year"], format="%Y"))).estimate == clean.estimate
+        op(frame.assign(year=pd.to_datetime(frame["year"].astype(str)))).estimate == clean.estimate
     )
 
 
@@ -102,7 +103,7 @@ def test_missing_and_impossible_values_are_dropped_with_their_reasons(frame):
         (
             lambda f: pd.concat([f, f.iloc[[5]]], ignore_index=True),
             {},
-            r"'firm' and 'year' may occur once.*row 5 \('1, 2001'\)",
+            r"'firm' and 'year' may occur once.*row 5 \('1, 2000'\)",
         ),
         (
             lambda f: f.assign(l=f["l"].astype(object).mask(f.index == 8, "n.a.")),
@@ -237,3 +238,36 @@ def test_one_more_command_simulates_around_a_fit_whatever_the_column_names(
     dropped = [f"~estimators.{name}" for name in ("lp", "acf", "wooldridge", "fixed_effects")]
     code, out, _ = command("run", "experiment=like mine.yaml", "replications=5", *dropped)
     assert code == 0 and "beta_${oc.env:HOME}" in out and "coverage" in out
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        LevinsohnPetrin(first_stage_degree=1, law_degree=1),
+        AckerbergCavesFrazer(first_stage_degree=1, law_degree=1, overidentify=True),
+        mcsim.estimators.Wooldridge(form="system", first_stage_degree=1, law_degree=1),
+    ],
+    ids=["lp", "acf", "wooldridge"],
+)
+def test_controls_and_trends_that_the_inputs_respond_to_leave_no_bias(method):
+    class WithShifters(LaborTiming):
+        def simulate(self, key):
+            own = super().simulate(key).observed
+            seen = jax.random.normal(jax.random.fold_in(key, 99), own.output.shape)
+            period = np.broadcast_to(np.arange(4), seen.shape)
+            shift = (0.3 * seen + 0.1 * period) / 0.4
+            return mcsim.Panel(
+                own.output + shift,
+                free={"l": own.free["l"] + shift},
+                state=own.state,
+                proxy={"m": own.proxy["m"] + shift},
+                controls={"c": seen, **{f"t{t}": period == t for t in (1, 2, 3)}},
+            )
+
+        def truth(self):
+            return super().truth() | {"beta_c": 0.3, "beta_t1": 0.1, "beta_t2": 0.2, "beta_t3": 0.3}
+
+    design = WithShifters(periods=30, kept_periods=4, sigma_wage=0, timing=0, sigma_labor=0.37)
+    summary = summary_of(design, {"method": method}, 200)
+    assert_unbiased(summary, slack=0.002)
+    assert_rate(summary["coverage"], 200, 0.95)

@@ -100,7 +100,7 @@ def test_a_quadratic_law_censoring_and_a_control_in_the_law_are_recovered():
     assert_near_truth(
         fit(TwoProxyGmm(degree=2), sample_of(design)), design, [*SLOPES, "rho_2"], widest=0.07
     )
-    design = TwoProxies(variant="calibrated", n=100_000, rho_1=0.8, rd_effect=0.2)
+    design = TwoProxies(variant="calibrated", n=200_000, rho_1=0.8, rd_effect=0.2)
     assert_near_truth(
         fit(TwoProxyGmm(), sample_of(design)), design, [*SLOPES, "rho_1", "rho_r1"], widest=0.1
     )
@@ -117,7 +117,7 @@ def test_a_lagged_instrument_removes_the_bias_from_mismeasured_materials():
 
 
 def test_the_covariances_match_those_of_the_latent_shocks():
-    sample = sample_of(TwoProxies(variant="calibrated", n=100_000, rho_1=0.9, sigma_xi=0.3))
+    sample = sample_of(TwoProxies(variant="calibrated", n=200_000, rho_1=0.9, sigma_xi=0.3))
     result, omega = fit(TwoProxyGmm(covariances=True), sample), sample.latent["productivity"]
     shocks = {"omega": omega[:, 1], "xi": omega[:, 1] - 0.9 * omega[:, 0]}
     for shock, name in (("omega", "l"), ("omega", "k"), ("xi", "l"), ("xi", "k")):

@@ -8,6 +8,8 @@ scorer:
 replications: 100
 published:
   rename: {u: productivity}
+  statistics:
+    rmse: {score: rmse} # within a sample, not the measure of that name
   rows: [statistic, source]
   columns: [parameter]
   causes:

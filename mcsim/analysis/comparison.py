@@ -94,14 +94,14 @@ def _reproduced(
     labels = {**rules.get("defaults", {}), **{rename.get(key, key): label for key, label in terms}}
     labels["estimator"] = row["estimator"]
     parameter = rename.get(row["parameter"], row["parameter"])
-    if statistic in MEASURES:
+    recipe = rules.get("statistics", {}).get(statistic, {})
+    if statistic in MEASURES and not recipe:
         # The usual error of a standard deviation assumes normal estimates.
         error = "sd_robust_mcse" if statistic == "sd" else f"{statistic}_mcse"
         names = [statistic, error, summary[statistic].attrs["count"], "heavy_tailed"]
         value, mcse, count, flag = _at(summary, names, labels | {"parameter": parameter})
         return value, mcse, int(count), bool(flag)
 
-    recipe = rules.get("statistics", {}).get(statistic, {})
     labels |= {"quantity": parameter, "score": recipe.get("score", statistic)}
     value, mcse, count = _at(summary, ["mean_score", "mean_score_mcse", "mean_score_count"], labels)
     if recipe.get("root"):

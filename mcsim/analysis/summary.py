@@ -11,6 +11,7 @@ import xarray as xr
 from mcsim.analysis import measures
 from mcsim.analysis import statistics as stats
 from mcsim.model import DataError, SettingError, Status
+from mcsim.model.coercion import coerce
 from mcsim.model.errors import unknown
 from mcsim.model.layout import AVERAGES, MEASURES, is_reserved
 
@@ -57,6 +58,10 @@ def _check(draws: xr.Dataset, level: float) -> None:
             raise DataError(f"The draws have no variable {name!r}; they have {list(draws)}.")
     if not draws["estimate"].sizes.get("replication"):
         raise DataError("`estimate` needs a dimension named 'replication' that is not empty.")
+    if "status" in draws and (
+        draws["status"].dtype.kind not in "iuf" or "replication" not in draws["status"].dims
+    ):
+        raise DataError("`status` must hold a number for each replication, with 0 for success.")
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise SettingError(f"level must be strictly between 0 and 1, but it is {level!r}.")
     for name in map(str, draws["estimate"].coords.keys() | draws["estimate"].sizes.keys()):
@@ -132,11 +137,11 @@ def _block(taken: dict[str, np.ndarray]) -> measures.Block:
 
 def _nulls(draws: xr.Dataset, null: Any) -> xr.DataArray:
     if not isinstance(null, Mapping):
-        return xr.DataArray(float(null))
+        return xr.DataArray(coerce("null_value", null, float))
     parameters = draws["parameter"].values.tolist() if "parameter" in draws.dims else []
     for name in null.keys() - set(parameters):
         raise SettingError(unknown("parameter", name, parameters))
-    values = [float(null.get(name, 0.0)) for name in parameters]
+    values = [coerce("null_value", null.get(name, 0.0), float) for name in parameters]
     return xr.DataArray(values, {"parameter": parameters})
 
 
@@ -188,5 +193,6 @@ def failures(draws: xr.Dataset) -> pd.DataFrame:
     status = draws["status"]
     failed = np.nonzero((status.notnull() & ~status.isin([Status.OK, *_NOT_FITTED])).values)
     columns = {name: status[name].values[at] for name, at in zip(status.dims, failed, strict=True)}
-    labels = [Status(code).label for code in status.values[failed]]
+    known = {code.value: code.label for code in Status}
+    labels = [known.get(code, f"code {code}") for code in status.values[failed].tolist()]
     return pd.DataFrame({**columns, "status": labels})

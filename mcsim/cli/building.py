@@ -13,7 +13,7 @@ from mcsim.model.settings import setting_types
 from mcsim.study.api import base_cells
 from mcsim.study.options import Options, Precision
 from mcsim.study.plan import Plan, make_plan
-from mcsim.study.sweep import Cell, expand
+from mcsim.study.sweep import Cell, expand, grids_of
 
 
 def build(kind: catalog.Kind, spec: Any) -> Any:
@@ -32,6 +32,11 @@ def plan_of(points: Sequence[Point]) -> Plan:
     config = points[0].config
     cells = [cell for point in points for cell in _cells_of(point)]
     values = {field.name: config[field.name] for field in dataclasses.fields(Options)}
+    for key in (*values, "out"):
+        if any(point.config[key] != config[key] for point in points):
+            raise SettingError(
+                f"The jobs of this multirun differ in {key}, but make one cube. Set it once."
+            )
     if values["until"] is not None:
         if not isinstance(values["until"], Mapping):
             raise SettingError(
@@ -40,6 +45,10 @@ def plan_of(points: Sequence[Point]) -> Plan:
         values["until"] = Precision._from_mapping(values["until"])
     multirun = {key: [point.swept[key] for point in points] for key in points[0].swept}
     record = config | {
+        **{
+            key: " ".join(dict.fromkeys(str(p.config[key]) for p in points))
+            for key in ("caveat", "description")
+        },
         "overrides": {key: value for key, value in points[0].pinned.items() if key not in multirun},
         "multirun": {
             key: list({str(v): v for v in swept}.values()) for key, swept in multirun.items()
@@ -77,8 +86,7 @@ def _cells_of(point: Point) -> list[Cell]:
 
 def _check_bare_keys(base: Cell, point: Point) -> None:
     """A key without a prefix may be a misspelt config key as well as a setting or an axis."""
-    sweep = point.config["sweep"] or []
-    axes = [key for grid in ([sweep] if isinstance(sweep, Mapping) else sweep) for key in grid]
+    axes = [key for grid in grids_of(point.config["sweep"]) for key in grid]
     settings = {
         name: f"{prefix}.{name}"
         for prefix, component in base.components().items()

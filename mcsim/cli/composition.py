@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +27,7 @@ from mcsim.catalog import experiments_folder
 from mcsim.cli.experiments import find_experiments
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
+from mcsim.study.sweep import grids_of
 
 DEFAULTS: dict[str, Any] = {
     "description": "",
@@ -151,6 +153,13 @@ def compose(texts: Sequence[str], config_dirs: Sequence[str], multirun: bool) ->
             "Name an experiment, as in experiment=hhs/baseline. `mcsim list` shows them."
         )
     roots = [*(Path(folder).resolve() for folder in config_dirs), experiments_folder()]
+    named = (
+        str(value)
+        for each, values in overrides
+        if each.key_or_group == "experiment"
+        for value in values
+    )
+    roots += [Path(name).absolute().parent for name in named if name.endswith(".yaml")]
     loaded: dict[tuple[str, ...], tuple[ConfigLoaderImpl, DictConfig, DictConfig]] = {}
     points = []
     with _hydra_errors():
@@ -237,8 +246,32 @@ def _apply(
     resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     fixed = dict(resolved.pop("_pinned"))
     # A key of one's own is fine as long as something refers to it; otherwise it is a typo.
-    text = OmegaConf.to_yaml(config) if resolved.keys() - DEFAULTS.keys() else ""
-    for key in resolved.keys() - DEFAULTS.keys():
-        if f"${{{key}" not in text:
-            raise SettingError(unknown("config key", key, DEFAULTS))
+    referred = set(re.findall(r"\$\{([\w.]+)\}?", str(OmegaConf.to_container(config))))
+    for key in resolved.keys() - DEFAULTS.keys() - {path.partition(".")[0] for path in referred}:
+        raise SettingError(unknown("config key", key, DEFAULTS))
+    _check_followed(referred, resolved["sweep"], fixed, [each.key_or_group for each, _ in settings])
     return DEFAULTS | resolved, fixed
+
+
+def _check_followed(
+    referred: set[str], sweep: Any, pinned: dict[str, Any], overridden: list[str]
+) -> None:
+    """Sweeps and bare names act on the built objects, after the config has been resolved."""
+    keys = [key for grid in grids_of(sweep) for key in grid]
+    swept = {part.strip() for key in keys for part in str(key).split(",")}
+    for path in sorted(referred):
+        name = path.rpartition(".")[2]
+        if (
+            path.startswith(_COMPONENTS)
+            and path not in pinned
+            and {name, path} & (swept | set(pinned))
+        ):
+            raise SettingError(
+                f"The config refers to ${{{path}}}, which would not follow a sweep or a bare name. "
+                f"Give {path}=VALUE on the command line, or several values with -m."
+            )
+    for key in overridden:
+        if key.startswith("designs.") and (name := key.rpartition(".")[2]) in swept:
+            raise SettingError(
+                f"The experiment sweeps {name}, so {key} would have no effect. Set {name}=VALUE."
+            )

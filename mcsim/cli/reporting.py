@@ -1,6 +1,7 @@
 """`mcsim report` and `mcsim replay`."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,9 @@ def _pairs(texts: Sequence[str]) -> dict[str, str]:
 def report(arguments: argparse.Namespace) -> None:
     """Print or write a run's tables, its HTML report, or one plot."""
     runs = runs_in(arguments.folder)
-    select = {key: value.split(",") for key, value in _pairs(arguments.select).items()}
+    select = {
+        key: re.split(r",(?![^\[]*\])", value) for key, value in _pairs(arguments.select).items()
+    }
     layout: dict[str, Any] = {
         name: _names(getattr(arguments, name)) for name in ("measures", "rows", "columns")
     }

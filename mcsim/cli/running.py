@@ -20,7 +20,7 @@ from mcsim.report.reproductions import scoreboard, scoreboard_page
 from mcsim.report.runs import Run, check_table_settings
 from mcsim.store.files import read_cube, write_text
 from mcsim.store.folder import RunFolder
-from mcsim.study.execution import execute
+from mcsim.study.execution import empty_summary, execute
 from mcsim.study.plan import Plan
 
 _DEFAULT_ROOT = Path("results", "runs")
@@ -83,7 +83,8 @@ class _Study:
     def of(cls, composed: Composed, out: str | Path | None, default: Path) -> "_Study":
         """Without `out`, the first default folder that holds nothing or this very study."""
         plan = plan_of(composed.points)
-        check_table_settings(composed.points[0].config["table"])
+        if settings := composed.points[0].config["table"]:
+            check_table_settings(settings, empty_summary(plan))
         if out:
             return cls(composed, plan, RunFolder(str(out)))
         numbered = (f"{default}-{number}" for number in itertools.count(2))

@@ -38,7 +38,8 @@ class TwoProxies(Design):
         heteroskedasticity: The h of the factor 1 + h (omega / 2)^2. Table 5 has 1.
         sigma_input: The errors in the static inputs (our choice).
         initial_omega_sd, initial_k_sd, initial_investment_sd: The first period (our choice).
-        censoring: Investment below this level is zero.
+        censoring: Investment below this level is zero. The rule's lag stays uncensored (our
+            choice).
         materials_error_sd: Classical measurement error in materials (section 3.1).
         rd_effect: The effect of R&D on next period's productivity (section 3.1). R&D is half of
             productivity plus standard normal noise (our choice), and is the law control `r`.

@@ -26,6 +26,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
 }
 
+# JAX 0.10's older code generator compiles in half the time, and its code runs about 10% slower.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+
 # The largest array of a batch. On a CPU a handful of these should fit in a core's cache.
 _CPU_ARRAY_BYTES = 256 * 2**10
 _ARRAYS_ALIVE = 32
@@ -77,12 +80,29 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
 
 
-def compile_for(device: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+def compile_for(
+    device: Any, function: Callable[..., Any], *arguments: Any, briefly_used: bool = True
+) -> Any:
     """Compile a function with the options that are safe and fast on this kind of device."""
     _use_disk_cache()
-    options = _CPU_OPTIONS if device.platform == "cpu" else None
+    options = (
+        _CPU_OPTIONS | (_QUICK_TO_COMPILE if briefly_used else {})
+        if device.platform == "cpu"
+        else {}
+    )
     with jax.default_device(device):
-        return jax.jit(function).lower(*arguments).compile(compiler_options=options)
+        lowered = jax.jit(function).lower(*arguments)
+        while True:
+            try:
+                return lowered.compile(compiler_options=options)
+            except jax.errors.JaxRuntimeError as error:
+                # XLA's options come and go between versions of JAX.
+                retired = [
+                    name for name in options if f"No such compile option: '{name}'" in str(error)
+                ]
+                if not retired:
+                    raise
+                del options[retired[0]]
 
 
 @cache

@@ -113,12 +113,14 @@ def remembered(key: Hashable, compile_it: Callable[[], Any]) -> Any:
     return executable
 
 
-def compile_job(job: Job, batch: int, devices: Sequence[Any]) -> Program:
+def compile_job(job: Job, batch: int, devices: Sequence[Any], briefly_used: bool) -> Program:
     """The program for a job. Raises `MemoryError` if it would not fit."""
     function, zero = sharded_function(job, batch, devices), np.uint32(0)
     executable = remembered(
-        (signature_of(job), batch, tuple(devices)),
-        lambda: compile_for(devices[0], function, abstract_arguments(job), zero, zero),
+        (signature_of(job), batch, tuple(devices), briefly_used),
+        lambda: compile_for(
+            devices[0], function, abstract_arguments(job), zero, zero, briefly_used=briefly_used
+        ),
     )
     # A host that runs out of memory kills the process instead of raising, so ask beforehand.
     needed = getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)

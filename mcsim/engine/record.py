@@ -89,6 +89,10 @@ def _status(estimate: Estimate, value: Mapping[str, Array]) -> Array:
             "Estimate.status must be one mcsim.Status, as in mcsim.Status.of(singular=condition)."
         )
     status = status.reshape(())
+    # A code of the user's own making is a failure, and must not read as a fit that was not run.
+    status = jnp.where(
+        (status < 0) | (status > Status.INVALID_SAMPLE), Status.NOT_CONVERGED.value, status
+    )
     numbers = [*value.values(), *scalars("Estimate.p_value", estimate.p_value).values()]
     # A p-value can be undefined beside a sound estimate, as the J test's is when just identified.
     finite = jnp.isfinite(jnp.array(numbers[: len(value) or None])).all()

@@ -21,6 +21,7 @@ from mcsim.model import SettingError
 # Long enough to hide the cost of a call, short enough to stop promptly.
 _SECONDS_PER_CALL = 0.5
 _PROGRAMS_AHEAD = 2
+_MANY_REPLICATIONS = 3000  # below this, compiling usually takes longer than running
 
 
 @dataclass(frozen=True)
@@ -55,32 +56,33 @@ class Runner:
             with threadpool_limits(1, user_api="blas"):
                 for position, group in enumerate(waiting):
                     ahead = waiting[position + len(futures) : position + _PROGRAMS_AHEAD + 1]
-                    futures += [compiler.submit(self._compile, later[0]) for later in ahead]
+                    futures += [compiler.submit(self._compile, later) for later in ahead]
                     while not wait(futures[:1], timeout=0.1).done:
                         self._checkpoint()
                     yield from self._run_group(group, futures.pop(0).result())
         finally:
             compiler.shutdown(wait=False, cancel_futures=True)
 
-    def _compile(self, job: Job, batch: int = 0, devices: Sequence[Any] = ()) -> Program:
+    def _compile(self, jobs: Sequence[Job], batch: int = 0, devices: Sequence[Any] = ()) -> Program:
         devices = devices or self._devices
-        batch = batch or self._batch_size or choose_batch(job.largest_array, devices)
+        batch = batch or self._batch_size or choose_batch(jobs[0].largest_array, devices)
+        briefly_used = sum(len(job.replications) for job in jobs) < _MANY_REPLICATIONS
         try:
-            return program.compile_job(job, batch, devices)
+            return program.compile_job(jobs[0], batch, devices, briefly_used)
         except Exception as error:
-            return self._compile_smaller(job, batch, devices, error)
+            return self._compile_smaller(jobs, batch, devices, error)
 
     def _compile_smaller(
-        self, job: Job, batch: int, devices: Sequence[Any], error: Exception
+        self, jobs: Sequence[Job], batch: int, devices: Sequence[Any], error: Exception
     ) -> Program:
         if not is_out_of_memory(error):
             raise error
         if batch > 1:
-            return self._compile(job, batch // 2, devices)
+            return self._compile(jobs, batch // 2, devices)
         if len(devices) > 1 and devices[0].platform == "cpu":
-            return self._compile(job, 1, devices[: len(devices) // 2])
+            return self._compile(jobs, 1, devices[: len(devices) // 2])
         raise SettingError(
-            f"One replication of {type(job.design).__name__} does not fit in memory ({error}). "
+            f"One replication of {type(jobs[0].design).__name__} does not fit in memory ({error}). "
             "Make the sample smaller."
         ) from error
 
@@ -97,7 +99,7 @@ class Runner:
                 try:
                     rows = compiled.rows(arguments, first, count)
                 except Exception as error:
-                    compiled = self._compile_smaller(job, compiled.batch, compiled.devices, error)
+                    compiled = self._compile_smaller(jobs, compiled.batch, compiled.devices, error)
                     continue
                 pace = -(-count // round_size) / (time.perf_counter() - started)
                 batches = max(

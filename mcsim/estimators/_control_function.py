@@ -26,7 +26,7 @@ from mcsim.estimators._panel import (
 from mcsim.model import Status
 from mcsim.model.coercion import Count
 from mcsim.numerics import bases, solvers
-from mcsim.numerics.linalg import combine, invert_gram, standardize, with_constant
+from mcsim.numerics.linalg import combine, cross, invert_gram, join, standardize, with_constant
 from mcsim.numerics.regression import binary_choice, regress
 
 
@@ -39,7 +39,8 @@ class ControlFunction(PanelEstimator):
         starts: Searches start from OLS, and from its returns to scale split in several ways.
         bounds: The range searched for each elasticity.
         selection: Which interior minimum is reported. `lowest_criterion` breaks a tie between
-            exact roots in favour of the more persistent productivity.
+            exact roots in favour of the more persistent productivity. With spare instruments it
+            passes over a minimum that is under half as persistent as another.
         exit_correction: Put the probability of exit, from a probit, into the law of motion.
             The analytic errors take that probability as known; the bootstrap does not.
         exit_timing: `olley_pakes` explains exit after t - 1 by the state at t - 1. `prodest`
@@ -80,15 +81,18 @@ class ControlFunction(PanelEstimator):
             on_innovation: Leave the output noise out of the second stage's residual.
         """
         early = [name for name in rows.inputs if name not in deferred]
-        linear = jnp.concatenate([rows.stack(rows.inputs[name] for name in early), rows.controls])
+        linear = rows.stack(rows.inputs[name] for name in early)
         x = rows.stack(rows.inputs[name] for name in deferred)
         variables = standardize(jnp.concatenate([x, rows.stack(proxies)]), usable)[0]
         polynomial = bases.polynomial(variables, self.first_stage_degree, lowest=1)
-        first = regress(rows.y, jnp.concatenate([linear, polynomial]), weight=usable)
+        regressors = join(linear, rows.controls, polynomial)
+        first = regress(rows.y, regressors, weight=usable)
 
         def phi_and_net(coefficients: Array) -> tuple[Column, Column]:
-            net = rows.y - combine(coefficients[1 : 1 + len(linear)], linear)
-            phi = coefficients[0] + combine(coefficients[1 + len(linear) :], polynomial)
+            net = rows.y - combine(coefficients[1 : 1 + len(early)], regressors[: len(early)])
+            phi = coefficients[0] + combine(
+                coefficients[1 + len(early) :], regressors[len(early) :]
+            )
             # Dropping a row for its own zero investment would select on this period's shock.
             phi = jnp.where(usable > 0, phi, net)
             return phi, phi if on_innovation else net
@@ -96,44 +100,54 @@ class ControlFunction(PanelEstimator):
         pairs = now(rows.weight) * lag(usable)
         survival, found_exits = self._exit_probability(rows, polynomial, usable, pairs)
         z = None if instruments is None else orthonormal(jnp.stack(list(instruments)), pairs)
-        law = LawOfMotion(*phi_and_net(first.coefficients), x, pairs, self.law_degree, survival, z)
-        best, diagnostics = self._search(law, self._starts(rows, deferred), deferred, z is not None)
-
+        # The proxy responds to the controls too, so the first stage cannot tell their effect.
+        # It is taken out of productivity, with which they are assumed to be uncorrelated.
+        adjusted = rows.without_controls(x)
+        phi, net = rows.without_controls(rows.stack(phi_and_net(first.coefficients)))
+        law = LawOfMotion(phi, net, adjusted, pairs, self.law_degree, survival, z)
+        surplus = None if instruments is None else len(instruments) - len(deferred)
+        best, diagnostics = self._search(law, self._starts(rows, deferred), deferred, surplus)
         equations = law.estimating_equations(best.point)
 
-        def total(coefficients: Array, beta: Array) -> tuple[Array, Array]:
-            by_firm = equations(*phi_and_net(coefficients), x, beta)
+        def total(coefficients: Array, beta: Array, shift: Array) -> tuple[Array, Array]:
+            levels = rows.without_controls(rows.stack(phi_and_net(coefficients)))
+            by_firm = equations(*(levels - combine(shift, rows.controls)), adjusted, beta)
             return by_firm.sum(axis=1), by_firm
 
-        (to_first, to_beta), by_firm = jax.jacrev(total, (0, 1), has_aux=True)(
-            first.coefficients, best.point
+        (to_first, to_beta, to_controls), by_firm = jax.jacrev(total, (0, 1, 2), has_aux=True)(
+            first.coefficients, best.point, jnp.zeros(len(rows.controls))
         )
+        inputs, first_influence = join(linear, x), first.influence()
+        beta = jnp.append(first.coefficients[1 : 1 + len(early)], best.point)
+        effects, direct, by_beta = _control_effects(rows, inputs, beta)
         inverse, flat = invert_gram(to_beta.T @ to_beta)
-        first_influence = first.influence()
-        influence = -inverse @ to_beta.T @ (by_firm + to_first @ first_influence)
-        # Where just-identified moments have no root their Jacobian is singular by construction.
-        rootless = (
-            instruments is not None
-            and len(instruments) == len(deferred)
-            and best.value > solvers.ROOT
+        by_firm += to_first @ first_influence + to_controls @ direct
+        influence = jnp.concatenate(
+            [first_influence[1 : 1 + len(early)], -inverse @ to_beta.T @ by_firm]
         )
-        influence = jnp.where(rootless, jnp.nan, influence)
+        # Where just-identified moments have no root their Jacobian is singular by construction.
+        rootless = (surplus == 0) & (best.value > solvers.ROOT)
+        influence = influence.at[len(early) :].multiply(jnp.where(rootless, jnp.nan, 1.0))
 
-        names = [*early, *rows.panel.controls, *deferred]
-        order = np.array([names.index(name) for name in [*rows.inputs, *rows.panel.controls]])
+        productivity = (
+            phi_and_net(first.coefficients)[0]
+            - combine(best.point, x)
+            - combine(effects, rows.controls)
+        )
+        order = np.array([[*early, *deferred].index(name) for name in rows.inputs])
         return PanelFit(
-            elasticity_names(names[position] for position in order),
-            jnp.concatenate([first.coefficients[1 : 1 + len(linear)], best.point])[order],
-            jnp.concatenate([first_influence[1 : 1 + len(linear)], influence])[order],
+            elasticity_names([*rows.inputs, *rows.panel.controls]),
+            jnp.append(beta[order], effects),
+            jnp.concatenate([influence[order], direct + by_beta @ influence]),
             Status.of(
                 too_few_observations=(pairs.sum() <= self.law_degree + 1 + len(deferred))
                 | ~found_exits,
-                singular=first.singular | (flat & best.converged & ~jnp.asarray(rootless)),
+                singular=first.singular | (flat & best.converged & ~rootless),
                 not_converged=~best.converged,
             ),
             usable.sum(),
             {"pairs": pairs.sum(), **diagnostics},
-            fitted={"productivity": phi_and_net(first.coefficients)[0] - combine(best.point, x)},
+            fitted={"productivity": jnp.where(usable > 0, productivity, jnp.nan)},
             fitted_mask=usable > 0,
         )
 
@@ -167,8 +181,10 @@ class ControlFunction(PanelEstimator):
         return jnp.vstack([own, slopes.sum() * splits])
 
     def _search(
-        self, law: LawOfMotion, starts: Array, deferred: Sequence[str], by_moments: bool
+        self, law: LawOfMotion, starts: Array, deferred: Sequence[str], surplus: int | None
     ) -> tuple[solvers.Solution, dict[str, Array]]:
+        """`surplus` is the number of spare instruments, or None for least squares."""
+        by_moments = surplus is not None
         search, criterion = (
             (solvers.least_squares, law.moments)
             if by_moments
@@ -176,8 +192,16 @@ class ControlFunction(PanelEstimator):
         )
         found = jax.vmap(lambda start: search(criterion, start, self.bounds))(starts)
         persistence = jax.vmap(law.persistence)(found.point)
+        # A spurious root satisfies spare moments too, but no longer ties with the true one.
+        fleeting = (
+            persistence < jnp.where(found.converged & ~found.on_boundary, persistence, 0).max() / 2
+        )
         preferences = {
-            "lowest_criterion": (jnp.maximum(found.value, solvers.ROOT), -persistence),
+            "lowest_criterion": (
+                fleeting & bool(surplus),
+                jnp.maximum(found.value, solvers.ROOT),
+                -persistence,
+            ),
             "most_persistent": (-persistence,),
             "largest_state": (-found.point[:, -1],),
         }[self.selection]
@@ -200,3 +224,12 @@ class ControlFunction(PanelEstimator):
         if by_moments:
             diagnostics["roots"] = (minima & (found.value <= solvers.ROOT)).sum()
         return best, diagnostics
+
+
+def _control_effects(rows: Rows, inputs: Array, beta: Array) -> tuple[Array, Array, Array]:
+    """The controls' coefficients given beta, each firm's part of their error, and their slope in beta."""
+    if not len(rows.controls):
+        return jnp.zeros(0), jnp.zeros((0, rows.y.shape[1])), jnp.zeros((0, len(beta)))
+    fit = regress(rows.y - combine(beta, inputs), rows.controls, weight=rows.weight)
+    slope = -fit.bread @ cross(fit.instruments, inputs * rows.weight)
+    return fit.coefficients[1:], fit.influence()[1:], slope[1:]

@@ -17,7 +17,7 @@ from mcsim.numerics.sorting import sort
 Firms = Float[Array, "markets firms"]
 
 # Assumption 8 bounds the slope away from zero. An estimate's is kept above this share of its
-# typical value, so that one flat stretch cannot blow up the variance.
+# typical value, so that one flat stretch cannot blow up the variance (our choice).
 _SLOPE_FLOOR = 0.25
 _REACH = 6.0  # standard deviations of x within which a root is sought
 _KERNEL_POINTS = 41

@@ -15,9 +15,11 @@ from mcsim.numerics import bases
 from mcsim.numerics.linalg import (
     combine,
     cross,
+    join,
     solve_positive,
     solve_redundant,
     standardize,
+    stored,
     weighted_mean,
 )
 
@@ -45,23 +47,21 @@ class LawOfMotion:
         survival: Array | None,
         instruments: Array | None,
     ) -> None:
-        self.share = weight / weight.sum()
+        self.share = stored(weight / weight.sum())
         self._others = [] if survival is None else list(standardize(survival[None], weight)[0])
         self._terms = bases.exponents(1 + len(self._others), degree)
         self._powers = bases.IndexPowers(1 + len(x), self._terms)
 
         # Most of phi is x'beta. Taking its projection out first keeps high powers accurate.
-        earlier = lag(jnp.concatenate([phi[None], x]))
+        earlier = join(lag(phi)[None], lag(x))
         self._mean = weighted_mean(earlier, weight)
         earlier -= self._mean
         covariance = cross(earlier, earlier * self.share)
         self._slopes = solve_redundant(covariance[1:, 1:], covariance[1:, :1])[:, 0]
         index = earlier.at[0].add(-combine(self._slopes, earlier[1:]))
-        later = now(jnp.concatenate([phi[None], net[None], x]))
+        later = join(now(phi)[None], now(net)[None], now(x))
         self._later_mean = weighted_mean(later, weight)
-        self._columns = jnp.concatenate(
-            [self._powers.basis(index, self._others), later - self._later_mean]
-        )
+        self._columns = join(self._powers.basis(index, self._others), later - self._later_mean)
         self._size = len(self._columns) - len(later)
         self._gram = cross(self._columns, self._columns * self.share)
         self._instruments = instruments

@@ -21,7 +21,7 @@ from mcsim.numerics.linalg import standardize
 from mcsim.numerics.regression import binary_choice, regress
 
 _FIRMS_PER_COEFFICIENT = 5
-_LEAST_PROBABILITY = 0.01
+_LEAST_PROBABILITY = 0.01  # our choice
 
 
 def stack_columns(columns: Iterable[Array], shape: tuple[int, ...] = (1, 1)) -> Array:
@@ -76,8 +76,10 @@ class MatchingEstimator(Estimator):
         first_stage: A polynomial, or the Nadaraya-Watson estimator of section 3.1.4.
         degree: The degree of the polynomial.
         bandwidth: The kernel's is this many standard deviations times n^(-1 / (dimensions + 4)).
+            That rule and the Gaussian kernel are our choice.
         scope: Fit within each market on x alone, or pool markets on x and the wages. `auto` fits
-            within markets that have five firms for each coefficient (our choice).
+            within markets if the largest has five firms for each coefficient, and fails if that
+            drops over a tenth of the firms (our choice).
         outcome: Observed output (step 3a) or expected output (step 3b).
         variance: `printed` is Theorem 2 as it stands. `corrected` divides phi by the probability
             of the firm's type, since only those firms enter its first stage.
@@ -95,7 +97,8 @@ class MatchingEstimator(Estimator):
 
     def match(self, data: CrossSection) -> Matched:
         """Steps 1 and 2. An imputation with no root takes the nearest value that the curve
-        attains. A market with too few firms of a type is dropped. Both are counted."""
+        attains. A market with too few firms of a type is dropped. Both are counted. A firm
+        that reports several inputs is treated as reporting the first."""
         require(data, CrossSection, "inputs", "wages")
         if len(data.wages) + len(data.instruments) < len(data.inputs):
             raise DataError("it needs at least as many wages and instruments as inputs.")
@@ -117,12 +120,13 @@ class MatchingEstimator(Estimator):
             kept, expected = kept & curve.usable, jnp.where(own, curve.value, expected)
         expected = jax.lax.optimization_barrier(expected)
         filled, rootless = [], jnp.zeros(())
-        for curve, x in zip(curves, data.inputs.values(), strict=True):
+        for curve, x, own in zip(curves, inputs, types, strict=True):
             imputed, missing = curve.invert(expected)
-            filled.append(jnp.where(kept, jnp.where(jnp.isnan(x), imputed, x), 0.0))
-            rootless += (missing & kept & jnp.isnan(x)).sum(dtype=float)
+            filled.append(jnp.where(kept, jnp.where(own, x, imputed), 0.0))
+            rootless += (missing & kept & ~own).sum(dtype=float)
         x = jax.lax.optimization_barrier(jnp.stack(filled))
-        weight = kept.astype(float)
+        # The widest market decided for `auto`. If many are far smaller, that was no sound choice.
+        weight = kept.astype(float) * ((self.scope != "auto") | (kept.sum() >= 0.9 * typed.sum()))
         dropped = typed.any(axis=1) & (weight.sum(axis=1) == 0)
         diagnostics = {
             "observations": weight.sum(),
@@ -149,8 +153,10 @@ class MatchingEstimator(Estimator):
         large_markets = instruments.shape[2] == 1 and y.shape[1] >= enough
         within = self.scope == "within" or (self.scope == "auto" and large_markets)
         z, wages = jnp.broadcast_to(instruments, (len(instruments), *y.shape)), len(data.wages)
+        if within and not data.shifters and any(wage.shape[1] > 1 for wage in data.wages.values()):
+            raise DataError("scope=within needs wages that are constant within markets.")
         if self.first_stage == "kernel":
-            return _curves.kernel_curve(y, x, own, None if within else z[:wages], self.bandwidth)
+            return _curves.kernel_curve(y, x, own, None if within else z, self.bandwidth)
         if within:
             return _curves.series_within(y, x, own, self.degree)
         return _curves.series_pooled(y, x, own, self.degree, z[:wages], z[wages:])

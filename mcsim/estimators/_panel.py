@@ -13,6 +13,7 @@ from mcsim.model.coercion import CountOrZero
 from mcsim.model.errors import unknown
 from mcsim.numerics.gmm import std_error
 from mcsim.numerics.linalg import combine, cross, standardize, stored, whitener, with_constant
+from mcsim.numerics.regression import partial_out
 
 Column = Float[Array, "periods firms"]
 
@@ -72,6 +73,15 @@ class Rows:
         """Output less the inputs' part, and the controls' if the coefficients go that far."""
         x = jnp.concatenate([self.stack(self.inputs.values()), self.controls])
         return self.y - combine(coefficients, x[: len(coefficients)])
+
+    def without_controls(self, columns: Array) -> Array:
+        """What the controls leave unexplained, if there are any."""
+        return partial_out(columns, self.controls, self.weight) if len(self.controls) else columns
+
+    def pairs_without_controls(self, columns: Array, weight: Array) -> Array:
+        """The same for variables by pair, with the controls of both periods."""
+        controls = jnp.concatenate([now(self.controls), lag(self.controls)])
+        return partial_out(columns, controls, weight) if len(controls) else columns
 
     def investment(self) -> Column:
         """Investment in levels."""

@@ -96,6 +96,10 @@ class ImperfectProxy(Estimator):
 
         if accepted is None:
             accepted = jax.lax.map(accepts, _points(grid))
+            defined = jax.lax.map(
+                lambda theta: jnp.isfinite(self._residual(rows, theta)).all(), _points(grid)
+            )
+            status = jnp.where(defined.all(), status, Status.NOT_FINITE.value)
         return Estimate(
             {},
             status=status,
@@ -128,12 +132,14 @@ class ImperfectProxy(Estimator):
             1.0, -(jnp.append(theta, 1 - theta.sum()) if self.constant_returns else theta)
         )
 
-    def _scores(self, rows: Rows, inequalities: Inequalities, theta: Array) -> Array:
+    def _residual(self, rows: Rows, theta: Array) -> Column:
         if self.function is None:
-            m = rows.net_output(-self._contrast(theta)[1:])
-        else:
-            m = rows.y - self.function(dict(zip(self._grid(rows), theta, strict=True)), rows.inputs)
-            m = jnp.where(rows.weight > 0, m, 0.0)
+            return rows.net_output(-self._contrast(theta)[1:])
+        fitted = self.function(dict(zip(self._grid(rows), theta, strict=True)), rows.inputs)
+        return jnp.where(rows.weight > 0, rows.y - fitted, 0.0)
+
+    def _scores(self, rows: Rows, inequalities: Inequalities, theta: Array) -> Array:
+        m = self._residual(rows, theta)
         sets = {
             "mean": lambda m: inequalities.mean(m[None])[0],
             "dominance": inequalities.dominance,

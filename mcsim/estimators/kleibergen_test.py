@@ -28,7 +28,9 @@ class KleibergenTest(Estimator):
 
     Attributes:
         tested: The free inputs under test; by default all that are not proxies.
-        null_value: The value, for each of them, whose p-value is reported as the test `k`.
+        first_stage_degree: The degree of the control function (our choice).
+        null_value: The value, for each of them, whose p-value is reported as the test `k`. The
+            paper suggests any negative one.
         grid_range, grid_points: The nulls of the rejection surface, for each tested input.
     """
 
@@ -86,7 +88,7 @@ class KleibergenTest(Estimator):
         return Estimate(
             {},
             status=jnp.where(
-                jnp.isfinite(total).all(),
+                jnp.isfinite(total).all() | too_few,
                 Status.of(too_few_observations=too_few),
                 Status.NOT_FINITE.value,
             ),

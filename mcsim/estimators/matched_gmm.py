@@ -45,6 +45,15 @@ class MatchedGmm(MatchingEstimator):
     def check(self) -> None:
         if (self.function is None) != (self.start is None):
             raise ValueError("give `function` and `start` together.")
+        if (
+            self.first_stage == "series"
+            and self.scope != "within"
+            and self.instrument_degree > self.degree
+        ):
+            raise ValueError(
+                "instrument_degree cannot exceed degree: the variance "
+                "needs the first stage to span the instruments."
+            )
 
     def fit(self, data: CrossSection, key: PRNGKeyArray) -> Estimate:
         matched = self.match(data)

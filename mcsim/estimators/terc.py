@@ -21,18 +21,21 @@ from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, CountOrZero, Fraction
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import (
+    COLLINEAR,
     cross,
     cumulative_sum,
-    invert_gram,
     join,
     solve_redundant,
     standardize,
     stored,
+    whitener,
     with_constant,
 )
 from mcsim.numerics.sorting import quantiles, sort
 
 Firms = Float[Array, "variables firms"]
+
+_EIGENVALUE_FLOOR = 0.25  # as a share of the average conditional variance (our choice)
 
 
 def control_variable(
@@ -84,6 +87,8 @@ class Terc(Estimator):
                 "it needs at least 2 periods: with one, W equals "
                 "the inputs and nothing is identified."
             )
+        if len(data.instruments) < len(data.free) + len(data.state):
+            raise DataError("it needs at least as many instruments as inputs.")
         names = ["intercept", *elasticity_names([*data.free, *data.state])]
         average, response, weight, status = self._fit(data, "panel")
         std_error, interval, diagnostics = {}, {}, {"observations": weight.sum()}
@@ -164,7 +169,10 @@ class Terc(Estimator):
         coefficients = jnp.vstack([standard_coefficients[0] - center @ slopes, slopes]) * weight
         r = self._expand(self._center(x, weight))
         response = solve_redundant(cross(r, r * weight), cross(r, coefficients)).T @ r
-        return response, coefficients.sum(axis=1), identified
+        # Instruments that are constant within the period would leave a well-conditioned fit.
+        prices = standardize(z, weight)[0]
+        varied = whitener(cross(prices, prices * weight))[1] >= len(x)
+        return response, coefficients.sum(axis=1), identified & varied
 
     def _subsample(
         self, panel: Panel, average: Array, key: PRNGKeyArray
@@ -201,9 +209,27 @@ def _by_derivative(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, 
 
 
 def _by_inversion(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, Array]:
-    products = (x[:, None] * jnp.vstack([x, y])).reshape(-1, len(y))
-    fitted = solve_redundant(cross(p, p * weight), cross(p * weight, products)).T @ p
-    moments = fitted.T.reshape(len(y), len(x), len(x) + 1)
-    second = jnp.where(weight[:, None, None] > 0, moments[..., :-1], jnp.eye(len(x)))
-    coefficients = jnp.linalg.solve(second, moments[..., -1:])[..., 0].T
-    return coefficients, ~invert_gram(cross(x, x * weight))[1]
+    """E[xx' | V, W]^-1 E[xy | V, W], with the constant's block of the inverse taken first.
+
+    That leaves conditional covariances, which a series fits far better than raw moments. Where
+    they still come out nearly singular, a floor pulls the slopes towards their pooled value.
+    """
+
+    def expected(values: Firms) -> Firms:
+        return solve_redundant(cross(p, p * weight), cross(p * weight, values)).T @ p
+
+    levels = jnp.vstack([x[1:], y])
+    means = expected(levels)
+    left = (levels - means) * weight
+    root, rank = whitener(cross(left[:-1], left[:-1]) / weight.sum())
+    white = root @ left[:-1]
+    pooled = white @ left[-1] / weight.sum()
+    products = white[:, None] * jnp.vstack([white, left[-1] - pooled @ white])
+    moments = expected(products.reshape(-1, len(y))).T.reshape(len(y), len(white), -1)
+    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(moments[..., :-1]))
+    rotated = jnp.einsum("nij,ni->nj", vectors, moments[..., -1]) / jnp.maximum(
+        values, _EIGENVALUE_FLOOR
+    )
+    slopes = root.T @ (pooled[:, None] + jnp.einsum("nij,nj->in", vectors, rotated))
+    varies = ((left[:-1] ** 2).sum(axis=1) > COLLINEAR * weight.sum()).all() & (rank == len(white))
+    return jnp.vstack([means[-1] - (slopes * means[:-1]).sum(axis=0), slopes]), varies

@@ -24,12 +24,14 @@ class TranslogOls(PanelEstimator):
             slice(1, 1 + len(powers)),
         )
         values, influence, objects = inverse.at(-fit.coefficients[terms], -fit.influence()[terms])
+        regular = _technology.admissible(objects, observed)
         return PanelFit(
             _technology.parameter_names(names),
             values,
             influence,
             Status.of(singular=fit.singular),
             rows.weight.sum(),
+            {"admissible_rows": regular.sum()},
             fitted={"productivity": fit.residual + fit.coefficients[0], **objects},
-            fitted_mask=_technology.admissible(objects, observed),
+            fitted_mask=regular,
         )

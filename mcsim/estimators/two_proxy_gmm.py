@@ -54,7 +54,8 @@ class TwoProxyGmm(PanelEstimator):
             with all products up to that degree (section 3.1).
         proxy: The m of the proxy equation; by default the panel's first proxy.
         proxy_inputs: Further inputs dated t + 1 in that equation, as in section 4.1.
-        intercept: Whether the law of motion has one. With it, y~ is measured from its mean.
+        intercept: Whether the law of motion has one. With it, y~ is measured from its mean,
+            so the coefficients below degree P are reported as `centered_rho_1` and so on.
         instruments: Besides a constant. `inputs` include the proxies. The paper lists too few for
             the proxy equation, so `next_state` is our addition. The powers of log investment or of
             the proxy run from 2 to P; without some, a nonlinear law is barely identified. `outside`
@@ -66,7 +67,8 @@ class TwoProxyGmm(PanelEstimator):
             equation, a solution is passed over if y~ is under half as persistent as at another:
             that equation also holds where y~ is pure noise.
         elasticity_bounds, loading_bounds: The compact set of assumption 1, for beta and for
-            alpha_omega or phi_1. Fits on its boundary are counted.
+            alpha_omega or phi_1. The paper gives none, so they are our choice. Fits on
+            the boundary are counted.
     """
 
     equations: Literal["output", "proxy", "both"] = "both"
@@ -127,7 +129,13 @@ class TwoProxyGmm(PanelEstimator):
             choose=self._persistent(levels, weight) if self.equations != "proxy" else None,
         )
         symbol = "phi" if self.equations == "proxy" else "rho"
-        names = [*elasticity_names(rows.inputs), *(f"{symbol}_{term}" for term in term_names)]
+        # Measuring y~ from its mean changes the lower coefficients of a nonlinear law.
+        moved = self.degree > 1 and (self.intercept or len(rows.controls) > 0)
+        law = [
+            f"{'centered_' * (moved and term != str(self.degree))}{symbol}_{term}"
+            for term in term_names
+        ]
+        names = [*elasticity_names(rows.inputs), *law]
         names += ["rho_0"] * moments.sizes[2] + ["alpha_omega"] * moments.sizes[3]
         point, influence = fit.point[: len(names)], fit.influence[: len(names)]
         if self.covariances:
@@ -185,7 +193,9 @@ class TwoProxyGmm(PanelEstimator):
             elif kind == "inputs":
                 columns += map(lag, current.values())
             elif kind == "next_state":
-                columns += map(now, rows.state.values())
+                columns += [
+                    now(x) for name, x in rows.state.items() if name not in self.lagged_instruments
+                ]
             elif kind == "outside":
                 columns += [lag(rows.column(z)) for z in rows.panel.instruments.values()]
             else:
@@ -200,11 +210,7 @@ class TwoProxyGmm(PanelEstimator):
             columns += [driver**power, *(driver**power * lag(current[name]) for name in rows.free)]
         if not columns:
             raise DataError("it has no instruments.")
-        return (
-            partial_out(jnp.stack(columns), now(rows.controls), weight)
-            if len(rows.controls)
-            else jnp.stack(columns)
-        )
+        return rows.pairs_without_controls(jnp.stack(columns), weight)
 
     def _starts(self, rows: Rows, levels: Array) -> Array:
         slopes, free = (

@@ -70,9 +70,9 @@ class Wooldridge(PanelEstimator):
             later(now(rows.stack([rows.y, *rows.inputs.values()]))),
             later(lag(control)),
         )
-        columns = partial_out(
-            jnp.stack([*current, *exogenous, *lags]), later(now(rows.controls)), weight
-        )
+        # The proxy responds to the controls, so their lag is part of lagged productivity.
+        controls = later(jnp.concatenate([now(rows.controls), lag(rows.controls)]))
+        columns = partial_out(jnp.stack([*current, *exogenous, *lags]), controls, weight)
         count = len(rows.inputs)
         fit = regress(
             columns[0],
@@ -102,7 +102,7 @@ class Wooldridge(PanelEstimator):
         )
         past = [lag(flexible), lag(control)]
         instruments = [
-            orthonormal(jnp.concatenate(own + past), weight)
+            orthonormal(rows.pairs_without_controls(jnp.concatenate(own + past), weight), weight)
             for own in ([now(flexible), now(control)], [now(state)])
         ]
         products = [cross(z, columns) for z in instruments]

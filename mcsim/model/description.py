@@ -13,6 +13,7 @@ import numpy as np
 from mcsim.model.errors import McsimError, SettingError
 from mcsim.model.settings import Settings
 
+DIGEST_LENGTH = 20
 _LONGEST_LISTED_ARRAY = 10_000
 
 
@@ -88,4 +89,4 @@ def resolve(path: str) -> Any:
 
 def digest(*parts: Any) -> str:
     """A short name for JSON data that is the same in every process."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:DIGEST_LENGTH]

@@ -47,7 +47,7 @@ RESULT_DIMENSIONS = ("parameter", "test", "diagnostic", "quantity", "score", "ou
 _OTHER_NAMES = (
     *("estimator", "replication", "estimate", "std_error", "truth", "status", "df", "covered"),
     *("n_valid", "n_std_error", "n_interval", "n_paired", "n_run", "n_failed", "status_count"),
-    *("mean_truth", "heavy_tailed", "sd_robust_mcse"),
+    *("measure", "mean_truth", "heavy_tailed", "sd_robust_mcse"),
 )
 
 

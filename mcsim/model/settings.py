@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import typing
 from collections.abc import Mapping
 from typing import Any, Self
@@ -48,13 +49,29 @@ class Settings(eqx.Module):
             required = field.default is field.default_factory is dataclasses.MISSING
             if field.init and required and field.name not in values:
                 raise SettingError(f"{cls.__name__}.{field.name} has no default; give it a value.")
+        try:
+            inspect.signature(cls.__init__).bind(None, **values)
+        except TypeError as error:
+            raise SettingError(
+                f"{cls.__name__} cannot be made from its settings ({error}). Drop its __init__."
+            ) from error
         return cls(**values)
 
     def _values(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in setting_types(type(self))}
 
     def _replace(self, changes: Mapping[str, Any]) -> Self:
-        return self._from_mapping({**self._values(), **changes}) if changes else self
+        if not changes:
+            return self
+        copy = self._from_mapping({**self._values(), **changes})
+        for name, value in self._values().items():
+            new = getattr(copy, name)
+            if name not in changes and new is not value and not eqx.tree_equal(new, value):
+                raise SettingError(
+                    f"{type(self).__name__} changes its setting {name} on construction, so a sweep "
+                    "would change it twice. Derive the value in a property instead."
+                )
+        return copy
 
 
 @functools.lru_cache(maxsize=256)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from mcsim.numerics.linalg import stored
 from mcsim.numerics.random import normal
 
 _SELECTION_LEVEL = 0.001
@@ -70,15 +71,13 @@ class InequalityTest:
     def accepts(self, a: Float[Array, " a"]) -> Bool[Array, ""]:
         """Whether the inequalities pass."""
         t, precision = self._statistics(a)
-        simulated = (
-            sum(weight * draws for weight, draws in zip(a, self._draws, strict=True))
-            * precision[:, None]
-        )
+        weights = stored(a[:, None] * precision)[..., None]
+        simulated = stored(sum(w * draws for w, draws in zip(weights, self._draws, strict=True)))
         if self._two_step:
             maxima = simulated.max(axis=0)
             rank = math.ceil(_SELECTION_LEVEL * len(maxima))
             threshold = maxima.max() if rank == 1 else jax.lax.top_k(maxima, rank)[0][-1]
-            simulated = jnp.where((t > -2 * threshold)[:, None], simulated, -jnp.inf)
+            simulated += stored(jnp.where(t > -2 * threshold, 0.0, -jnp.inf))[:, None]
         p_value = (simulated.max(axis=0) >= t.max()).mean(dtype=float)
         return (t.max() <= self._limits[0]) | (
             (t.max() <= self._limits[1]) & (p_value > self._size)

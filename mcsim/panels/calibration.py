@@ -1,10 +1,12 @@
 """`mcsim.calibrate`: a design whose truth is a fit on real data."""
 
+import warnings
 from collections import Counter
 
 import numpy as np
 
 from mcsim.designs import FittedPanel
+from mcsim.estimators._control_function import ControlFunction
 from mcsim.model import DataError, Panel
 from mcsim.panels.results import FitResult
 
@@ -43,12 +45,19 @@ def calibrate(result: FitResult, *, proxy_noise: float = 0.0) -> FittedPanel:
         raise DataError("Calibration needs a state input, and a free input or a proxy.")
     known = np.asarray(panel.mask) & np.isfinite(omega)
     choices = [np.asarray(x) for x in (panel.free | panel.proxy).values()]
+    chosen = known  # leaving out zero investment everywhere would select on productivity
     if panel.investment is not None:
-        known &= np.asarray(panel.investment) > 0
-        choices.append(np.log(np.where(known, panel.investment, 1.0)))
-    pairs = known[:, 1:] & known[:, :-1]
-    if pairs.sum() < 10 * (2 + len(panel.state)):
-        raise DataError(f"Calibration needs more than {pairs.sum()} pairs of consecutive periods.")
+        chosen = known & (np.asarray(panel.investment) > 0)
+        choices.append(np.log(np.where(chosen, panel.investment, 1.0)))
+    pairs, chosen_pairs = (rows[:, 1:] & rows[:, :-1] for rows in (known, chosen))
+    if chosen_pairs.sum() < 10 * (2 + len(panel.state)):
+        raise DataError(f"Calibration needs more than {chosen_pairs.sum()} pairs of periods.")
+    if not isinstance(result.estimator, ControlFunction):
+        warnings.warn(
+            f"{type(result.estimator).__name__} does not separate productivity from the noise in "
+            "output, so the design understates its persistence. Prefer op, lp or acf.",
+            stacklevel=2,
+        )
 
     inputs = panel.free | panel.state
     effects = {name: result.estimate.get(name, 0.0) for name in [*inputs, *panel.controls]}
@@ -61,10 +70,9 @@ def calibrate(result: FitResult, *, proxy_noise: float = 0.0) -> FittedPanel:
     dynamic = np.array([omega - intercept, *panel.state.values()])
     law, innovation = _regress(dynamic[:1, :, 1:], dynamic[:1, :, :-1], pairs)
     state_law, state_shock = _regress(dynamic[1:, :, 1:], dynamic[:, :, :-1], pairs)
-    rules, error = _regress(np.array(choices), dynamic, known)
-    carried = (error[:, :, 1:] * error[:, :, :-1])[:, pairs].mean(axis=1) / (
-        error[:, known].var(axis=1) + 1e-300
-    )
+    rules, error = _regress(np.array(choices), dynamic, chosen)
+    carried = (error[:, :, 1:] * error[:, :, :-1])[:, chosen_pairs].mean(axis=1)
+    carried /= error[:, chosen].var(axis=1) + 1e-300
     patterns = Counter("".join(row) for row in np.where(panel.mask, "1", "0").tolist())
     return FittedPanel._from_mapping(
         {
@@ -81,7 +89,7 @@ def calibrate(result: FitResult, *, proxy_noise: float = 0.0) -> FittedPanel:
             "state_root": _root(state_shock, pairs),
             "choice_rules": rules,
             "choice_persistence": np.clip(carried, -_LARGEST_PERSISTENCE, _LARGEST_PERSISTENCE),
-            "choice_root": _root(error, known),
+            "choice_root": _root(error, chosen),
             "investment": panel.investment is not None,
             "proxy_noise": proxy_noise,
         }

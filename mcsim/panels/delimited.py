@@ -7,7 +7,7 @@ import itertools
 import logging
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -23,6 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _HEAD_ROWS, _HEAD_CHARACTERS = 50, 2**20
+_PIECE_ROWS = 50_000
 _WINDOWS_1252 = "".join(
     bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)
 )
@@ -113,39 +114,50 @@ def read_delimited(
     text = _decode(file, encoding)
     if not text.strip():
         raise DataError(f"{file} is empty.")
-    header_line = 1
     try:
         delimiter, header_line, names = _layout(text[:_HEAD_CHARACTERS], columns, delimiter)
-        body = "".join(text.split("\n", header_line)[header_line:])
-        # One spare column tolerates a delimiter at the end of each line, and shows a row too long.
-        frame = pd.read_csv(
-            io.BytesIO((delimiter * len(names) + "\n" + body).encode()),
-            sep=delimiter,
-            header=None,
-            dtype=str,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except (csv.Error, pd.errors.ParserError) as error:
-        reason = re.sub(
-            r"(?<=line )\d+", lambda line: str(int(line[0]) + header_line - 1), str(error).strip()
-        )
-        raise DataError(
-            f"{file} is not a well-formed table: {reason}. Check its quotes and delimiters."
-        ) from error
-    frame = frame.iloc[1:].set_axis(
-        pd.RangeIndex(header_line + 1, header_line + len(frame), name=LINE)
-    )
-    if (too_long := frame.iloc[:, -1].str.strip() != "").any():
-        raise DataError(
-            f"Line {too_long.idxmax()} of {file} has more fields than the header's {len(names)}. "
-            f"A value that contains {delimiter!r} must be in quotes."
-        )
-    frame = frame.iloc[:, :-1].set_axis(list(map(tidy_name, names)), axis=1)
-    blank = frame.iloc[:, 0].str.strip() == ""
-    for position in range(1, len(names)):
-        blank[blank] = frame.iloc[:, position][blank].str.strip() == ""
-    frame = frame[~blank]
+    except csv.Error as error:
+        raise DataError(f"{file} is not a well-formed table: {error}.") from error
+    body = "".join(text.split("\n", header_line)[header_line:])
+    frames = []
+    rows = _checked_rows(file, body, delimiter, header_line, names)
+    # In pieces, since Python's strings take several times the memory of a frame's.
+    while piece := list(itertools.islice(rows, _PIECE_ROWS)):
+        lines, cells = zip(*piece, strict=True)
+        frames.append(pd.DataFrame(list(cells), pd.Index(lines, name=LINE), dtype="string"))
+    frame = pd.concat(frames) if frames else pd.DataFrame(columns=range(len(names)))
+    frame = frame.set_axis(list(map(tidy_name, names)), axis=1)
     frame.attrs = {"decimal": decimal, "delimiter": delimiter}
     return frame
+
+
+def _checked_rows(
+    file: Path, body: str, delimiter: str, header_line: int, names: list[str]
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not blank, with its line. pandas would pad a short row without a word."""
+    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
+    width, line, end = len(names), header_line + 1, header_line
+    needed = max((at + 1 for at, name in enumerate(names) if name.strip()), default=1)
+    try:
+        for row in reader:
+            line, end = end + 1, header_line + reader.line_num
+            if not (joined := "".join(row)).strip():
+                continue
+            if "\n" in joined and any(_has_swallowed_rows(cell, delimiter, width) for cell in row):
+                raise csv.Error("a quote that is not closed runs on over the following rows")
+            if len(row) != width:
+                # A lone cell is a note below the table. It is dropped, and counted, as incomplete.
+                if 1 < len(row) < needed or "".join(row[width:]).strip():
+                    raise csv.Error(f"it has {len(row)} fields, and the header has {needed}")
+                row = [*row, *[""] * width][:width]
+            yield line, row
+            line = end + 1
+    except csv.Error as error:
+        raise DataError(
+            f"{file} is not a well-formed table at line {line}: {error}. A value that contains "
+            f"{delimiter!r} must be in quotes, and a missing one needs an empty field."
+        ) from error
+
+
+def _has_swallowed_rows(cell: str, delimiter: str, width: int) -> bool:
+    return "\n" in cell and cell.count(delimiter) >= width - 1

@@ -28,7 +28,7 @@ _ADVICE = {
         "is constant, or collinear with others."
     ),
     Status.TOO_FEW_OBSERVATIONS: (
-        "Too few rows are usable. Lags need consecutive "
+        "Too few rows are usable. Small markets need scope=pooled, lags need consecutive "
         "periods, and an exit correction needs exits."
     ),
     Status.NOT_FINITE: "An estimate is not a finite number.",
@@ -130,11 +130,7 @@ def _result(
         dropped[_why_unused(method, data)] = complete - used
     productivity = fitted = None
     if "productivity" in single.fitted and succeeded:
-        fitted = np.where(
-            True if single.fitted_mask is None else single.fitted_mask,
-            single.fitted["productivity"],
-            np.nan,
-        )
+        fitted = single.fitted["productivity"]
         productivity = pd.Series(np.nan, index, name="productivity")
         productivity.iloc[np.flatnonzero(shaped.kept)] = fitted[shaped.place]
     upper = by_column("upper")
@@ -196,6 +192,11 @@ def _warnings(single: SingleFit, shaped: Shaped, columns: dict[str, str]) -> Ite
         yield f"Some standard errors are missing: {cause}."
     if failed := found.get("failed_resamples"):
         yield f"{failed:.0f} resamples failed and are left out of the standard errors."
+    if irregular := shaped.kept.sum() - found.get("admissible_rows", shaped.kept.sum()):
+        yield (
+            f"In {irregular:,.0f} rows a fitted elasticity is not positive. "
+            "The averages of sigma and technical_bias leave such rows out."
+        )
     if found.get("monotone_share", 1) < 1:
         yield (
             f"The fitted output falls with productivity in "

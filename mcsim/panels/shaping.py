@@ -1,7 +1,7 @@
 """From the rows of a frame to a `Panel` or a `CrossSection`, with an account of each row."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ from mcsim.model import CrossSection, DataError, Panel
 from mcsim.model.errors import unknown
 from mcsim.panels import values
 from mcsim.panels.delimited import tidy_name
+from mcsim.panels.periods import number_periods, times
 
 _LISTS = ("free", "state", "proxy", "controls", "instruments", "law_controls", "wages", "shifters")
 _ARRAYS_PER_CELL = 100
@@ -136,41 +137,21 @@ def _screened(
     return columns | logged
 
 
-def _canonical_order(group: np.ndarray, output: np.ndarray) -> np.ndarray:
-    """Renumber groups by a scramble of their mean output.
+def _canonical_order(group: np.ndarray, signature: np.ndarray) -> np.ndarray:
+    """Renumber groups by a scramble of their rows' signatures.
 
     Sample splits and bootstraps then depend neither on the order of the rows nor on the ids.
     """
     codes = np.unique(group, return_inverse=True)[1]
-    order = np.lexsort((output, codes))
-    means = np.bincount(codes[order], output[order]) / np.bincount(codes)
+    order = np.lexsort((signature, codes))
+    means = np.bincount(codes[order], signature[order]) / np.bincount(codes)
     return np.argsort(np.lexsort((means, (means * 997.0 + 0.31830988) % 1)))[codes]
 
 
-def _periods(
-    time: np.ndarray, name: str, step: float | None
-) -> tuple[np.ndarray, list[float], list[str]]:
-    """Each row's period, the time of each period, and a note on a step other than 1.
-
-    However long a stretch without any firm, one empty period stands for it.
-    """
-    distinct, position = np.unique(time, return_inverse=True)
-    gaps, notes = np.diff(distinct), []
-    if step is not None and not step > 0:
-        raise DataError(f"time_step must be above 0, but it is {step}.")
-    if step is None:
-        step = float(gaps.min()) if len(gaps) else 1.0
-        notes += [f"The values of {name} are {step:g} apart, which is taken as one period."] * (
-            step != 1
-        )
-    if (uneven := np.abs(gaps / step - np.round(gaps / step)) > 1e-6).any():
-        at = int(np.argmax(uneven))
-        raise DataError(
-            f"The column {name!r} goes from {distinct[at]:g} to {distinct[at + 1]:g}, which is no "
-            f"multiple of the period, {step:g}. Set --time-step, or number the periods."
-        )
-    index = np.concatenate([[0], np.cumsum(np.minimum(np.round(gaps / step), 2))]).astype(int)
-    return index[position], distinct.tolist(), notes
+def _signature(columns: Iterable[np.ndarray]) -> np.ndarray:
+    """A number for each row that rows with other values are unlikely to share."""
+    finite = [np.nan_to_num(column, nan=0.0, posinf=0.0, neginf=0.0) for column in columns]
+    return np.sin(sum(np.sqrt(position + 2) * column for position, column in enumerate(finite)))
 
 
 def as_panel(
@@ -182,7 +163,8 @@ def as_panel(
             "A panel needs its firm and period columns. Name them with --id and --time."
         )
     screen = _Screen(len(frame))
-    firm, time = values.identifiers(frame[roles.id]), values.times(frame, roles.time)
+    firm = values.identifiers(frame[roles.id])
+    time = times(frame, roles.time, firm)
     screen.drop(firm < 0, f"{roles.id} is missing")
     screen.drop(~np.isfinite(time), f"{roles.time} is missing")
     located = screen.kept.copy()
@@ -198,8 +180,9 @@ def as_panel(
             f"duplicates, first {values.rows_at_fault(labels, first)}. Remove or combine them."
         )
     period = np.zeros(len(frame), int)
-    period[located], labels, notes = _periods(time[located], roles.time, time_step)
-    label_of = dict(zip(np.unique(period[located]).tolist(), labels, strict=True))
+    period[located], label_of, notes = number_periods(
+        time[located], firm[located], roles.time, time_step
+    )
     columns = _screened(frame, roles, log, screen, optional=())
     if roles.exit is None:
         # A row that is dropped for a missing value still shows that the firm was there.
@@ -214,7 +197,10 @@ def as_panel(
             )
 
     kept, earliest = screen.kept, period[screen.kept].min()
-    place = _canonical_order(firm[kept], columns[roles.output][kept]), period[kept] - earliest
+    signature = _signature(
+        [period, *(columns[name] for name in (roles.output, *roles.free, *roles.state))]
+    )
+    place = _canonical_order(firm[kept], signature[kept]), period[kept] - earliest
     spread = _spreader(kept, place, 0.0)
 
     def role(names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -222,7 +208,7 @@ def as_panel(
 
     controls = role(roles.controls)
     for later in np.unique(period[kept])[1:] if period_dummies else ():
-        controls[f"{roles.time}={label_of[later]:g}"] = spread(period == later)
+        controls[f"{roles.time}={label_of[later]:.10g}"] = spread(period == later)
     panel = Panel(
         spread(columns[roles.output]),
         free=role(roles.free),
@@ -259,9 +245,10 @@ def as_cross_section(frame: pd.DataFrame, roles: Roles, log: bool) -> Shaped:
     screen.drop(
         np.isfinite([columns[name] for name in roles.free]).sum(axis=0) == 0, "no input is observed"
     )
-    kept, output = screen.kept, columns[roles.output][screen.kept]
-    group = _canonical_order(market[kept], output)
-    place = group, pd.Series(output).groupby(group).rank(method="first").to_numpy(int) - 1
+    kept = screen.kept
+    signature = _signature(columns[name] for name in (roles.output, *roles.free))[kept]
+    group = _canonical_order(market[kept], signature)
+    place = group, pd.Series(signature).groupby(group).rank(method="first").to_numpy(int) - 1
     spread = _spreader(kept, place, np.nan)
 
     def role(names: Sequence[str], by_market: bool = True) -> dict[str, np.ndarray]:

@@ -35,13 +35,14 @@ def rows_at_fault(column: pd.Series, faulty: Iterable[bool]) -> str:
     return shown + (f" and {len(found) - _MOST_SHOWN:,} more" if len(found) > _MOST_SHOWN else "")
 
 
-def _as_text(column: pd.Series) -> pd.Series:
+def as_text(column: pd.Series) -> pd.Series:
     """Stripped text, with NA for what stands for a missing value."""
     text = column.astype("string").str.strip()
     return text.mask(text.str.lower().isin(_MISSING))
 
 
-def _is_number(column: pd.Series) -> bool:
+def is_numeric(column: pd.Series) -> bool:
+    """Whether the column holds numbers already."""
     return pd.api.types.is_numeric_dtype(column) or pd.api.types.is_bool_dtype(column)
 
 
@@ -58,7 +59,7 @@ def numbers(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, np.ndarray]:
     texts: dict[str, pd.Series] = {}
     for name in names:
         column = frame[name]
-        if _is_number(column):
+        if is_numeric(column):
             parsed[name] = column.to_numpy(float, na_value=np.nan)
             continue
         # A workbook mixes numbers with text in one column, and only the text has a decimal mark.
@@ -73,7 +74,7 @@ def numbers(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, np.ndarray]:
             else np.full(len(column), np.nan)
         )
         texts[name] = (
-            _as_text(column).mask(~np.isnan(parsed[name])).str.replace("\N{MINUS SIGN}", "-")
+            as_text(column).mask(~np.isnan(parsed[name])).str.replace("\N{MINUS SIGN}", "-")
         )
     decimal = frame.attrs.get("decimal") or _decimal_mark(texts, frame.attrs.get("delimiter"))
     for name, text in texts.items():
@@ -101,9 +102,9 @@ def _decimal_mark(texts: dict[str, pd.Series], delimiter: str | None) -> str:
         point, comma = (marked.str.fullmatch(_pattern(mark)).astype(bool) for mark in ".,")
         only["."] += int((point & ~comma).sum())
         only[","] += int((comma & ~point).sum())
-        # Files delimited by commas or tabs write 1.234 for a fraction; those with semicolons may
-        # not.
-        doubtful = point & comma & (marked.str.contains(",").astype(bool) | (delimiter == ";"))
+        # 1.234 is a fraction, unless semicolons or whole numbers in the hundreds suggest otherwise.
+        grouped = delimiter == ";" or bool(text.str.fullmatch(r"[1-9]\d\d").any())
+        doubtful = point & comma & (marked.str.contains(",").astype(bool) | grouped)
         if in_doubt is None and doubtful.any():
             in_doubt = f"The column {name!r} has {rows_at_fault(marked, doubtful)}"
     if in_doubt and not any(only.values()):
@@ -115,30 +116,15 @@ def _decimal_mark(texts: dict[str, pd.Series], delimiter: str | None) -> str:
 
 
 def identifiers(column: pd.Series) -> np.ndarray:
-    """A code for each distinct id, and -1 where it is missing. The text NA is an id."""
-    if _is_number(column):
+    """A code for each distinct id, and -1 where it is missing.
+
+    NA is a missing id among numbers, but may be a name among names.
+    """
+    if is_numeric(column):
         return pd.factorize(column)[0]
-    text = column.astype("string").str.strip().str.normalize("NFC")
-    return pd.factorize(text.mask(text.isin(["", "."])))[0]
-
-
-def times(frame: pd.DataFrame, name: str) -> np.ndarray:
-    """Periods as numbers. Dates count in years if a year has one of them, or else in months."""
-    column = frame[name]
-    if isinstance(column.dtype, pd.PeriodDtype):
-        return np.where(column.isna(), np.nan, column.array.asi8)
-    if not _is_number(column):
-        text = _as_text(column)
-        if text.notna().any() and text.dropna().str.match(r"\d{4}-\d\d-\d\d").all():
-            dates = pd.to_datetime(text.str[:10], format="%Y-%m-%d", errors="coerce")
-            if (faulty := dates.isna() & text.notna()).any():
-                raise DataError(
-                    f"The column {name!r} has no valid date in {rows_at_fault(column, faulty)}."
-                )
-            months = (12 * dates.dt.year + dates.dt.month).to_numpy(float, na_value=np.nan)
-            return (
-                months
-                if dates.dt.month.nunique() > 1
-                else dates.dt.year.to_numpy(float, na_value=np.nan)
-            )
-    return numbers(frame, [name])[name]
+    text, plain = as_text(column), column.astype("string").str.strip()
+    if not text.dropna().str.fullmatch(r"[\d.]+").all():
+        text = plain.mask(plain.isin(["", "."]))
+    codes, names = pd.factorize(text)
+    merged = pd.factorize(names.str.normalize("NFC"))[0]
+    return np.append(merged, -1)[codes]

@@ -1,6 +1,8 @@
 """A run folder as a reader sees it, and the tables that describe it."""
 
+import dataclasses
 import json
+import logging
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,8 +15,8 @@ import xarray as xr
 from mcsim.analysis.comparison import read_comparison
 from mcsim.analysis.summary import summarize
 from mcsim.model import FolderError, SettingError
+from mcsim.model.coercion import coerce
 from mcsim.model.errors import unknown
-from mcsim.model.layout import AVERAGES, MEASURES, is_reserved
 from mcsim.report import cubes
 from mcsim.report.formats import Table
 from mcsim.report.reproductions import side_by_side
@@ -24,6 +26,7 @@ from mcsim.store.folder import RunFolder
 
 _ROBUST = ("median_bias", "median_absolute_error", "iqr")
 _MOST_SURFACE_POINTS = 12
+_log = logging.getLogger("mcsim")
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,11 @@ class Run:
 
     def tables(self, layout: Mapping[str, Any] | None = None) -> list[Table]:
         """The table that the user laid out, or else those that the run calls for."""
+        if layout and set(layout) == {"select"}:
+            chosen = dataclasses.replace(
+                self, summary=cubes.selected(self.summary, layout["select"])
+            )
+            return chosen.default_tables()
         if layout:
             return [table(self.summary, **layout, caption=self.title)]
         if self.comparison is not None:
@@ -77,23 +85,22 @@ class Run:
                 )
             main = [side_by_side(self.comparison, self.config["published"], self.title, notes)]
         elif own := self.config.get("table"):
-            # Overrides can remove a dimension that the experiment's layout names.
-            known = ("measure", *self.summary.dims)
-            own = own | {
-                key: [n for n in own[key] if n in known]
-                for key in ("rows", "columns")
-                if key in own
-            }
-            main = [table(self.summary, **{"caption": self.title, **own})]
+            try:
+                main = [table(self.summary, **{"caption": self.title, **own})]
+            except SettingError as error:  # such as a layout for measures that have no values
+                _log.warning("The experiment's table cannot be made: %s", error)
+                main = self.default_tables()
         else:
             main = self.default_tables()
         return main + self._heavy_tailed_table()
 
     def default_tables(self) -> list[Table]:
         """A table for each kind of result."""
-        known = self._has("bias") or self._has("coverage")
+        unjudged = (self.summary["mean"].notnull() & self.summary["mean_truth"].isnull()).any()
         groups = {
-            self.title: ["bias", "rmse", "coverage", "mean_set_share"] if known else ["mean", "sd"],
+            self.title: ["bias", "rmse", "coverage", "mean_set_share"],
+            ("Estimates, some of which have no true value of that name"): ["mean", "sd"]
+            * bool(unjudged),
             "Rejection rates": ["test_rejection_rate"],
             "Scores": ["mean_score"],
         }
@@ -130,6 +137,8 @@ class Run:
     def render(self, form: str, layout: Mapping[str, Any] | None = None) -> str:
         """The tables as `text`, `markdown` or `latex`, or the first of them as `csv`."""
         tables = self.tables(layout)
+        if form == "csv" and (others := [each.caption for each in tables[1:]]):
+            _log.warning("CSV holds one table. Use --measures for: %s.", "; ".join(others))
         return "\n".join(
             getattr(each, f"to_{form}")() for each in (tables[:1] if form == "csv" else tables)
         )
@@ -154,7 +163,7 @@ def runs_in(path: str | os.PathLike[str]) -> list[Run]:
     raise FolderError(f"{root} is not a run folder: it has no study.json, draws.nc or summary.nc.")
 
 
-def check_table_settings(settings: Any) -> None:
+def check_table_settings(settings: Any, summary: xr.Dataset) -> None:
     """Refuse a mistake in an experiment's `table` block before the run, not after it."""
     valid = ("measures", "rows", "columns", "select", "mcse", "caption")
     if not isinstance(settings, Mapping):
@@ -165,5 +174,10 @@ def check_table_settings(settings: Any) -> None:
         if not isinstance(settings.get(key, []), list):
             raise SettingError(f"table.{key} must be a list, as in table.{key}=[{settings[key]}].")
     for name in settings.get("measures", ()):
-        if not is_reserved(name):
-            raise SettingError(unknown("measure", name, [*MEASURES, *AVERAGES.values()]))
+        cubes.variable(summary, name)
+    for name in {*settings.get("rows", ()), *settings.get("columns", ())} - {
+        "measure",
+        *summary.dims,
+    }:
+        raise SettingError(unknown("dimension", name, summary.dims))
+    cubes.selected(summary, coerce("table.select", settings.get("select", {}), dict[str, Any]))

@@ -11,6 +11,7 @@ import filelock
 import xarray as xr
 
 from mcsim.model import FolderError
+from mcsim.model.description import DIGEST_LENGTH
 from mcsim.store import cube
 from mcsim.store.files import PARTIAL_SUFFIX, read_cube, write_text
 from mcsim.store.manifest import Manifest, check_version
@@ -56,12 +57,15 @@ class RunFolder:
             stored = self.manifest()
         except FolderError as error:
             return str(error).rstrip(".")
-        if difference := manifest.difference_from(stored):
+        # A series that was planned but never computed is nothing to lose.
+        computed = [key for key in stored.series if (self.checkpoints / key).exists()]
+        finished = self._holds_draws_of(stored) or (self.draws_file.exists() and not computed)
+        if difference := manifest.difference_from(stored, stored.series if finished else computed):
             return difference
         wanted = manifest.attributes["replications"]
         if wanted < stored.attributes["replications"]:
             reached = self.rows(stored).reach()
-            if self.draws_file.exists():
+            if finished:
                 reached = max(reached, *(cell.replications for cell in stored.cells))
             if wanted < reached:
                 return f"it has {reached} replications, more than the {wanted} asked for"
@@ -112,10 +116,10 @@ class RunFolder:
     def _clear(self) -> None:
         for path in self._results():
             path.unlink(missing_ok=True)
-        # Without a manifest, a folder named checkpoints is somebody else's.
-        if self.manifest_file.exists():
-            shutil.rmtree(self.checkpoints, ignore_errors=True)
-            self.manifest_file.unlink()
+        # Anything else in a folder named checkpoints is somebody else's.
+        for series in self.checkpoints.glob("[0-9a-f]" * DIGEST_LENGTH):
+            shutil.rmtree(series)
+        self.manifest_file.unlink(missing_ok=True)
 
     def draws(self) -> xr.Dataset:
         """The draws, from the checkpoints if `draws.nc` is absent, damaged or out of date."""
@@ -124,11 +128,19 @@ class RunFolder:
             check_version(draws.attrs.get("format_version", 1))
             return draws
         manifest = self.manifest()
-        with contextlib.suppress(FolderError):
-            draws = read_cube(self.draws_file)
-            if draws.attrs.get("study") == manifest.identity:
-                return draws
+        if self._holds_draws_of(manifest):
+            with contextlib.suppress(FolderError):
+                return read_cube(self.draws_file)
         return cube.assemble(manifest, self.rows(manifest))
+
+    def _holds_draws_of(self, manifest: Manifest) -> bool:
+        try:
+            with xr.open_dataset(
+                self.draws_file, engine="netcdf4", create_default_indexes=False
+            ) as draws:
+                return draws.attrs.get("study") == manifest.identity
+        except (OSError, RuntimeError, ValueError):
+            return False
 
 
 def load(folder: str | os.PathLike[str]) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -86,12 +87,11 @@ class Manifest:
         fields["series"] = {key: Series(**series) for key, series in fields["series"].items()}
         return cls(**fields)
 
-    def difference_from(self, stored: "Manifest") -> str | None:
-        """Why this study is not the stored one or an extension of it, if it is not."""
+    def difference_from(self, stored: "Manifest", kept: Iterable[str]) -> str | None:
+        """Why this study lacks one of these series of the stored one, if it does."""
         by_settings = {series.settings: series for series in self.series.values()}
-        for key, old in stored.series.items():
-            if key in self.series:
-                continue
+        for key in (key for key in kept if key not in self.series):
+            old = stored.series[key]
             if new := by_settings.get(old.settings):
                 return self._code_difference(stored, old, new)
             candidates = [
@@ -101,6 +101,12 @@ class Manifest:
             ]
             if not candidates:
                 return f"it has the estimator {old.name!r}, which this study lacks"
+            labels = next(cell.labels for cell in stored.cells if key in cell.series)
+            if labels and any(
+                new.name == old.name and k in stored.series for k, new in self.series.items()
+            ):
+                cell = ", ".join(f"{name}={label}" for name, label in labels.items())
+                return f"it has the cell {cell}, which this study lacks"
             closest = min(candidates, key=len)
             return "; ".join(closest)
         return None

@@ -37,7 +37,7 @@ def execute(plan: Plan, folder: RunFolder | None, launcher: Launcher | None = No
     manifest, options = plan.manifest, plan.options
     # An empty cube shows a mistake in these settings before any time is spent.
     if options.summary or options.until:
-        _check_summary_settings(cube.assemble(manifest, Rows()), options)
+        _check_summary_settings(empty_summary(plan), options)
     claim = (
         folder.claimed(manifest, options.overwrite) if folder else contextlib.nullcontext(Rows())
     )
@@ -89,8 +89,12 @@ def compute(jobs: Sequence[Job], rows: Rows, options: Options, label: str) -> No
             rows.save()
 
 
-def _check_summary_settings(empty: xr.Dataset, options: Options) -> None:
-    summary = summarize(empty, **options.summary)
+def empty_summary(plan: Plan) -> xr.Dataset:
+    """The variables and labels that the study's summary will have."""
+    return summarize(cube.assemble(plan.manifest, Rows()), **plan.options.summary)
+
+
+def _check_summary_settings(summary: xr.Dataset, options: Options) -> None:
     if until := options.until:
         if until.measure not in summary:
             raise SettingError(f"No estimator of this study reports {until.measure}.")
@@ -111,18 +115,31 @@ def _run_to_precision(
         fill([cells[position] for position in unsettled])
         unsettled = [at for at in unsettled if not _is_precise(plan, cells[at], until, rows)]
         if not unsettled:
-            return cells
+            break
         if count == cap:
             _log.warning(
                 "%d cell(s) reached the cap of %d replications before the error of %s fell to %g.",
                 *(len(unsettled), cap, until.measure, until.mcse),
             )
-            return cells
+            break
         count = min(cap, max(count + 1, int(count * _GROWTH_BETWEEN_LOOKS)))
+    # A cell keeps the replications that an earlier run gave it.
+    gaps = (
+        [gap for key in cell.series if key in plan.fits for gap in rows.missing(key, range(cap))]
+        for cell in cells
+    )
+    return [
+        dataclasses.replace(cell, replications=min((gap.start for gap in own), default=cap))
+        if plan.wanted([cell])
+        else cell
+        for cell, own in zip(cells, gaps, strict=True)
+    ]
 
 
 def _is_precise(plan: Plan, cell: CellRecord, until: Precision, rows: Rows) -> bool:
     summary = summarize(cube.assemble_cell(plan.manifest, cell, rows), **plan.options.summary)
+    if ((summary["n_run"] > 0) & (summary["n_run"] - summary["n_failed"] < 2)).any():
+        return False  # an estimator has no Monte Carlo error yet
     if until.parameter is not None:
         summary = summary.reindex(parameter=[until.parameter])
     if until.measure not in summary:
@@ -131,4 +148,4 @@ def _is_precise(plan: Plan, cell: CellRecord, until: Precision, rows: Rows) -> b
     # A share of exactly 0 or 1 has a binomial error of zero, so judge it as if one draw differed.
     if until.measure.endswith(("coverage", "rate", "surface")):
         error = error.clip(min=1 / summary[summary[until.measure].attrs["count"]])
-    return bool(error.max() <= until.mcse)
+    return not (error > until.mcse).any()

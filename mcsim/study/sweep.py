@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
+
 from mcsim.model import Design, Estimator, Scorer, SettingError
 from mcsim.model.description import describe
 from mcsim.model.errors import unknown
@@ -70,6 +72,14 @@ class Cell:
         return Cell(new["design"], estimators, new.get("scorer"), self.seed, self.labels)
 
 
+def grids_of(sweep: Any) -> list[Grid]:
+    """A sweep as a list of grids."""
+    grids = list(sweep or [{}]) if isinstance(sweep, list | tuple | None) else [sweep]
+    if not all(isinstance(grid, Mapping) for grid in grids):
+        raise SettingError("sweep must map settings to lists, as in {'n': [10, 100]}.")
+    return grids
+
+
 def expand(base: Cell, sweep: Sweep, pinned: Mapping[str, Any] | None = None) -> list[Cell]:
     """The cells of a sweep.
 
@@ -77,9 +87,7 @@ def expand(base: Cell, sweep: Sweep, pinned: Mapping[str, Any] | None = None) ->
     name of an axis of variants picks one of them.
     """
     pinned = dict(pinned or {})
-    grids = [sweep or {}] if isinstance(sweep, Mapping | None) else list(sweep) or [{}]
-    if not all(isinstance(grid, Mapping) for grid in grids):
-        raise SettingError("sweep must map settings to lists, as in {'n': [10, 100]}.")
+    grids = grids_of(sweep)
     variants = {
         key for grid in grids for key, values in grid.items() if isinstance(values, Mapping)
     }
@@ -158,6 +166,8 @@ def name_dimensions(cells: Sequence[Cell]) -> tuple[dict[str, list[Any]], list[C
         owner, _, name = key.removeprefix("estimators.").rpartition(".")
         if owner and (last_parts[name] > 1 or is_reserved(name)):
             name = f"{owner}_{name}".replace("/", "_").replace(" ", "_")
+        elif is_reserved(name):
+            name = f"config_{name}"
         columns[name] = _as_coordinate([_label(cell, key) for cell in cells])
     distinct: dict[tuple[Any, ...], Cell] = {}
     for position, cell in enumerate(cells):
@@ -165,12 +175,19 @@ def name_dimensions(cells: Sequence[Cell]) -> tuple[dict[str, list[Any]], list[C
         first = distinct.setdefault(
             tuple(labels.values()), dataclasses.replace(cell, labels=labels)
         )
-        if first.design is not cell.design and describe(first.components()) != describe(
-            cell.components()
-        ):
-            raise SettingError(f"The sweep has two different cells with the labels {labels}.")
+        if first.estimators is not cell.estimators and _identity(first) != _identity(cell):
+            raise SettingError(
+                f"The sweep has two different cells with the labels {labels}. "
+                "Give them names, as in {'case': {'a': {...}, 'b': {...}}}."
+            )
     axes = {name: list(dict.fromkeys(column)) for name, column in columns.items()}
     return axes, list(distinct.values())
+
+
+def _identity(cell: Cell) -> tuple[Any, ...]:
+    """Two lambdas have the same description, so functions count by identity too."""
+    components = cell.components()
+    return describe(components), [leaf for leaf in jax.tree.leaves(components) if callable(leaf)]
 
 
 def _label(cell: Cell, key: str) -> Any:

@@ -72,7 +72,7 @@ def confidence_set(cube: xr.Dataset, *, select: Selection = None) -> Figure:
         )
         if min(z.shape) > 1 and np.nanmin(z) < 0.95 < np.nanmax(z):
             panel.contour(x, y, z, levels=[0.95], colors="black", linewidths=0.8)
-        if "mean_truth" in summary and set(names) <= set(summary["parameter"].values):
+        if "parameter" in summary.dims and set(names) <= set(summary["parameter"].values):
             truth = (
                 summary["mean_truth"].isel(place, missing_dims="ignore").sel(parameter=names).values
             )
