@@ -3,4 +3,4 @@ description: Bang, Gao, Postlewaite and Sieg, Table 2, matched against infeasibl
 sweep:
   markets,firms: [[50, 50], [100, 100], [500, 1]]
 published:
-  defaults: {}
+  table: bgps/table2

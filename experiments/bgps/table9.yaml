@@ -6,4 +6,4 @@ design:
   latent_wages: true
   sigma_eta: 0.05 # our choice
 published:
-  defaults: {}
+  table: bgps/table9

@@ -1,6 +1,6 @@
 defaults: [_study, _self_]
 description: Demirer's inequalities under measurement error, where they bind
-design: {variant: binding, n: 5000}
+design: {variant: binding, n: 2000}
 estimators:
   imperfect_proxy: &at_the_truth
     _target_: imperfect_proxy

@@ -5,4 +5,12 @@ estimators:
     equations: proxy
     instruments: [log_investment, inputs, next_state]
 published:
-  causes: []
+  causes:
+    - ids: ["*/mean_se"]
+      note: >-
+        The printed errors fall exactly as 1/sqrt(N), so they are population values. Ours are
+        means of estimated errors, which weak identification makes heavy-tailed.
+    - ids: ["*"]
+      note: >-
+        The model is just and weakly identified, so the spread depends on the bounds of the
+        search, which the paper does not give.

@@ -4,4 +4,4 @@ estimators:
   hhs:
     equations: output
 published:
-  causes: []
+  table: hhs/table2

@@ -12,4 +12,19 @@ estimators:
     bounds: [0.0, 1.0]
 published:
   rows: [estimator, n, statistic, source]
-  causes: []
+  causes:
+    - ids: ["*/hhs/beta_k/sd", "*/hhs/beta_k/rmse"]
+      note: >-
+        With both equations our estimate of beta_k varies more than the paper's, also in large
+        samples. No cause is known; the output equation alone matches.
+    - ids: ["*/wooldridge/*"]
+      note: >-
+        The printed spreads fall faster than 1/sqrt(N), to below those of OLS, which a converged
+        GMM estimator cannot do. Ours is close to OLS.
+    - ids: ["*/lp/beta_m/*", "*/lp/beta_k/*"]
+      note: >-
+        The paper does not describe the second stage of LP, which is weakly identified here. The
+        first stage matches.
+    - ids: ["*/ols/*/coverage"]
+      note: >-
+        The printed coverage is too low for the bias and spread in its own row.

@@ -104,9 +104,8 @@ class _Study:
         if point.pinned:
             changes = ", ".join(f"{key}={value}" for key, value in point.pinned.items())
             caveat = f"Run with {changes}. {caveat}"
-        published = read_published(
-            experiment_file.with_name("published.csv"), point.config["experiment"]
-        )
+        table = rules.get("table", point.config["experiment"])
+        published = read_published(experiment_file.with_name("published.csv"), table)
         comparison = compare(read_cube(self.folder.summary_file), published, rules, caveat)
         if len(comparison):  # a published figure has no numbers
             write_text(self.folder.comparison_file, comparison.to_csv(index=False))

@@ -66,7 +66,7 @@ def _ours(row: Mapping[Any, Any]) -> Entry:
         return Entry(mark=mark)
     decimals = len(row["published"].partition(".")[2]) + 1
     if 0 < mcse < math.inf:
-        decimals = min(decimals, decimals_for(mcse))
+        decimals = min(max(decimals, decimals_for(mcse) - 1), decimals_for(mcse))
     error = "" if math.isnan(mcse) else show_number(mcse, decimals)
     return Entry(value, mcse, show_number(value, decimals), error, mark)
 

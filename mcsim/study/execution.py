@@ -123,17 +123,14 @@ def _run_to_precision(
             )
             break
         count = min(cap, max(count + 1, int(count * _GROWTH_BETWEEN_LOOKS)))
-    # A cell keeps the replications that an earlier run gave it.
-    gaps = (
-        [gap for key in cell.series if key in plan.fits for gap in rows.missing(key, range(cap))]
-        for cell in cells
-    )
-    return [
-        dataclasses.replace(cell, replications=min((gap.start for gap in own), default=cap))
-        if plan.wanted([cell])
-        else cell
-        for cell, own in zip(cells, gaps, strict=True)
-    ]
+    return [_with_all_stored(plan, cell, rows) for cell in cells]
+
+
+def _with_all_stored(plan: Plan, cell: CellRecord, rows: Rows) -> CellRecord:
+    """A cell that stops early keeps the replications that an earlier run gave it."""
+    cap, series = plan.options.replications, plan.wanted([cell])
+    starts = [gap.start for key in series for gap in rows.missing(key, range(cap))]
+    return dataclasses.replace(cell, replications=min(starts, default=cap)) if series else cell
 
 
 def _is_precise(plan: Plan, cell: CellRecord, until: Precision, rows: Rows) -> bool:
