@@ -25,7 +25,13 @@ estimators:
   sieve_mle: sieve_mle
   # The paper's default index leaves the fixed effect correlated with the prices.
   terc: {_target_: terc, index: inputs_and_instruments}
-  imperfect_proxy: imperfect_proxy
+  # One grid for all, which keeps the bounds to the designs with these two inputs.
+  imperfect_proxy:
+    _target_: imperfect_proxy
+    grid:
+      beta_l: &steps [0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5,
+        0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9, 0.95, 1]
+      beta_k: *steps
 skip_unsuitable: true
 replications: 200
 table:

@@ -1,0 +1,102 @@
+"""The claims that the docs make of the committed results. `nox -s results` makes them anew."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from mcsim.analysis.comparison import VERDICTS, compare, read_comparison, read_published
+from mcsim.cli.composition import compose
+from mcsim.report.reproductions import scoreboard_page
+from tests.conftest import ROOT
+from tests.toys import assert_rate
+
+RESULTS = ROOT / "results"
+
+
+def summary(name):
+    (path,) = RESULTS.glob(f"[rs][et]*/{name}/summary.nc")
+    return xr.load_dataset(path)
+
+
+@pytest.fixture(scope="module")
+def comparison():
+    return pd.concat(map(read_comparison, sorted(RESULTS.glob("reproductions/*/*/comparison.csv"))))
+
+
+def test_every_published_number_has_a_verdict_and_is_on_the_scoreboard(comparison):
+    assert comparison["id"].nunique() == len(comparison) == 1875
+    assert comparison["verdict"].isin(VERDICTS).all() and comparison["reproduced"].notna().all()
+    assert (comparison["n_valid"] > 0.95 * comparison["replications"]).all()
+    assert scoreboard_page(comparison) in (RESULTS / "README.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", ["bgps/table9", "hhs/table6", "ahp/table4", "li/tableA7"])
+def test_a_committed_comparison_follows_from_its_summary(comparison, name):
+    (point,) = compose([f"experiment={name}"], [], multirun=False).points
+    published = read_published(
+        ROOT / "experiments" / name.partition("/")[0] / "published.csv", name
+    )
+    again = compare(summary(name), published, point.config["published"])
+    np.testing.assert_allclose(
+        again["reproduced"], comparison.query("table == @name")["reproduced"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("pattern", "floor"),
+    [
+        ("bgps/table2/.*alpha_[12]", 0.9),
+        ("bgps/table9/.*alpha_[12]", 0.65),
+        ("hhs/table2/", 0.9),
+        *((f"hhs/table{table}/.*P={degree}", 0.8) for table in (3, 7) for degree in (1, 2)),
+        ("hhs/.*/ols/", 0.9),
+        ("hhs/table5/", 0.55),
+        ("hhs/table6/.*P=2", 0.6),
+        ("ahp/table3/", 0.92),
+        ("ahp/table4/", 0.92),
+    ],
+)
+def test_the_share_within_tolerance_does_not_fall(comparison, pattern, floor):
+    assert comparison[comparison["id"].str.match(pattern)]["within_tolerance"].mean() >= floor
+
+
+@pytest.mark.parametrize("table", range(1, 8))
+def test_under_one_percent_of_two_proxy_fits_fail(table):
+    assert (summary(f"hhs/table{table}")["n_failed"].sel(estimator="hhs") < 25).all()
+
+
+def test_lis_orderings_hold():
+    def errors(table):
+        scores = summary(f"li/tableA{table}")["mean_score"].sel(
+            estimator="terc", score="relative_squared_error"
+        )
+        return scores.sel(quantity=["ape", "lar"])
+
+    sizes, degrees, shocks = errors(7), errors(8), errors(9)
+    assert (shocks.diff("quantity") > 0).all()
+    assert (sizes.sel(n=1000).diff("periods") < 0).all()
+    assert (sizes.sel(periods=2, quantity="lar").diff("n") < 0).all()
+    assert (shocks.sel(shock=["output", "elasticity"]) > shocks.sel(shock="none")).all()
+    assert degrees.sel(degree=1, quantity="ape") > degrees.sel(degree=2, quantity="ape")
+    assert degrees.sel(degree=3, quantity="lar") > degrees.sel(degree=2, quantity="lar")
+    for name, factor in (("li/tableA5", 1.5), ("li/strong", 4)):
+        bias = abs(summary(name)["bias"])
+        assert (bias.sel(estimator="ols") > factor * bias.sel(estimator="terc")).all()
+
+
+def test_the_corrected_intervals_cover():
+    coverage = summary("bgps/coverage")["coverage"]
+    assert_rate(coverage.sel(estimator="corrected", latency_u=0), 2000, 0.95)
+    assert_rate(coverage.sel(estimator="corrected_estimated_lambda"), 2000, 0.95)
+
+
+def test_demirers_tests_have_their_size_and_power():
+    theta = {"estimator": "imperfect_proxy", "parameter": "theta"}
+    assert summary("demirer/coverage")["coverage"].sel(theta) >= 0.95
+    assert 0.025 <= 1 - summary("demirer/size")["coverage"].sel(theta) <= 0.09
+    power = summary("demirer/power")["rejection_surface"].sel(estimator="imperfect_proxy")
+    assert power.sel(grid_beta_k=0.55, grid_beta_l=0.6) >= 0.75
+    orders = summary("demirer/orders").sel(estimator=["dominance", "likelihood_ratio"])
+    assert (1 - orders["coverage"].sel(variant="binding", parameter="theta") <= 0.09).all()
+    assert (orders["rejection_surface"].sel(variant="informative") > 0.1).all()
