@@ -153,6 +153,11 @@ def test_na_among_numeric_ids_is_missing_and_a_note_below_the_table_is_counted(t
     }
 
 
+def test_ids_that_look_the_same_are_one_firm():
+    ids = ["Café 1", "Cafe\u0301 1", "Café\u00a01", "Café  1", " Café\t1", "Café1", "café 1"]
+    assert values.identifiers(pd.Series(ids)).tolist() == [0, 0, 0, 0, 0, 1, 2]
+
+
 def test_fiscal_years_are_years_and_month_codes_get_a_warning():
     ends = ["2001-12-31", "2002-12-31", "2001-06-30", "2002-06-30"]
     rows = pd.DataFrame({"société": [1, 1, 2, 2], "year": ends, "valeur": [1, 2, 2, 1], "l": 1.0})

@@ -22,6 +22,7 @@ _MISSING = [
     *(f".{chr(code)}" for code in range(97, 123)),
 ]
 _SPACES = "[ \u00a0\u202f']"
+_BLANKS = "[\\s\u00a0\u2007\u202f]+"
 _MOST_SHOWN = 3
 
 
@@ -126,5 +127,6 @@ def identifiers(column: pd.Series) -> np.ndarray:
     if not text.dropna().str.fullmatch(r"[\d.]+").all():
         text = plain.mask(plain.isin(["", "."]))
     codes, names = pd.factorize(text)
-    merged = pd.factorize(names.str.normalize("NFC"))[0]
+    # Ids that look the same are the same, however their accents and spaces are encoded.
+    merged = pd.factorize(names.str.normalize("NFC").str.replace(_BLANKS, " ", regex=True))[0]
     return np.append(merged, -1)[codes]
