@@ -37,16 +37,20 @@ def show_progress(label: str, total: int, enabled: bool) -> Iterator[Callable[[i
 def _line_printer(label: str, total: int) -> Callable[[int], None]:
     started = printed = time.monotonic()
     done = 0
+    first: tuple[float, int] | None = None
 
     def advance(fits: int) -> None:
-        nonlocal done, printed
+        nonlocal done, printed, first
         done, now = done + fits, time.monotonic()
+        # The wait for the first fits is mostly compiling, and says nothing of the pace.
+        first = first or (now, done)
         if done < total and now - printed < _SECONDS_BETWEEN_LINES:
             return
-        printed, elapsed = now, now - started
-        line = f"{label}: {done:,}/{total:,} fits in {elapsed:.1f} s"
-        if done < total:
-            line += f", ETA {datetime.timedelta(seconds=round(elapsed * (total - done) / done))}"
+        printed = now
+        line = f"{label}: {done:,}/{total:,} fits in {now - started:.1f} s"
+        if first[1] < done < total:
+            left = (now - first[0]) * (total - done) / (done - first[1])
+            line += f", ETA {datetime.timedelta(seconds=round(left))}"
         print(line, file=sys.stderr, flush=True)
 
     return advance
