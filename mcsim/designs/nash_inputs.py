@@ -45,9 +45,9 @@ class NashInputs(CobbDouglasMarkets):
             return inputs, gap, slope
 
         def newton_step(_: Array, output: Array) -> Array:
-            _, gap, slope = respond(output)
+            gap, slope = respond(output)[1:]
             return output - gap / slope
 
         output = jax.lax.fori_loop(0, self.newton_steps, newton_step, self.alpha_0 + productivity)
-        inputs, gap = respond(output)[:2]
+        inputs, gap, _ = respond(output)
         return Choice(inputs, output, (jnp.abs(gap) < _TOLERANCE).all())

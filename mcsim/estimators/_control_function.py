@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mcsim.estimators._first_stage import FirstStage
 from mcsim.estimators._law_of_motion import LawOfMotion
 from mcsim.estimators._panel import (
     Column,
@@ -25,8 +26,8 @@ from mcsim.estimators._panel import (
 )
 from mcsim.model import Status
 from mcsim.model.coercion import Count
-from mcsim.numerics import bases, solvers
-from mcsim.numerics.linalg import combine, cross, invert_gram, join, standardize, with_constant
+from mcsim.numerics import solvers
+from mcsim.numerics.linalg import with_constant
 from mcsim.numerics.regression import binary_choice, regress
 
 
@@ -68,86 +69,39 @@ class ControlFunction(PanelEstimator):
         deferred: Sequence[str],
         usable: Column,
         instruments: Sequence[Array] | None = None,
-        on_innovation: bool = False,
+        noiseless: bool = False,
     ) -> PanelFit:
-        """Fit both stages.
+        """Fit both stages. See `FirstStage` for the arguments.
 
-        Args:
-            rows: The panel.
-            proxies: The variables of the polynomial, besides the deferred inputs.
-            deferred: The inputs that the first stage cannot tell from productivity.
-            usable: The weight of the rows in which the proxies reveal productivity.
-            instruments: Those of the second stage, by pair; without them it is least squares.
-            on_innovation: Leave the output noise out of the second stage's residual.
+        `instruments` are those of the second stage, by pair. Without them it is least squares.
         """
-        early = [name for name in rows.inputs if name not in deferred]
-        linear = rows.stack(rows.inputs[name] for name in early)
-        x = rows.stack(rows.inputs[name] for name in deferred)
-        variables = standardize(jnp.concatenate([x, rows.stack(proxies)]), usable)[0]
-        polynomial = bases.polynomial(variables, self.first_stage_degree, lowest=1)
-        regressors = join(linear, rows.controls, polynomial)
-        first = regress(rows.y, regressors, weight=usable)
-
-        def phi_and_net(coefficients: Array) -> tuple[Column, Column]:
-            net = rows.y - combine(coefficients[1 : 1 + len(early)], regressors[: len(early)])
-            phi = coefficients[0] + combine(
-                coefficients[1 + len(early) :], regressors[len(early) :]
-            )
-            # Dropping a row for its own zero investment would select on this period's shock.
-            phi = jnp.where(usable > 0, phi, net)
-            return phi, phi if on_innovation else net
-
+        first = FirstStage(rows, proxies, deferred, usable, self.first_stage_degree, noiseless)
         pairs = now(rows.weight) * lag(usable)
-        survival, found_exits = self._exit_probability(rows, polynomial, usable, pairs)
+        survival, found_exits = self._exit_probability(rows, first.polynomial, usable, pairs)
         z = None if instruments is None else orthonormal(jnp.stack(list(instruments)), pairs)
-        # The proxy responds to the controls too, so the first stage cannot tell their effect.
-        # It is taken out of productivity, with which they are assumed to be uncorrelated.
-        adjusted = rows.without_controls(x)
-        phi, net = rows.without_controls(rows.stack(phi_and_net(first.coefficients)))
-        law = LawOfMotion(phi, net, adjusted, pairs, self.law_degree, survival, z)
+        phi, net = first.phi_and_net()
+        law = LawOfMotion(phi, net, first.deferred_inputs, pairs, self.law_degree, survival, z)
         surplus = None if instruments is None else len(instruments) - len(deferred)
         best, diagnostics = self._search(law, self._starts(rows, deferred), deferred, surplus)
-        equations = law.estimating_equations(best.point)
+        both = first.complete(best.point, law.estimating_equations(best.point))
 
-        def total(coefficients: Array, beta: Array, shift: Array) -> tuple[Array, Array]:
-            levels = rows.without_controls(rows.stack(phi_and_net(coefficients)))
-            by_firm = equations(*(levels - combine(shift, rows.controls)), adjusted, beta)
-            return by_firm.sum(axis=1), by_firm
-
-        (to_first, to_beta, to_controls), by_firm = jax.jacrev(total, (0, 1, 2), has_aux=True)(
-            first.coefficients, best.point, jnp.zeros(len(rows.controls))
-        )
-        inputs, first_influence = join(linear, x), first.influence()
-        beta = jnp.append(first.coefficients[1 : 1 + len(early)], best.point)
-        effects, direct, by_beta = _control_effects(rows, inputs, beta)
-        inverse, flat = invert_gram(to_beta.T @ to_beta)
-        by_firm += to_first @ first_influence + to_controls @ direct
-        influence = jnp.concatenate(
-            [first_influence[1 : 1 + len(early)], -inverse @ to_beta.T @ by_firm]
-        )
         # Where just-identified moments have no root their Jacobian is singular by construction.
         rootless = (surplus == 0) & (best.value > solvers.ROOT)
-        influence = influence.at[len(early) :].multiply(jnp.where(rootless, jnp.nan, 1.0))
-
-        productivity = (
-            phi_and_net(first.coefficients)[0]
-            - combine(best.point, x)
-            - combine(effects, rows.controls)
-        )
-        order = np.array([[*early, *deferred].index(name) for name in rows.inputs])
+        names = [*rows.inputs, *rows.panel.controls]
+        affected = np.array([name in deferred or name not in rows.inputs for name in names])
+        too_few = pairs.sum() <= self.law_degree + 1 + len(deferred)
         return PanelFit(
-            elasticity_names([*rows.inputs, *rows.panel.controls]),
-            jnp.append(beta[order], effects),
-            jnp.concatenate([influence[order], direct + by_beta @ influence]),
+            elasticity_names(names),
+            both.point,
+            jnp.where(rootless & affected[:, None], jnp.nan, both.influence),
             Status.of(
-                too_few_observations=(pairs.sum() <= self.law_degree + 1 + len(deferred))
-                | ~found_exits,
-                singular=first.singular | (flat & best.converged & ~rootless),
+                too_few_observations=too_few | ~found_exits,
+                singular=first.fit.singular | (both.flat & best.converged & ~rootless),
                 not_converged=~best.converged,
             ),
             usable.sum(),
             {"pairs": pairs.sum(), **diagnostics},
-            fitted={"productivity": jnp.where(usable > 0, productivity, jnp.nan)},
+            fitted={"productivity": both.productivity},
             fitted_mask=usable > 0,
         )
 
@@ -224,12 +178,3 @@ class ControlFunction(PanelEstimator):
         if by_moments:
             diagnostics["roots"] = (minima & (found.value <= solvers.ROOT)).sum()
         return best, diagnostics
-
-
-def _control_effects(rows: Rows, inputs: Array, beta: Array) -> tuple[Array, Array, Array]:
-    """The controls' coefficients given beta, each firm's part of their error, and their slope in beta."""
-    if not len(rows.controls):
-        return jnp.zeros(0), jnp.zeros((0, rows.y.shape[1])), jnp.zeros((0, len(beta)))
-    fit = regress(rows.y - combine(beta, inputs), rows.controls, weight=rows.weight)
-    slope = -fit.bread @ cross(fit.instruments, inputs * rows.weight)
-    return fit.coefficients[1:], fit.influence()[1:], slope[1:]

@@ -1,6 +1,7 @@
 """Elasticities and curvature of a production function, from its inverse u = Phi(x, y)."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp

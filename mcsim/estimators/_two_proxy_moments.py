@@ -1,6 +1,5 @@
 """The moment conditions of Hu, Huang and Sasaki, with the parameters in one flat vector."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mcsim.estimators._panel import lag, now
-from mcsim.numerics.bases import IndexPowers
-from mcsim.numerics.linalg import combine, cross, solve_redundant
+from mcsim.numerics.bases import IndexPowers, evaluate
+from mcsim.numerics.linalg import combine, cross, solve_redundant, stored
 
 
 class Parameters(NamedTuple):
@@ -59,27 +58,21 @@ class Moments:
             now(levels),
             now(levels[:0] if proxy is None else proxy),
             jnp.ones_like(now(levels[:1])),
-            self._powers.basis(lag(levels), lag(drivers)),
         ]
-        self._products = [cross(instruments, block) for block in self._columns]
+        self._terms, self._earlier = terms, (lag(levels), lag(drivers))
+        self._products = [cross(block, instruments) for block in self._columns]
+        self._by_monomial = self._powers.products(*self._earlier, instruments)
 
     def split(self, point: Array) -> Parameters:
         """Name the pieces of a parameter vector."""
         return Parameters(*jnp.split(point, np.cumsum(self.sizes)[:-1]))
 
-    def _parts(self, beta: Array, blocks: Sequence[Array]) -> tuple[Array, ...]:
-        """y~ at t + 1, the terms of the law, the proxy, and the regressors of its equation."""
-        levels, proxy, one, monomials = blocks
-        a = jnp.append(1.0, -beta)
-        terms = combine(self._powers.loadings(a), monomials)
-        return combine(a, levels), terms, proxy[:1].sum(axis=0), jnp.concatenate([one, proxy[1:]])
-
-    def _residuals(self, point: Array, blocks: Sequence[Array]) -> list[Array]:
-        beta, law, law_constant, loading, shifts = self.split(point)
-        levels, proxy, one, monomials = blocks
-        a = jnp.append(1.0, -beta)
-        expected = combine(self._powers.combination(a, law), monomials)
-        residuals = []
+    def _residuals(
+        self, point: Array, expected: Array, levels: Array, proxy: Array, one: Array
+    ) -> list[Array]:
+        """From columns by row, or from their products with the instruments."""
+        beta, _, law_constant, loading, shifts = self.split(point)
+        a, residuals = jnp.append(1.0, -beta), []
         if self._has_output:
             residuals.append(combine(a, levels) - expected - law_constant.sum() * one[0])
         if self._has_proxy:
@@ -89,7 +82,9 @@ class Moments:
 
     def mean(self, point: Array) -> Array:
         """The sample moments, from cross-products alone."""
-        return jnp.concatenate(self._residuals(point, [block.T for block in self._products]))
+        beta, law = self.split(point)[:2]
+        expected = self._powers.combination(jnp.append(1.0, -beta), law) @ self._by_monomial
+        return jnp.concatenate(self._residuals(point, expected, *self._products))
 
     def by_firm(self, point: Array) -> Array:
         """Each firm's part of them."""
@@ -97,12 +92,19 @@ class Moments:
 
     def residuals(self, point: Array) -> list[Array]:
         """Each equation's residual in each pair of periods; that of output comes first."""
-        return self._residuals(point, self._columns)
+        beta, law = self.split(point)[:2]
+        earlier, drivers = self._earlier
+        expected = evaluate(
+            law, [stored(combine(jnp.append(1.0, -beta), earlier)), *drivers], self._terms
+        )
+        return stored(self._residuals(point, expected, *self._columns))
 
     def start_from(self, beta: Array) -> Array:
         """Given beta and a linear law of motion, each equation is a linear IV regression."""
-        following, terms, proxy, regressors = self._parts(
-            beta, [block.T for block in self._products]
+        (levels, proxy, one), a = self._products, jnp.append(1.0, -beta)
+        terms, regressors = (
+            self._powers.loadings(a) @ self._by_monomial,
+            jnp.concatenate([one, proxy[1:]]),
         )
 
         def solve(left: Array, right: Array) -> Array:
@@ -110,10 +112,12 @@ class Moments:
 
         law, law_constant, loading, shifts = (jnp.zeros(size) for size in self.sizes[1:])
         if self._has_proxy:
-            fitted = solve(proxy, jnp.concatenate([terms[:1], regressors]))
+            fitted = solve(proxy[0], jnp.concatenate([terms[:1], regressors]))
             law, shifts = law.at[0].set(fitted[0]), fitted[1:]
         if self._has_output:
-            fitted = solve(following, jnp.concatenate([terms[:1], regressors[: len(law_constant)]]))
+            fitted = solve(
+                a @ levels, jnp.concatenate([terms[:1], regressors[: len(law_constant)]])
+            )
             loading += law[0] / fitted[0]
             law, law_constant = law.at[0].set(fitted[0]), fitted[1:]
         return jnp.concatenate([beta, law, law_constant, loading, shifts])

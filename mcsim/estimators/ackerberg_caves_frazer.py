@@ -29,5 +29,5 @@ class AckerbergCavesFrazer(ControlFunction):
             deferred=list(rows.inputs),
             usable=rows.weight,
             instruments=[*map(now, rows.state.values()), *map(lag, lagged.values())],
-            on_innovation=True,
+            noiseless=True,
         )

@@ -4,14 +4,17 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import special
 
-from mcsim.numerics.linalg import join, stored
+from mcsim.numerics.linalg import cross, join, stored
 
 Exponents = Int[np.ndarray, "terms variables"]
+
+_BLOCK_ROWS = 1000
 
 
 def grid_points(axes: Sequence[Sequence[float]]) -> Float[np.ndarray, "points axes"]:
@@ -103,6 +106,20 @@ class IndexPowers:
     ) -> Float[Array, "monomials *rows"]:
         """The monomials."""
         return monomials([*v, *others], np.hstack([self._powers, self._others]))
+
+    def products(self, v: Array, others: Array, z: Array) -> Float[Array, "monomials instruments"]:
+        """`cross(basis, z)`, in blocks of rows whose monomials stay in the cache."""
+        rows = math.prod(z.shape[1:])
+        blocks = math.ceil(rows / _BLOCK_ROWS)
+
+        def in_blocks(x: Array) -> Array:
+            x = jnp.pad(x.reshape(len(x), rows), ((0, 0), (0, -rows % blocks)))
+            return x.reshape(len(x), blocks, math.ceil(rows / blocks)).swapaxes(0, 1)
+
+        def product(block: tuple[Array, ...]) -> Array:
+            return cross(self.basis(block[0], block[1]), block[2])
+
+        return jax.lax.map(product, tuple(map(in_blocks, (v, others, z)))).sum(axis=0)
 
     def loadings(self, a: Float[Array, " variables"]) -> Float[Array, "terms monomials"]:
         """The matrix that turns the monomials into the terms."""
