@@ -115,7 +115,9 @@ def ahp_cell():
 
     def compare(fits, theirs):
         kept = [fits[0].fitted[name][fits[0].fitted_mask] for name in names]
-        return np.quantile(kept, [0.5, 0.1, 0.9], axis=1), theirs[4::2]
+        errors = [fits[0].named("std_error")[name] for name in ("beta_k", "beta_l", "rts")]
+        ours = np.append(np.quantile(kept, [0.5, 0.1, 0.9], axis=1), errors)
+        return ours, np.append(theirs[0][4::2], theirs[1])
 
     return Cell(
         "n=500",
@@ -184,7 +186,7 @@ def acf_cell():
         {"acf": estimators.AckerbergCavesFrazer(first_stage_degree=1, law_degree=1)},
         acf,
         lambda sample: {"y": sample.observed.output} | sample.observed.columns(),
-        lambda fits, theirs: (fits[0].variables["estimate"][1], theirs),
+        lambda fits, theirs: (_estimates_and_errors(fits[0]), theirs),
         tolerance=1e-7,
         normals=223_000,
     )

@@ -1,4 +1,4 @@
-"""ACF with a linear first stage and law, from six starts. It skips the standard errors."""
+"""ACF with a linear first stage and law, from six starts, with its clustered errors."""
 
 import math
 
@@ -73,6 +73,25 @@ def fit(data, **_):
         ols,
         *(ols.sum() * np.array([1 - share, share]) for share in (0.1, 0.3, 0.5, 0.7, 0.9)),
     ]
-    return min(
-        (least_squares(moments, start, jacobian, method="lm") for start in starts), key=preference
-    ).x
+    found = (least_squares(moments, start, jacobian, method="lm") for start in starts)
+    beta = min(found, key=preference).x
+    return np.array([beta, _std_error(beta, np.array([l, k, m]), y, first)])
+
+
+def _std_error(beta, regressors, y, first):
+    """The sandwich of the first stage, the law of motion and the two moments."""
+    regressors = regressors - regressors.mean(axis=(1, 2), keepdims=True)
+    flat, phi = regressors.reshape(3, -1), np.tensordot(first, regressors, 1)
+    first_influence = np.linalg.solve(
+        flat @ flat.T, np.einsum("jnt,nt->jn", regressors, y - y.mean() - phi)
+    )
+    omega = phi - np.tensordot(beta, regressors[:2], 1)
+    columns = np.array([omega[:, :-1], omega[:, 1:], regressors[0, :, :-1], regressors[1, :, 1:]])
+    lagged, *others = columns - columns.mean(axis=(1, 2), keepdims=True)
+    slopes = [np.vdot(lagged, each) / np.vdot(lagged, lagged) for each in others]
+    innovation, *z = (each - slope * lagged for each, slope in zip(others, slopes, strict=True))
+    to_first = np.tensordot(
+        z, regressors[..., 1:] - slopes[0] * regressors[..., :-1], ((1, 2), (1, 2))
+    )
+    scores = np.einsum("jnt,nt->jn", z, innovation) + to_first @ first_influence
+    return np.sqrt((np.linalg.solve(to_first[:, :2], scores) ** 2).sum(axis=1))

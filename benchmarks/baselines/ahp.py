@@ -1,4 +1,4 @@
-"""The sieve MLE by Newton's method, and the scores of Table 3. It skips the standard errors."""
+"""The sieve MLE by Newton's method, the scores of Table 3, and the errors of three averages."""
 
 import itertools
 
@@ -56,7 +56,7 @@ def _loss(theta, y, basis, slopes, n, derivatives=True):
     mixed[:, 4] -= earlier @ (1 / h_1)
     hessian[:16, 16:] += mixed
     hessian[16:, :16] += mixed.T
-    return value, gradient / len(xi), hessian / len(xi)
+    return value, gradient / len(xi), hessian / len(xi), (a, xi, b, c)
 
 
 def fit(data, **_):
@@ -84,13 +84,17 @@ def fit(data, **_):
     theta[16:19] = np.array([-constant, 1, -rho]) / (u[n:] - rho * u[:-n]).std()
     arguments = y, basis, slopes[:, n:], n
     for _step in range(50):
-        value, gradient, hessian = _loss(theta, *arguments)
+        value, gradient, hessian, (a, xi, b, c) = _loss(theta, *arguments)
         step = np.linalg.solve(hessian, gradient)
         if gradient @ step < 1e-13:
             break
         while _loss(theta - step, *arguments, derivatives=False) > value - 1e-4 * gradient @ step:
             step /= 2
         theta = theta - step
+
+    by_row = a * xi - b
+    by_row[:16] -= c
+    influence = -np.linalg.solve(hessian, by_row.reshape(22, -1, n).sum(1) / len(xi))[:16]
 
     def phi(*axes):
         factors, terms = derivative(*axes)
@@ -103,8 +107,17 @@ def fit(data, **_):
         for a, b in ((0, 0), (0, 1), (1, 1))
     ]
     fitted = np.array([y + phi(), *f, f_u, f[0] + f[1], _sigma(*f, *second)])
+    parts = []
+    for axis in (0, 1):
+        factors, terms = derivative(axis)
+        jacobian = -(factors * (np.array(terms) @ f_u) + slopes @ (f[axis] * f_u)) / len(y)
+        parts.append(
+            (f[axis] - f[axis].mean()).reshape(-1, n).sum(0) / len(y) + jacobian @ influence
+        )
+    errors = np.sqrt((np.array([*parts, sum(parts)]) ** 2).sum(1))
     kept = (fitted[1:] > 0).all(0)
     both = np.array([fitted[:, kept], data["true"].reshape(6, -1)[:, kept]])
     mean, sd, quantiles = both.mean(-1), both.std(-1), np.quantile(both, [0.5, 0.1, 0.9], axis=-1)
     correlation = ((both[0] * both[1]).mean(-1) - mean[0] * mean[1]) / (sd[0] * sd[1])
-    return np.vstack([correlation, np.sqrt(((both[0] - both[1]) ** 2).mean(-1)), mean, *quantiles])
+    rmse = np.sqrt(((both[0] - both[1]) ** 2).mean(-1))
+    return np.vstack([correlation, rmse, mean, *quantiles]), errors
