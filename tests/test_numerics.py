@@ -169,7 +169,7 @@ def test_multiplier_draws_have_the_law_of_explicit_multipliers():
     rng = np.random.default_rng(0)
     scores = rng.normal(size=(6, 4)) @ rng.exponential(size=(4, 200))
     scores -= scores.mean(axis=1, keepdims=True)
-    ours = np.asarray(multiplier_draws(jnp.array(scores), 20_000, KEY))
+    ours = np.asarray(multiplier_draws(jnp.array(scores @ scores.T), 20_000, KEY))
     assert (
         stats.ks_2samp(ours.max(0), (scores @ rng.normal(size=(200, 20_000))).max(0)).pvalue > 0.001
     )

@@ -100,9 +100,9 @@ class LumpyInvestment(Design):
 
         keys = jax.random.split(key, 1 + self.burn_in + self.periods)
         start: tuple[Array, ...] = normal(keys[0], (self.n,)), jnp.ones(self.n), jnp.ones(self.n)
-        *paths, measured = (
-            path[self.burn_in :] for path in jax.lax.scan(advance, start, keys[1:])[1]
-        )
+        unrecorded, recorded = jnp.split(keys[1:], [self.burn_in])
+        start = jax.lax.scan(lambda *step: (advance(*step)[0], None), start, unrecorded)[0]
+        *paths, measured = jax.lax.scan(advance, start, recorded)[1]
         return [*paths, jnp.log(measured)]
 
     def truth(self) -> dict[str, ArrayLike]:

@@ -15,14 +15,13 @@ _SCREENED_PER_PASS = 4096
 
 
 def multiplier_draws(
-    centered: Float[Array, "p clusters"], draws: int, key: PRNGKeyArray
+    covariance: Float[Array, "p p"], draws: int, key: PRNGKeyArray
 ) -> Float[Array, "p draws"]:
     """Draws of sum_i e_i s_i, with a standard normal e for each cluster.
 
     Given the data that sum is exactly normal with covariance sum_i s_i s_i'. Drawing from this law
     is the multiplier bootstrap, at a cost that does not grow with the number of clusters.
     """
-    covariance = centered @ centered.T
     scale = jnp.sqrt(jnp.diagonal(covariance))
     divisor = jnp.where(scale > 0, scale, 1.0)
     root = jnp.linalg.cholesky(
@@ -53,11 +52,13 @@ class InequalityTest:
         two_step: bool,
         key: PRNGKeyArray,
     ) -> None:
-        centered = scores - scores.mean(axis=-1, keepdims=True)
+        centered = (scores - scores.mean(axis=-1, keepdims=True)).reshape(-1, scores.shape[-1])
+        covariance = stored(centered @ centered.T)
         self._total = scores.sum(axis=-1)
-        self._variance = jnp.einsum("ajn,bjn->abj", centered, centered)
-        flat = multiplier_draws(centered.reshape(-1, scores.shape[-1]), draws, key)
-        self._draws = flat.reshape(*scores.shape[:2], draws)
+        self._variance = jnp.diagonal(covariance.reshape(scores.shape[:2] * 2), axis1=1, axis2=3)
+        # In float32 the draws fit the cache, and its rounding is far below the noise of the ridge.
+        simulated = multiplier_draws(covariance, draws, key).astype(jnp.float32)
+        self._draws = simulated.reshape(*scores.shape[:2], draws)
         self._two_step = two_step
         self._size = 1 - level - 2 * _SELECTION_LEVEL * two_step
         self._limits = -ndtri(self._size), -ndtri(self._size / scores.shape[1])
@@ -71,13 +72,14 @@ class InequalityTest:
     def accepts(self, a: Float[Array, " a"]) -> Bool[Array, ""]:
         """Whether the inequalities pass."""
         t, precision = self._statistics(a)
-        weights = stored(a[:, None] * precision)[..., None]
+        weights = stored((a[:, None] * precision).astype(jnp.float32))[..., None]
         simulated = stored(sum(w * draws for w, draws in zip(weights, self._draws, strict=True)))
         if self._two_step:
-            maxima = simulated.max(axis=0)
+            maxima = stored(simulated.max(axis=0))
             rank = math.ceil(_SELECTION_LEVEL * len(maxima))
             threshold = maxima.max() if rank == 1 else jax.lax.top_k(maxima, rank)[0][-1]
-            simulated += stored(jnp.where(t > -2 * threshold, 0.0, -jnp.inf))[:, None]
+            dropped = jnp.where(t > -2 * threshold, 0.0, -jnp.inf).astype(jnp.float32)
+            simulated += stored(dropped)[:, None]
         p_value = (simulated.max(axis=0) >= t.max()).mean(dtype=float)
         return (t.max() <= self._limits[0]) | (
             (t.max() <= self._limits[1]) & (p_value > self._size)
