@@ -20,7 +20,8 @@ import mcsim
 from benchmarks.studies import STUDIES
 from mcsim.numerics import normal, uniform
 
-LOOP_SECONDS = 1.0
+LOOP_SECONDS = 0.8
+ROUNDS = 2
 
 
 class DrawsOnly(mcsim.Design):
@@ -44,23 +45,14 @@ class Nothing(mcsim.Estimator):
         return mcsim.Estimate({"sum": data})
 
 
-def seconds(function, repeats=1):
-    """The best of several timings."""
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - started)
-    return min(times)
+def seconds(function, *arguments):
+    started = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - started
 
 
-def time_mcsim(design, estimators, scorer, replications):
-    """The first run's seconds, and a later one's milliseconds a replication, all included."""
-
-    def run():
-        mcsim.run(design, estimators, scorer=scorer, replications=replications, progress=False)
-
-    return seconds(run), 1e3 * seconds(run, repeats=2) / replications
+def run(design, estimators, scorer, replications):
+    mcsim.run(design, estimators, scorer=scorer, replications=replications, progress=False)
 
 
 def loop(study, position, count, seed):
@@ -69,38 +61,41 @@ def loop(study, position, count, seed):
         return [STUDIES[study][0][position].replicate(rng) for _ in range(count)]
 
 
-def time_loops(study, position, parallel):
-    """Milliseconds a replication, on one core and on all."""
-    count = max(10, int(LOOP_SECONDS / seconds(lambda: loop(study, position, 5, 0)) * 5))
-    workers = parallel.n_jobs
+def time_cell(study, position, parallel):
+    """The first run's seconds, and each side's best milliseconds a replication."""
+    cells, replications, _ = STUDIES[study]
+    cell, workers = cells[position], parallel.n_jobs
+    ours = cell.design, cell.estimators, cell.scorer, replications
+    draws = DrawsOnly(cell.normals, cell.uniforms), Nothing(), None, replications
+    cold = seconds(run, *ours)
+    count = max(10, int(LOOP_SECONDS / seconds(loop, study, position, 5, 0) * 5))
 
     def together(count):
         parallel(joblib.delayed(loop)(study, position, count, seed) for seed in range(workers))
 
     together(5)
-    one = seconds(lambda: loop(study, position, count, 1), repeats=2) / count
-    return 1e3 * one, 1e3 * seconds(lambda: together(count)) / (count * workers)
+    run(*draws[:3], 10)
+    sides = {
+        "warm": lambda: seconds(run, *ours) / replications,
+        "one": lambda: seconds(loop, study, position, count, 1) / count,
+        "all": lambda: seconds(together, count) / (count * workers),
+        "floor": lambda: seconds(run, *draws) / replications,
+    }
+    # The sides take turns, so that a machine whose speed drifts slows them alike.
+    rounds = [[side() for side in sides.values()] for _ in range(ROUNDS)]
+    best = dict(zip(sides, 1e3 * np.min(rounds, axis=0), strict=True))
+    return {"cell": cell.label, "cold": cold, **best}
 
 
 def measure(study):
-    cells, replications, _ = STUDIES[study]
-    rows = []
-    for cell in cells:
-        cold, warm = time_mcsim(cell.design, cell.estimators, cell.scorer, replications)
-        rows.append({"cell": cell.label, "cold": cold, "warm": warm})
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    cells = STUDIES[study][0]
     with joblib.Parallel(jax.local_device_count()) as parallel:
-        for position, (cell, row) in enumerate(zip(cells, rows, strict=True)):
-            # One check for each kind of cell; the others differ only in the number of firms.
-            if (
-                cell.settings.get("n", 1000) == 1000
-                and (gap := cell.largest_gap(seed=0)) > cell.tolerance
-            ):
-                raise SystemExit(f"{study}, {cell.label}: the two sides differ by {gap:.1e}.")
-            row["one"], row["all"] = time_loops(study, position, parallel)
-            row["floor"] = time_mcsim(
-                DrawsOnly(cell.normals, cell.uniforms), Nothing(), None, replications
-            )[1]
+        rows = [time_cell(study, position, parallel) for position in range(len(cells))]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    for cell in cells:
+        # One check for each kind of cell; the others differ only in the number of firms.
+        if cell.settings.get("n", 1000) == 1000 and (gap := cell.largest_gap(0)) > cell.tolerance:
+            raise SystemExit(f"{study}, {cell.label}: the two sides differ by {gap:.1e}.")
     return {"rows": rows, "peak": peak}
 
 

@@ -196,9 +196,9 @@ def acf_cell():
 # The runs are long enough for the tracing at the start of each not to dominate.
 STUDIES = {
     "bgps/table2": ([bgps_cell(50, 50), bgps_cell(100, 100), bgps_cell(500, 1)], 4000, 4),
-    "hhs/table3": ([hhs_cell(n, p) for p in (1, 2, 3) for n in (1000, 2000, 4000, 8000)], 2500, 10),
+    "hhs/table3": ([hhs_cell(n, p) for p in (1, 2, 3) for n in (1000, 2000, 4000, 8000)], 1000, 10),
     "ahp/table3": ([ahp_cell()], 1000, 3),
     "li/tableA5": ([li_cell()], 2500, 2),
     "demirer": ([demirer_cell()], 1000, 3),
-    "acf/dgp1": ([acf_cell()], 2500, 5),
+    "acf/dgp1": ([acf_cell()], 2000, 5),
 }
