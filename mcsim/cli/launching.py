@@ -94,11 +94,11 @@ def _launch(
             task_function=work,
             config=config,
         )
-        results = launcher.launch(
-            [[f"+task={number}"] for number in range(len(tasks))], initial_job_idx=0
-        )
+        with _supervision(config.hydra.launcher):
+            results = launcher.launch(
+                [[f"+task={number}"] for number in range(len(tasks))], initial_job_idx=0
+            )
     except Exception as error:  # launchers have errors of their own for a task that was killed
-        _wait_for_slurm(config)
         return {None: _gist(error)}
     return {
         number: _gist(result._return_value)
@@ -125,13 +125,9 @@ def _gist(error: Any) -> str:
     return text if isinstance(error, McsimError) else f"{type(error).__name__}: {text}"
 
 
-def _wait_for_slurm(config: DictConfig) -> None:
-    """Submitit gives up at the first failed task, while the others may still be running."""
-    if not config.hydra.launcher._target_.endswith("SlurmLauncher"):
-        return
-    import submitit
+def _supervision(launcher: DictConfig) -> contextlib.AbstractContextManager[None]:
+    if not launcher._target_.endswith("SlurmLauncher"):
+        return contextlib.nullcontext()
+    from mcsim.cli import slurm  # submitit is optional
 
-    folder = config.hydra.launcher.submitit_folder
-    for path in Path(folder.partition("%j")[0]).rglob("*_submitted.pkl"):
-        with contextlib.suppress(ValueError):
-            submitit.SlurmJob(folder, path.name.removesuffix("_submitted.pkl")).wait()
+    return slurm.waiting_for_every_task(launcher.submitit_folder)
