@@ -1,15 +1,14 @@
 """What can be read off a traced function: a fingerprint of its code and its size in memory."""
 
 import hashlib
-import inspect
 import math
 import re
 from collections.abc import Iterator
 from typing import Any
 
-import jax
-import numpy as np
 from jax.extend import core
+
+from mcsim.engine.contents import array_bytes, contents_of
 
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 # Names and layout hints do not change what is computed.
@@ -30,13 +29,13 @@ def fingerprint(traced: Any) -> str:
 
 def _tokens(traced: Any) -> Iterator[str | bytes]:
     for constant in getattr(traced, "consts", ()):
-        yield _bytes(constant)
+        yield array_bytes(constant)
     jaxpr = getattr(traced, "jaxpr", traced)
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> str | bytes:
         if isinstance(atom, core.Literal):
-            return _bytes(atom.val)
+            return array_bytes(atom.val)
         return f"{numbers.setdefault(atom, len(numbers))}{atom.aval.str_short()}"
 
     yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
@@ -56,20 +55,9 @@ def _parameter_tokens(parameter: Any) -> Iterator[str | bytes]:
         for item in parameter:
             yield from _parameter_tokens(item)
     elif hasattr(parameter, "callback_func"):
-        try:
-            yield inspect.getsource(parameter.callback_func)
-        except (OSError, TypeError):
-            yield _ADDRESS.sub("", repr(parameter.callback_func))
+        yield contents_of(parameter.callback_func).exact
     elif not hasattr(parameter, "call_wrapped"):  # rules for derivatives that were never taken
         yield _ADDRESS.sub("", repr(parameter))
-
-
-def _bytes(constant: Any) -> bytes:
-    if isinstance(constant, jax.Array) and jax.dtypes.issubdtype(
-        constant.dtype, jax.dtypes.prng_key
-    ):
-        constant = jax.random.key_data(constant)
-    return np.asarray(constant).tobytes()
 
 
 def _equations(traced: Any) -> Iterator[Any]:
@@ -93,3 +81,9 @@ def largest_array(traced: Any) -> int:
 def calls_python(traced: Any) -> bool:
     """Whether the function calls back into Python, where its behaviour cannot be seen."""
     return any("callback" in equation.primitive.name for equation in _equations(traced))
+
+
+def callbacks(traced: Any) -> list[Any]:
+    """The Python functions whose results the function uses."""
+    parameters = (value for step in _equations(traced) for value in step.params.values())
+    return [each.callback_func for each in parameters if hasattr(each, "callback_func")]

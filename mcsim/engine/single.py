@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mcsim.engine import record, tracing
+from mcsim.engine.blame import blamed_on
 from mcsim.engine.devices import compile_for
 from mcsim.model import Design, Estimator, Sample, Status
 
@@ -61,7 +62,7 @@ def fit_once(
 
     def fit(floats: Any, sample: Sample, key: PRNGKeyArray) -> Any:
         estimate = tracing.fit(tracing.with_floats(estimator, floats), sample, key)
-        with tracing.blamed_on(estimator, "fit"):
+        with blamed_on(estimator, "fit"):
             variables = record.variables_of(estimate, sample.truth)
         labels.update({name: variable[0] for name, variable in variables.items()})
         values = {name: variable[1] for name, variable in variables.items()}

@@ -3,10 +3,9 @@
 Tracing them one by one tells whose code is at fault, and lets a sweep over floats reuse the trace.
 """
 
-import contextlib
 import dataclasses
-import traceback
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import hashlib
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,36 +17,18 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PRNGKeyArray
 
 from mcsim.engine import jaxprs, record
+from mcsim.engine.blame import blamed_on
+from mcsim.engine.contents import Contents, array_bytes, contents_of
 from mcsim.model import (
-    DataError,
     Design,
     Estimate,
     Estimator,
-    McsimError,
     Sample,
     Scorer,
     TraceError,
 )
 from mcsim.model.description import digest
 from mcsim.model.layout import Layout
-
-_ADVICE: dict[Any, str] = {
-    jax.errors.TracerBoolConversionError: (
-        "A Python `if`, `while`, `and` or `or` depends on data or on a float setting. "
-        "Use jnp.where, & and |, or jax.lax.while_loop; check settings in a `check` method."
-    ),
-    jax.errors.TracerArrayConversionError: (
-        "NumPy, SciPy or pandas was given a traced array. Use jax.numpy and jax.scipy."
-    ),
-    jax.errors.NonConcreteBooleanIndexError: (
-        "Selecting rows with a mask makes a shape depend on the data. "
-        "Keep every row and weight it, as in jnp.where(mask, x, 0)."
-    ),
-    (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError): (
-        "A Python number was needed where there is a traced one. Avoid float(), int() and the "
-        "math module on data and float settings, and annotate a setting that is a size as int."
-    ),
-}
 
 
 def _is_traced(leaf: Any) -> bool:
@@ -66,6 +47,16 @@ def with_floats(settings: Any, floats: Sequence[Any]) -> Any:
     return jax.tree.map(lambda leaf: next(remaining) if _is_traced(leaf) else leaf, settings)
 
 
+def without_floats(settings: Any) -> Any:
+    """What is left of settings for the trace to depend on."""
+    return jax.tree.map(lambda leaf: None if _is_traced(leaf) else leaf, settings)
+
+
+def values_digest(settings: Any) -> str:
+    """A hash of the floats, wherever in the settings they are."""
+    return digest([hashlib.sha256(array_bytes(x)).hexdigest() for x in floats_of(settings)])
+
+
 def structure_of(settings: Any) -> Hashable:
     """Equal for settings that differ only in floats."""
     leaves, tree = jax.tree.flatten(settings)
@@ -76,32 +67,6 @@ def structure_of(settings: Any) -> Hashable:
         return type(leaf), leaf if isinstance(leaf, Hashable) else id(leaf)
 
     return tree, tuple(map(signature, leaves))
-
-
-@contextlib.contextmanager
-def blamed_on(owner: object, method: str) -> Iterator[None]:
-    """Turn a failure inside the user's method into a message that says where and why."""
-    where = f"{type(owner).__name__}.{method}"
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"{type(owner).__name__} cannot be used here: {error}") from error
-    except TraceError as error:
-        raise TraceError(f"{where}: {error}") from error
-    except (McsimError, MemoryError):
-        raise
-    except Exception as error:
-        advice = next((text for kind, text in _ADVICE.items() if isinstance(error, kind)), "")
-        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-        message = f"{where} cannot be traced by JAX{_users_line(error)}\n  {cause}\n{advice}"
-        raise TraceError(message.rstrip()) from error
-
-
-def _users_line(error: BaseException) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    foreign = ("site-packages", "mcsim/engine", "contextlib", "<frozen")
-    own = [frame for frame in frames if not any(part in frame.filename for part in foreign)]
-    return f" at {own[-1].filename}:{own[-1].lineno}\n  {own[-1].line}" if own else ":"
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +96,16 @@ class Traced:
         return jaxprs.largest_array(self.jaxpr)
 
     @cached_property
+    def callbacks(self) -> list[Any]:
+        """The Python functions whose results it uses."""
+        return jaxprs.callbacks(self.jaxpr)
+
+    @cached_property
+    def unseen(self) -> tuple[Any, ...]:
+        """The objects that those use and that the fingerprint may not cover."""
+        return contents_of(self.callbacks).unseen
+
+    @cached_property
     def identity(self) -> Hashable:
         """Equal for traces that compute the same, which cannot be told if there is a callback."""
         return object() if jaxprs.calls_python(self.jaxpr) else self.fingerprint
@@ -149,6 +124,16 @@ class TracedFit:
         """A hash of the computation and of the names that it reports."""
         reference = self.reference and self.reference.fingerprint
         return digest(self.row.fingerprint, reference, list(self.layout.variables.items()))
+
+    @property
+    def callbacks(self) -> list[Any]:
+        """The Python functions whose results it uses."""
+        return self.row.callbacks + (self.reference.callbacks if self.reference else [])
+
+    @property
+    def unseen(self) -> tuple[Any, ...]:
+        """The objects that those use and that the fingerprint may not cover."""
+        return self.row.unseen + (self.reference.unseen if self.reference else ())
 
 
 def abstract_key() -> Any:
@@ -227,6 +212,13 @@ class Tracer:
 
     def __init__(self) -> None:
         self._traces: dict[Hashable, Any] = {}
+        self._contents: dict[Hashable, Contents] = {}
+
+    def contents(self, *components: Any) -> Contents:
+        """What the code of these components refers to, apart from their floats."""
+        if (key := structure_of(components)) not in self._contents:
+            self._contents[key] = contents_of(without_floats(components))
+        return self._contents[key]
 
     def design(self, design: Design) -> Traced:
         """The trace of a design."""

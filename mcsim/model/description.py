@@ -1,12 +1,15 @@
 """Designs, estimators and scorers as JSON, and back."""
 
+import dataclasses
 import functools
 import hashlib
 import json
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from types import FunctionType, MethodType
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -15,6 +18,7 @@ from mcsim.model.settings import Settings
 
 DIGEST_LENGTH = 20
 _LONGEST_LISTED_ARRAY = 10_000
+_PLAIN = bool | int | float | str | None
 
 
 def describe(value: Any) -> Any:
@@ -24,12 +28,14 @@ def describe(value: Any) -> Any:
         return {"_target_": import_path(type(value)), **settings}
     if isinstance(value, np.generic):
         return value.item()
-    if value is None or isinstance(value, bool | int | float | str):
+    if isinstance(value, _PLAIN):
         return value
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [describe(item) for item in value]
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return {"_opaque_": "random key", "parts": describe(jax.random.key_data(value))}
     if isinstance(value, np.ndarray | jax.Array):
         if value.size <= _LONGEST_LISTED_ARRAY:
             return {"_array_": value.tolist()}
@@ -40,9 +46,33 @@ def describe(value: Any) -> Any:
         return {"_opaque_": "functools.partial", "parts": describe(parts)}
     if hasattr(value, "__qualname__"):
         return {"_function_": import_path(value)}
-    # Arrays inside are settings too; anything else shows in the fingerprint of the code.
     leaves = [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
     return {"_opaque_": import_path(type(value)), "parts": describe(leaves)}
+
+
+def undescribed(value: Any) -> Iterator[Any]:
+    """The parts of a value that its description does not tell from others of their kind."""
+    if isinstance(value, Settings):
+        yield from undescribed(value._values())
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from undescribed(item)
+    elif isinstance(value, functools.partial):
+        yield from undescribed([value.func, value.args, value.keywords])
+    elif hasattr(value, "__qualname__"):
+        bound = isinstance(value, MethodType | eqx.Module)
+        if (
+            bound
+            or "<" in value.__qualname__
+            or (isinstance(value, FunctionType) and value.__closure__)
+        ):
+            yield value
+    elif isinstance(value, eqx.Module):
+        for field in dataclasses.fields(value):
+            held = getattr(value, field.name)
+            yield from [held] if field.metadata.get("static") else undescribed(held)
+    elif not isinstance(value, np.generic | np.ndarray | jax.Array | range | _PLAIN):
+        yield value
 
 
 def rebuild(value: Any) -> Any:
@@ -68,7 +98,7 @@ def rebuild(value: Any) -> Any:
 
 def import_path(definition: Any) -> str:
     """The public dotted name of a class or function."""
-    module = definition.__module__
+    module = str(getattr(definition, "__module__", None))
     if module.startswith(("mcsim.designs.", "mcsim.estimators.", "mcsim.scorers.")):
         module = ".".join(module.split(".")[:2])
     return f"{module}.{definition.__qualname__}"

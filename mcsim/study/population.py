@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import xarray as xr
 
 from mcsim.engine import keys, tracing
+from mcsim.engine.blame import blamed_on
 from mcsim.engine.single import evaluate
 from mcsim.model import Design, Estimator, SettingError
 from mcsim.model.coercion import Count, coerce
@@ -44,7 +45,7 @@ def identified_set(
 
     def means(index: Any) -> jax.Array:
         observed = tracing.draw(design, keys.data_key(root, index)).observed
-        with tracing.blamed_on(estimator, "moment_means"):
+        with blamed_on(estimator, "moment_means"):
             axes, values = estimator.moment_means(observed)
         grid.update({GRID_PREFIX + name: list(points) for name, points in axes.items()})
         return jnp.stack([values, values**2])
