@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ import pytest
 
 import mcsim  # noqa: F401  (before JAX starts)
 from mcsim.cli import main
+from mcsim.engine.runner import Runner
 
 ROOT = Path(__file__).parents[1]
 
@@ -62,3 +64,37 @@ def python(tmp_path):
         return done.stdout
 
     return run
+
+
+MINE = """
+design: {_target_: tests.toys.Normal}
+estimators:
+  mean: {_target_: tests.toys.Mean}
+replications: 50
+"""
+
+
+@pytest.fixture
+def mine(command, tmp_path):
+    """`mcsim run` on a user's own config."""
+    (tmp_path / "conf").mkdir()
+    (tmp_path / "conf" / "mine.yaml").write_text(MINE)
+    return lambda *arguments: command("run", "--config-dir", "conf", "experiment=mine", *arguments)
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The (estimator, n, replications) of each fit that is computed."""
+    log, original = [], Runner.run
+
+    def spy(self, jobs):
+        log.extend((fit.name, job.design.n, job.replications) for job in jobs for fit in job.fits)
+        return original(self, jobs)
+
+    monkeypatch.setattr(Runner, "run", spy)
+    return log
+
+
+@pytest.fixture
+def version_1(tmp_path):
+    return Path(shutil.copytree(ROOT / "tests" / "fixtures" / "format_1", tmp_path / "old"))

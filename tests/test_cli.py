@@ -14,21 +14,6 @@ from mcsim.cli.experiments import find_experiments
 from tests.conftest import ROOT
 from tests.toys import Mean, Normal, assert_same_draws, run
 
-MINE = """
-design: {_target_: tests.toys.Normal}
-estimators:
-  mean: {_target_: tests.toys.Mean}
-replications: 50
-"""
-
-
-@pytest.fixture
-def mine(command, tmp_path):
-    """`mcsim run` on a user's own config."""
-    (tmp_path / "conf").mkdir()
-    (tmp_path / "conf" / "mine.yaml").write_text(MINE)
-    return lambda *arguments: command("run", "--config-dir", "conf", "experiment=mine", *arguments)
-
 
 def test_list_names_everything_without_loading_jax(python):
     output = python(

@@ -2,12 +2,10 @@ import errno
 import json
 import os
 import random
-import shutil
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -17,7 +15,7 @@ import xarray as xr
 import mcsim
 from mcsim.engine.runner import Runner
 from tests.conftest import ROOT
-from tests.toys import Fragile, Jittered, Mean, Normal, assert_same_draws, run
+from tests.toys import Fragile, Jittered, Mean, Normal, assert_same_draws, contents, run
 
 SLOW_SWEEP = """
 import sys
@@ -26,23 +24,6 @@ from tests.toys import *
 execution._SECONDS_BETWEEN_CHECKPOINTS = float(sys.argv[1])
 run(None, {"mean": Slow()}, 1500, sweep={"mu": [0.0, 1.0, 2.0]}, out="run", batch_size=4)
 """
-
-
-@pytest.fixture
-def computed(monkeypatch):
-    """The (estimator, n, replications) of each fit that is computed."""
-    log, original = [], Runner.run
-
-    def spy(self, jobs):
-        log.extend((fit.name, job.design.n, job.replications) for job in jobs for fit in job.fits)
-        return original(self, jobs)
-
-    monkeypatch.setattr(Runner, "run", spy)
-    return log
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_plain_xarray_reads_a_run_with_its_provenance(tmp_path):
@@ -54,7 +35,7 @@ def test_plain_xarray_reads_a_run_with_its_provenance(tmp_path):
     assert {
         key: summary.attrs[key] for key in ("format_version", "seed", "precision", "jax_version")
     } == {
-        "format_version": 1,
+        "format_version": 2,
         "seed": 3,
         "precision": "float64",
         "jax_version": jax.__version__,
@@ -251,11 +232,6 @@ def test_a_replay_gives_the_stored_fit_and_shows_a_failed_one(tmp_path, jit):
     )
     with pytest.raises(mcsim.SettingError, match=r"Choose one, as in mu=0\.0"):
         mcsim.replay(tmp_path, 0)
-
-
-@pytest.fixture
-def version_1(tmp_path):
-    return Path(shutil.copytree(ROOT / "tests" / "fixtures" / "format_1", tmp_path / "old"))
 
 
 def test_a_folder_of_format_1_opens_whole(version_1):

@@ -87,6 +87,16 @@ def run(design=None, estimators=None, replications=50, **options):
     )
 
 
+def on_host(function, x, shape=()):
+    """Call a Python function from traced code."""
+    result = jax.ShapeDtypeStruct(shape, float)
+    return jax.pure_callback(function, result, x, vmap_method="sequential")
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
 def summary_of(design, estimators, replications, **options):
     return mcsim.summarize(run(design, estimators, replications, **options))
 

@@ -25,9 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 getattr(importlib.import_module(f"mcsim.cli.{module}"), function)(arguments) or 0
             )
     except KeyboardInterrupt as stop:
-        _say(
-            "stopped. Finished work is kept; the same command resumes it, if it does not overwrite."
-        )
+        _say(" ".join(["stopped.", *getattr(stop, "__notes__", ())]))
         sys.stdout.flush()
         os._exit(128 + getattr(stop, "number", 2))  # a normal exit would wait for the compiler
     except BrokenPipeError:

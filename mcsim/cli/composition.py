@@ -44,6 +44,7 @@ DEFAULTS: dict[str, Any] = {
     "skip_unsuitable": False,
     "out": None,
     "overwrite": False,
+    "recompute": [],
     "device": "auto",
     "batch_size": None,
     "replications_per_task": None,

@@ -60,7 +60,7 @@ def launcher_of(composed: Composed, options: Options) -> Launcher | None:
             raise McsimError(
                 f"{len(failed)} of {len(tasks)} task(s) did not finish:"
                 f"{''.join(failed[:_MOST_NAMED_TASKS])}{cause}\n"
-                "The others are kept. Run the same command again to compute only what is missing."
+                f"The others are kept. {options.how_to_resume}"
             )
 
     return launch

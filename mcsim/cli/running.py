@@ -1,9 +1,8 @@
 """`mcsim run` and `mcsim reproduce`."""
 
 import argparse
-import itertools
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import pandas as pd
 from mcsim.analysis.comparison import compare, read_published
 from mcsim.cli.building import plan_of
 from mcsim.cli.composition import Composed, compose
+from mcsim.cli.default_folders import default_folders
 from mcsim.cli.experiments import find_experiments, own_keys
 from mcsim.cli.launching import launcher_of
 from mcsim.model import SettingError
@@ -19,7 +19,8 @@ from mcsim.model.errors import unknown
 from mcsim.report.reproductions import scoreboard, scoreboard_page
 from mcsim.report.runs import Run, check_table_settings
 from mcsim.store.files import read_cube, write_text
-from mcsim.store.folder import RunFolder
+from mcsim.store.folder import OtherStudy, RunFolder, not_ours
+from mcsim.store.ownership import is_scoreboard
 from mcsim.study.execution import empty_summary, execute
 from mcsim.study.plan import Plan
 
@@ -50,6 +51,7 @@ def reproduce(arguments: argparse.Namespace) -> None:
         inside = "" if single else name.removeprefix(f"{arguments.name}/")
         root = Path(out).expanduser() if out else root
         studies[name] = _Study.of(composed, out and root / inside, root / inside)
+    _check_comparison_files(studies.values(), None if single else root)
     comparisons = []
     for name, study in studies.items():
         study.execute()
@@ -63,6 +65,15 @@ def reproduce(arguments: argparse.Namespace) -> None:
         print(scoreboard(together).to_text())
 
 
+def _check_comparison_files(studies: Iterable["_Study"], root: Path | None) -> None:
+    folders = [study.folder for study in studies if not study.is_default]
+    for folder in [*folders, *([RunFolder(root)] if root else [])]:
+        if folder.comparison_file.exists() and not folder.has_comparison():
+            raise not_ours(folder.comparison_file)
+    if root and (page := root / "scoreboard.md").exists() and not is_scoreboard(page):
+        raise not_ours(page)
+
+
 def _chosen(name: str, files: dict[str, Path]) -> Sequence[str]:
     if name in files:
         return [name]
@@ -73,30 +84,34 @@ def _chosen(name: str, files: dict[str, Path]) -> Sequence[str]:
     return [each for each in members if own_keys(files[each]).get("published")] or members
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Study:
     composed: Composed
     plan: Plan
     folder: RunFolder
+    is_default: bool
 
     @classmethod
     def of(cls, composed: Composed, out: str | Path | None, default: Path) -> "_Study":
-        """Without `out`, the first default folder that holds nothing or this very study."""
         plan = plan_of(composed.points)
         if settings := composed.points[0].config["table"]:
             check_table_settings(settings, empty_summary(plan))
-        if out:
-            return cls(composed, plan, RunFolder(str(out)))
-        numbered = (f"{default}-{number}" for number in itertools.count(2))
-        folders = map(RunFolder, itertools.chain([str(default)], numbered))
-        free = (
-            each for each in folders if plan.options.overwrite or not each.conflict(plan.manifest)
-        )
-        return cls(composed, plan, next(free))
+        return cls(composed, plan, RunFolder(str(out or default)), not out)
 
     def execute(self) -> None:
-        execute(self.plan, self.folder, launcher_of(self.composed, self.plan.options))
-        _log.info("The results are in %s.", self.folder.path)
+        launcher = launcher_of(self.composed, self.plan.options)
+        folders = default_folders(self.folder.path, self.plan) if self.is_default else [self.folder]
+        for folder in folders:
+            try:
+                execute(self.plan, folder, launcher)
+            except OtherStudy as refusal:
+                if not self.is_default:
+                    raise
+                _log.info("%s", refusal)
+            else:
+                break
+        self.folder = folder
+        _log.info("The results are in %s.", folder.path)
 
     def compare(self, experiment_file: Path) -> pd.DataFrame:
         point = self.composed.points[0]

@@ -47,7 +47,7 @@ class Run:
             summary = summarize(draws, **json.loads(draws.attrs["config"]).get("summary", {}))
         else:
             summary = read_cube(folder.summary_file)
-        compared = folder.comparison_file.exists() and summary.attrs["finished"]
+        compared = folder.has_comparison() and summary.attrs["finished"]
         return cls(
             folder.path,
             summary,

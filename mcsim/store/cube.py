@@ -9,7 +9,7 @@ import xarray as xr
 
 from mcsim.model import Status
 from mcsim.model.layout import GRID_PREFIX, Layout
-from mcsim.store.manifest import FORMAT_VERSION, CellRecord, Manifest
+from mcsim.store.manifest import CellRecord, Manifest
 from mcsim.store.rows import Rows
 
 _ALWAYS = {"estimate": ("parameter",), "std_error": ("parameter",), "truth": ("parameter",)}
@@ -34,6 +34,12 @@ def _variables(manifest: Manifest) -> tuple[dict[str, tuple[str, ...]], dict[str
 def _estimators(manifest: Manifest) -> list[str]:
     keys = (key for cell in manifest.cells for key in cell.series)
     return list(dict.fromkeys(manifest.series[key].name for key in keys))
+
+
+def coordinates(manifest: Manifest) -> dict[str, list[Any]]:
+    """The labels of each dimension that has any."""
+    labels = {**manifest.axes, "estimator": _estimators(manifest), **_variables(manifest)[1]}
+    return {dimension: values for dimension, values in labels.items() if values}
 
 
 def bytes_needed(manifest: Manifest, replications: int) -> int:
@@ -91,7 +97,7 @@ def assemble(manifest: Manifest, rows: Rows) -> xr.Dataset:
             "replication": np.arange(replications),
         },
         attrs={
-            "format_version": FORMAT_VERSION,
+            "format_version": manifest.format_version,
             **manifest.attributes,
             "finished": int(finished),
             "study": manifest.identity,

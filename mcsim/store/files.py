@@ -16,6 +16,10 @@ PARTIAL_SUFFIX = ".partial"
 _COMPRESSED = ("truth", "status", "rejected", "covered", "df")
 
 
+class WriteError(FolderError):
+    """A file could not be written, and is as it was."""
+
+
 def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
     """Write beside the target, then rename. A failure leaves the target as it was."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
@@ -26,10 +30,7 @@ def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
             os.fsync(file.fileno())
         partial.replace(path)
     except (OSError, RuntimeError) as error:  # netCDF reports a failed write as a RuntimeError
-        raise FolderError(
-            f"Cannot write {path}: {_cause(error, path)}. Earlier results are whole; "
-            "put that right and run the same command again."
-        ) from error
+        raise WriteError(f"Cannot write {path}: {_cause(error, path)}.") from error
     finally:
         with contextlib.suppress(OSError):
             partial.unlink(missing_ok=True)

@@ -2,20 +2,23 @@
 
 import contextlib
 import os
-import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 import filelock
 import xarray as xr
 
 from mcsim.model import FolderError
-from mcsim.model.description import DIGEST_LENGTH
-from mcsim.store import cube
-from mcsim.store.files import PARTIAL_SUFFIX, read_cube, write_text
+from mcsim.store import cube, differences, ownership
+from mcsim.store.differences import Match
+from mcsim.store.files import read_cube, write_text
 from mcsim.store.manifest import Manifest, check_version
 from mcsim.store.rows import Rows
+
+
+class OtherStudy(FolderError):
+    """The folder holds something that this study would mix with or destroy."""
 
 
 class RunFolder:
@@ -48,47 +51,54 @@ class RunFolder:
         rows.read(manifest.widths())
         return rows
 
-    def conflict(self, manifest: Manifest) -> str | None:
-        """Why running this study here would mix or lose results, if it would."""
+    def match(self, manifest: Manifest, recompute: Collection[str] = ()) -> Match:
+        """How a study stands to what the folder holds."""
         if not self.manifest_file.exists():
-            found = [path.name for path in self._results() if path.exists()]
-            return f"it has {found[0]} but no study.json" if found else None
+            found = [path.name for path in self._cubes() if path.exists()]
+            return Match(difference=f"it has {found[0]} but no study.json" if found else None)
         try:
             stored = self.manifest()
         except FolderError as error:
-            return str(error).rstrip(".")
+            return Match(difference=str(error).rstrip("."))
         # A series that was planned but never computed is nothing to lose.
         computed = [key for key in stored.series if (self.checkpoints / key).exists()]
         finished = self._holds_draws_of(stored) or (self.draws_file.exists() and not computed)
-        if difference := manifest.difference_from(stored, stored.series if finished else computed):
-            return difference
+        result = differences.match(
+            stored, manifest, stored.widths() if finished else computed, recompute
+        )
+        if finished and result.upgraded and not computed:
+            result.difference = result.difference or (
+                f"it was written by {stored.versions}, and has no checkpoints to compare with"
+            )
         wanted = manifest.attributes["replications"]
-        if wanted < stored.attributes["replications"]:
+        if wanted < stored.attributes["replications"] and not result.difference:
             reached = self.rows(stored).reach()
             if finished:
                 reached = max(reached, *(cell.replications for cell in stored.cells))
             if wanted < reached:
-                return f"it has {reached} replications, more than the {wanted} asked for"
-        return None
-
-    @contextlib.contextmanager
-    def claimed(self, manifest: Manifest, overwrite: bool) -> Iterator[Rows]:
-        """Hold the folder for a study, and yield the rows that it has already."""
-        with self._locked():
-            if overwrite:
-                self._clear()
-            elif conflict := self.conflict(manifest):
-                raise FolderError(
-                    f"{self.path} holds a different study: {conflict}. "
-                    "Choose another `out`, or set overwrite=true to replace it."
+                result.difference = (
+                    f"it has {reached} replications, more than the {wanted} asked for"
                 )
-            for leftover in self.path.glob(f".*{PARTIAL_SUFFIX}"):
-                leftover.unlink(missing_ok=True)
-            self.write_manifest(manifest)
-            yield self.rows(manifest)
+        return result
+
+    def check_ownership(self) -> None:
+        """Refuse a folder in which a run would replace a file that mcsim did not write there."""
+        ours = ownership.is_run_folder(self.manifest_file, self.checkpoints)
+        for path in filter(Path.exists, (self.manifest_file, *self._cubes())):
+            # In a run folder, a cube that cannot be read is a damaged one of ours.
+            attributes = ownership.attributes_of(path) if ours and path.suffix == ".nc" else None
+            if not ours or (attributes is not None and "mcsim_version" not in attributes):
+                raise not_ours(path)
+
+    def start(self, manifest: Manifest) -> None:
+        """Record the study that is about to run."""
+        for path in ownership.leftovers(self.path):
+            path.unlink(missing_ok=True)
+        self.write_manifest(manifest)
 
     @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
+    def locked(self) -> Iterator[None]:
+        """Hold the folder against other processes."""
         # The system frees this lock when its process dies, so a crash leaves nothing to clean up.
         lock = filelock.FileLock(self.path / ".lock", timeout=0)
         try:
@@ -110,15 +120,32 @@ class RunFolder:
         finally:
             lock.release()
 
-    def _results(self) -> list[Path]:
-        return [self.comparison_file, self.summary_file, self.draws_file]
+    def _cubes(self) -> list[Path]:
+        return [self.summary_file, self.draws_file]
 
-    def _clear(self) -> None:
-        for path in self._results():
+    def has_comparison(self) -> bool:
+        """Whether `comparison.csv` is there, and is ours."""
+        return ownership.is_comparison(self.comparison_file)
+
+    def discard_comparison(self) -> None:
+        """Remove the comparison with published values."""
+        if self.has_comparison():
+            self.comparison_file.unlink()
+
+    def discard(self, series: Iterable[str]) -> None:
+        """Remove these series, and first the files that were made from them."""
+        self.discard_comparison()
+        for path in self._cubes():
             path.unlink(missing_ok=True)
-        # Anything else in a folder named checkpoints is somebody else's.
-        for series in self.checkpoints.glob("[0-9a-f]" * DIGEST_LENGTH):
-            shutil.rmtree(series)
+        for key in series:
+            for path in ownership.checkpoint_files(self.checkpoints, key):
+                path.unlink()
+            with contextlib.suppress(OSError):  # it has somebody else's files too
+                (self.checkpoints / key).rmdir()
+
+    def clear(self) -> None:
+        """Remove the study."""
+        self.discard({path.parent.name for path in ownership.checkpoint_files(self.checkpoints)})
         self.manifest_file.unlink(missing_ok=True)
 
     def draws(self) -> xr.Dataset:
@@ -134,13 +161,15 @@ class RunFolder:
         return cube.assemble(manifest, self.rows(manifest))
 
     def _holds_draws_of(self, manifest: Manifest) -> bool:
-        try:
-            with xr.open_dataset(
-                self.draws_file, engine="netcdf4", create_default_indexes=False
-            ) as draws:
-                return draws.attrs.get("study") == manifest.identity
-        except (OSError, RuntimeError, ValueError):
-            return False
+        return (ownership.attributes_of(self.draws_file) or {}).get("study") == manifest.identity
+
+
+def not_ours(path: Path) -> OtherStudy:
+    """The refusal to replace somebody else's file."""
+    return OtherStudy(
+        f"{path} is not part of a run of mcsim, and would be replaced. Move it, or choose another "
+        "`out`. Not even overwrite=true removes it."
+    )
 
 
 def load(folder: str | os.PathLike[str]) -> xr.Dataset:
@@ -148,7 +177,8 @@ def load(folder: str | os.PathLike[str]) -> xr.Dataset:
     draws = RunFolder(folder).draws()
     if not draws.attrs.get("finished", 1):
         warnings.warn(
-            f"The run in {folder} is unfinished. Run the same study again to complete it.",
+            f"The run in {folder} is unfinished. To complete it, run the same study again, "
+            "without overwrite or recompute.",
             stacklevel=2,
         )
     return draws

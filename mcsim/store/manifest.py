@@ -1,8 +1,8 @@
-"""`study.json`: what a run folder holds, and how another study differs from it."""
+"""`study.json`: what a run folder holds."""
 
 import dataclasses
 import json
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,12 +11,21 @@ from mcsim.model import FolderError
 from mcsim.model.description import digest
 from mcsim.model.layout import Layout
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+VERSIONED = ("mcsim", "jax", "jaxlib", "numpy", "python")
 
 
 @dataclass(frozen=True)
 class Series:
-    """One named estimator on one design. Components and layouts are keys into the manifest."""
+    """One named estimator on one design. Components and layouts are keys into the manifest.
+
+    Attributes:
+        design_code, fit_code: Hashes of what the design, and the estimator with its scorer,
+            compute. They change with the version of JAX.
+        design_values, fit_values: Hashes of the floats and arrays that this code is given.
+        design_source, fit_source: Hashes of the user's source, which no version changes.
+        variant: Numbers the series of a study that differ only where no hash can see.
+    """
 
     name: str
     seed: int
@@ -28,16 +37,32 @@ class Series:
     fit_code: str | None
     layout: str | None  # None if the estimator does not apply to the design
     reason: str = ""
+    # Format 1 has none of these.
+    design_values: str | None = None
+    fit_values: str | None = None
+    design_source: str | None = None
+    fit_source: str | None = None
+    variant: int = 0
 
     @property
     def settings(self) -> tuple[Any, ...]:
-        """All that identifies the series except its code."""
-        return self.name, self.seed, self.stream, self.design, self.estimator, self.scorer
+        """All that the user has named of the series."""
+        return self.name, self.seed, self.stream == 0, self.design, self.estimator, self.scorer
+
+    @property
+    def samples(self) -> tuple[Any, ...]:
+        """All that is known to determine its samples."""
+        return self.seed, self.stream, self.design, self.design_code, self.design_values
+
+    @property
+    def computation(self) -> tuple[Any, ...]:
+        """All that is known to determine its rows."""
+        return *self.settings, *self.samples, self.fit_code, self.fit_values
 
     @property
     def key(self) -> str:
-        """The name of its folder of checkpoints."""
-        return digest(*self.settings, self.design_code, self.fit_code)
+        """Its name in a new folder. One that outlives an upgrade keeps the name that it had."""
+        return digest(*self.computation, self.variant)
 
 
 @dataclass(frozen=True)
@@ -59,6 +84,7 @@ class Manifest:
     components: dict[str, Any]
     layouts: dict[str, Any]
     attributes: dict[str, Any]
+    format_version: int = FORMAT_VERSION
 
     @cached_property
     def identity(self) -> str:
@@ -76,70 +102,38 @@ class Manifest:
 
     def to_json(self) -> str:
         """The text of `study.json`."""
-        return json.dumps({"format_version": FORMAT_VERSION, **dataclasses.asdict(self)})
+        return json.dumps({"format_version": self.format_version, **dataclasses.asdict(self)})
 
     @classmethod
     def from_json(cls, text: str) -> "Manifest":
         """The inverse of `to_json`."""
         fields = json.loads(text)
-        check_version(fields.pop("format_version"))
+        check_version(fields["format_version"])
         fields["cells"] = [CellRecord(**cell) for cell in fields["cells"]]
         fields["series"] = {key: Series(**series) for key, series in fields["series"].items()}
         return cls(**fields)
 
-    def difference_from(self, stored: "Manifest", kept: Iterable[str]) -> str | None:
-        """Why this study lacks one of these series of the stored one, if it does."""
-        by_settings = {series.settings: series for series in self.series.values()}
-        for key in (key for key in kept if key not in self.series):
-            old = stored.series[key]
-            if new := by_settings.get(old.settings):
-                return self._code_difference(stored, old, new)
-            candidates = [
-                self._setting_differences(stored, old, new)
-                for new in self.series.values()
-                if new.name == old.name
-            ]
-            if not candidates:
-                return f"it has the estimator {old.name!r}, which this study lacks"
-            labels = next(cell.labels for cell in stored.cells if key in cell.series)
-            if labels and any(
-                new.name == old.name and k in stored.series for k, new in self.series.items()
-            ):
-                cell = ", ".join(f"{name}={label}" for name, label in labels.items())
-                return f"it has the cell {cell}, which this study lacks"
-            closest = min(candidates, key=len)
-            return "; ".join(closest)
-        return None
+    @property
+    def versions(self) -> str:
+        """The versions that can change a draw, in words."""
+        return ", ".join(f"{name} {self.attributes[f'{name}_version']}" for name in VERSIONED)
 
-    def _code_difference(self, stored: "Manifest", old: Series, new: Series) -> str:
-        design = stored.components[old.design]["_target_"]
-        changed = f"design {design}" if old.design_code != new.design_code else ""
-        versions = [
-            f"{name.removesuffix('_version')} was {stored.attributes[name]}"
-            for name in ("mcsim_version", "jax_version")
-            if stored.attributes[name] != self.attributes[name]
+    def labels_of(self, series: str) -> dict[str, Any]:
+        """The labels of the first cell that has a series."""
+        return self._first_cells[series].labels
+
+    @cached_property
+    def _first_cells(self) -> dict[str, CellRecord]:
+        return {key: cell for cell in reversed(self.cells) for key in cell.series}
+
+    def renamed(self, names: Mapping[str, str]) -> "Manifest":
+        """The same study, with some series under other keys."""
+        cells = [
+            dataclasses.replace(cell, series=[names.get(key, key) for key in cell.series])
+            for cell in self.cells
         ]
-        suffix = f" ({', '.join(versions)})" if versions else ""
-        return f"the code of the {changed or f'estimator {old.name!r}'} has changed{suffix}"
-
-    def _setting_differences(self, stored: "Manifest", old: Series, new: Series) -> list[str]:
-        def flat(manifest: Manifest, series: Series) -> dict[str, Any]:
-            settings: dict[str, Any] = {"seed": series.seed}
-            settings["common_random_numbers"] = series.stream == 0
-            parts = {"design": series.design, f"estimators.{series.name}": series.estimator}
-            for prefix, key in (parts | {"scorer": series.scorer}).items():
-                described = manifest.components[key] if key else {}
-                settings |= {f"{prefix}.{name}": value for name, value in described.items()}
-            return settings
-
-        was, now = flat(stored, old), flat(self, new)
-        changed = [name for name in was | now if was.get(name) != now.get(name)]
-        changed = [name for name in changed if name.endswith("._target_")] or changed
-        return [
-            f"{name.removesuffix('._target_')} is {str(was.get(name))[:80]} there "
-            f"and {str(now.get(name))[:80]} here"
-            for name in changed
-        ]
+        series = {names.get(key, key): each for key, each in self.series.items()}
+        return dataclasses.replace(self, cells=cells, series=series)
 
 
 def check_version(version: Any) -> None:

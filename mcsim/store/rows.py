@@ -2,6 +2,7 @@
 
 import logging
 import re
+import sys
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 
 from mcsim.store.files import write_atomically
 
-_CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
+CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
 _log = logging.getLogger("mcsim")
 
 
@@ -37,6 +38,16 @@ class Rows:
             if start < end:
                 yield start, rows[start - first : end - first]
                 reached = end
+
+    def has(self, series: str) -> bool:
+        """Whether a series has any row."""
+        return bool(self._blocks[series])
+
+    def stacked(self, series: str) -> tuple[np.ndarray, np.ndarray]:
+        """The replications that a series has, and their rows."""
+        blocks = list(self.blocks(series, sys.maxsize))
+        indices = [np.arange(first, first + len(rows)) for first, rows in blocks]
+        return np.concatenate(indices), np.concatenate([rows for _, rows in blocks])
 
     def missing(self, series: str, wanted: range) -> tuple[range, ...]:
         """The wanted replications that have no row."""
@@ -89,7 +100,7 @@ class Rows:
             return
         for series, width in widths.items():
             for path in sorted(set((self._folder / series).glob("*.npz")) - self._read):
-                if not (name := _CHUNK_NAME.fullmatch(path.name)):
+                if not (name := CHUNK_NAME.fullmatch(path.name)):
                     continue
                 first, stop = map(int, name.groups())
                 rows = _read_chunk(path, series, first, (stop - first, width))

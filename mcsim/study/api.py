@@ -1,7 +1,7 @@
 """`mcsim.run`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import xarray as xr
@@ -26,6 +26,7 @@ def run(
     until: Precision | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    recompute: Sequence[str] = (),
     common_random_numbers: bool = True,
     skip_unsuitable: bool = False,
     device: Literal["auto", "cpu", "gpu"] = "auto",
@@ -43,7 +44,8 @@ def run(
         scorer: Judges fitted functions against the latent part of each sample.
         until: Stop each cell at this precision.
         out: A run folder to write, resume or extend.
-        overwrite: Replace what `out` holds.
+        overwrite: Replace the study that `out` holds.
+        recompute: Estimators to compute again, by name. `out` keeps the others' draws.
         common_random_numbers: Whether cells share their random numbers.
         skip_unsuitable: Give the status `NOT_APPLICABLE`, not an error, where a design lacks
             what an estimator needs.
@@ -57,6 +59,7 @@ def run(
         common_random_numbers=common_random_numbers,
         skip_unsuitable=skip_unsuitable,
         overwrite=overwrite,
+        recompute=coerce("recompute", recompute or (), tuple[str, ...]),
         device=device,
         batch_size=batch_size,
         progress=progress,

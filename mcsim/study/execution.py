@@ -1,6 +1,5 @@
 """Compute what a study still lacks, and leave it as one cube."""
 
-import contextlib
 import dataclasses
 import logging
 import time
@@ -15,13 +14,14 @@ from mcsim.engine.runner import Runner
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.store import cube
-from mcsim.store.files import write_cube
+from mcsim.store.files import WriteError, write_cube
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import CellRecord
 from mcsim.store.rows import Rows
 from mcsim.study.options import Options, Precision
 from mcsim.study.plan import Plan
 from mcsim.study.progress import show_progress
+from mcsim.study.reuse import claim
 from mcsim.study.signals import stop_requests
 
 # Computes jobs elsewhere and leaves their checkpoints in the folder.
@@ -34,37 +34,52 @@ _log = logging.getLogger("mcsim")
 
 def execute(plan: Plan, folder: RunFolder | None, launcher: Launcher | None = None) -> xr.Dataset:
     """Run or resume a study, and return its draws."""
-    manifest, options = plan.manifest, plan.options
+    options = plan.options
     # An empty cube shows a mistake in these settings before any time is spent.
     if options.summary or options.until:
         _check_summary_settings(empty_summary(plan), options)
-    claim = (
-        folder.claimed(manifest, options.overwrite) if folder else contextlib.nullcontext(Rows())
-    )
-    with claim as rows:
-
-        def fill(cells: Sequence[CellRecord]) -> None:
-            jobs = plan.jobs(plan.wanted(cells), rows)
-            if launcher and folder and jobs:
-                launcher(jobs, folder, rows)
-            else:
-                compute(jobs, rows, options, manifest.attributes.get("experiment", "mcsim"))
-
+    if folder is None:
+        return _complete(plan, Rows(), None, None)
+    folder.check_ownership()
+    with folder.locked():
+        plan, rows = claim(plan, folder)
         if rows.reach() and options.progress:
-            _log.info("Resuming from the checkpoints in %s.", folder and folder.path)
-        if options.until is None:
-            fill(manifest.cells)
+            _log.info("Resuming from the checkpoints in %s.", folder.path)
+        try:
+            return _complete(plan, rows, folder, launcher)
+        except WriteError as error:
+            advice = f"Earlier results are whole. Put that right. {options.how_to_resume}"
+            raise WriteError(f"{error} {advice}") from error
+        except KeyboardInterrupt as stop:
+            stop.add_note(f"Finished work is kept in {folder.path}. {options.how_to_resume}")
+            raise
+
+
+def _complete(
+    plan: Plan, rows: Rows, folder: RunFolder | None, launcher: Launcher | None
+) -> xr.Dataset:
+    manifest, options = plan.manifest, plan.options
+
+    def fill(cells: Sequence[CellRecord]) -> None:
+        jobs = plan.jobs(plan.wanted(cells), rows)
+        if launcher and folder and jobs:
+            launcher(jobs, folder, rows)
         else:
-            cells = _run_to_precision(plan, options.until, rows, fill)
-            manifest = dataclasses.replace(manifest, cells=cells)
-        draws = cube.assemble(manifest, rows)
-        rows.release()
-        if folder:
-            write_cube(folder.draws_file, draws)
-            write_cube(folder.summary_file, summarize(draws, **options.summary))
-            folder.write_manifest(manifest)
-            folder.comparison_file.unlink(missing_ok=True)  # it described the earlier draws
-        return draws
+            compute(jobs, rows, options, manifest.attributes.get("experiment", "mcsim"))
+
+    if options.until is None:
+        fill(manifest.cells)
+    else:
+        cells = _run_to_precision(plan, options.until, rows, fill)
+        manifest = dataclasses.replace(manifest, cells=cells)
+    draws = cube.assemble(manifest, rows)
+    rows.release()
+    if folder:
+        write_cube(folder.draws_file, draws)
+        write_cube(folder.summary_file, summarize(draws, **options.summary))
+        folder.write_manifest(manifest)
+        folder.discard_comparison()  # it described the earlier draws
+    return draws
 
 
 def compute(jobs: Sequence[Job], rows: Rows, options: Options, label: str) -> None:

@@ -45,6 +45,7 @@ class Options:
     common_random_numbers: bool = True
     skip_unsuitable: bool = False
     overwrite: bool = False
+    recompute: tuple[str, ...] = ()
     device: Literal["auto", "cpu", "gpu"] = "auto"
     batch_size: Count | None = None
     progress: bool = True
@@ -57,3 +58,15 @@ class Options:
             raise SettingError("until takes a mcsim.Precision, as in Precision('bias', 0.001).")
         for name in self.summary.keys() - (valid := {"level", "null_value", "reference"}):
             raise SettingError(unknown("summary setting", name, sorted(valid)))
+        if self.overwrite and self.recompute:
+            raise SettingError(
+                "overwrite discards every estimator's draws, and recompute keeps the others'. "
+                "Set only one of them."
+            )
+
+    @property
+    def how_to_resume(self) -> str:
+        """Advice that, if followed, keeps the work that is saved."""
+        discarding = "overwrite" if self.overwrite else "recompute" if self.recompute else ""
+        without = f", but without {discarding}," if discarding else ""
+        return f"Run the same command again{without} to compute only what is missing."

@@ -5,16 +5,18 @@ import json
 import platform
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mcsim import _runtime
+from mcsim.engine.contents import contents_of
 from mcsim.engine.devices import find_devices
 from mcsim.engine.jobs import Fit, Job, check_memory
 from mcsim.engine.keys import stable_hash
-from mcsim.engine.tracing import Traced, Tracer
+from mcsim.engine.tracing import Traced, Tracer, values_digest
 from mcsim.model import DataError, Design, SettingError
-from mcsim.model.description import describe, digest
+from mcsim.model.description import describe, digest, undescribed
+from mcsim.model.errors import unknown
 from mcsim.store import cube
 from mcsim.store.manifest import CellRecord, Manifest, Series
 from mcsim.store.rows import Rows
@@ -26,11 +28,11 @@ _PACKAGES = ("mcsim", "jax", "jaxlib", "numpy", "xarray")
 
 @dataclass(frozen=True)
 class Plan:
-    """A study that is ready to run."""
+    """A study that is ready to run. Its designs and fits are listed by series."""
 
     manifest: Manifest
     options: Options
-    designs: dict[tuple[str, str], tuple[Design, Traced]]
+    designs: dict[str, tuple[Design, Traced]]
     fits: dict[str, Fit]
 
     def jobs(self, wanted: Mapping[str, range], rows: Rows) -> list[Job]:
@@ -42,16 +44,30 @@ class Plan:
         groups: dict[Any, list[Fit]] = {}
         seen: Counter[Hashable] = Counter()
         for key, replications in wanted.items():
-            series = self.manifest.series[key]
+            series, unseen = self.manifest.series[key], self.designs[key][1].unseen
             for gap in rows.missing(key, replications):
-                sample = ((series.design, series.design_code), series.seed, series.stream, gap)
-                seen[sample, series.name, series.fit_code] += 1
-                turn = seen[sample, series.name, series.fit_code]
-                groups.setdefault((sample, turn), []).append(self.fits[key])
+                samples = (series.seed, series.stream, gap, series.samples, *map(id, unseen))
+                seen[samples, series.name, series.fit_code] += 1
+                turn = seen[samples, series.name, series.fit_code]
+                groups.setdefault((samples, turn), []).append(self.fits[key])
         return [
-            Job(*self.designs[design], tuple(fits), seed, stream, gap)
-            for ((design, seed, stream, gap), _), fits in groups.items()
+            Job(*self.designs[fits[0].series], tuple(fits), seed, stream, gap)
+            for ((seed, stream, gap, *_), _), fits in groups.items()
         ]
+
+    def calls_python(self, series: str) -> bool:
+        """Whether the rows of a series depend on code that JAX has not traced."""
+        return bool(self.designs[series][1].callbacks or self.fits[series].traced.callbacks)
+
+    def renamed(self, names: Mapping[str, str]) -> "Plan":
+        """The same study, with some series under other keys."""
+        new = {key: names.get(key, key) for key in self.manifest.series}
+        return Plan(
+            self.manifest.renamed(names),
+            self.options,
+            {new[key]: design for key, design in self.designs.items()},
+            {new[key]: replace(fit, series=new[key]) for key, fit in self.fits.items()},
+        )
 
     def wanted(self, cells: Iterable[CellRecord]) -> dict[str, range]:
         """The replications that these cells need of each series."""
@@ -65,9 +81,13 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
     """Find every mistake that can be found without compiling."""
     axes, cells = name_dimensions(cells)
     manifest = Manifest(axes, [], {}, {}, {}, _provenance(cells[0].seed, options, config))
-    plan, tracer = Plan(manifest, options, {}, {}), Tracer()
+    names = dict.fromkeys(name for cell in cells for name in cell.estimators)
+    for name in set(options.recompute) - set(names):
+        raise SettingError(f"recompute: {unknown('estimator', name, names)}")
+    plan = Plan(manifest, options, {}, {})
+    planner = _Planner(plan)
     for cell in cells:
-        keys = list(_add_series(plan, tracer, cell))
+        keys = list(planner.add_series(cell))
         manifest.cells.append(CellRecord(cell.labels, keys, options.replications))
     if not plan.fits:
         raise DataError(next(iter(manifest.series.values())).reason)
@@ -82,36 +102,74 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
     return plan
 
 
-def _add_series(plan: Plan, tracer: Tracer, cell: Cell) -> Iterator[str]:
-    manifest = plan.manifest
+class _Planner:
+    """Fills a plan, cell by cell."""
 
-    def register(component: Any) -> str:
-        described = describe(component)
-        manifest.components[key := digest(described)] = described
-        return key
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._tracer = Tracer()
+        self._variants: dict[Hashable, dict[Hashable, int]] = {}
 
-    design, simulate = register(cell.design), tracer.design(cell.design)
-    check_memory(cell.design, simulate)
-    # Two lambdas have the same description, so the code is part of a design's key.
-    plan.designs[design, simulate.fingerprint] = cell.design, simulate
-    stream = 0 if plan.options.common_random_numbers else max(1, int(stable_hash(design)))
-    scorer = register(cell.scorer) if cell.scorer else None
-    for name, estimator in cell.estimators.items():
-        common = name, cell.seed, stream, design, register(estimator), scorer, simulate.fingerprint
+    def add_series(self, cell: Cell) -> Iterator[str]:
+        """Add a cell's series, and yield their keys."""
+        simulate = self._tracer.design(cell.design)
+        check_memory(cell.design, simulate)
+        design = self._register(cell.design)
+        common = self._plan.options.common_random_numbers
+        shared = {
+            "seed": cell.seed,
+            "stream": 0 if common else _stream_of(cell.design, design),
+            "design": design,
+            "design_code": simulate.fingerprint,
+            "design_values": values_digest(cell.design),
+            "design_source": self._tracer.contents(cell.design).portable,
+            "scorer": self._register(cell.scorer) if cell.scorer else None,
+        }
+        for name in cell.estimators:
+            series = self._add_fit(cell, name, simulate, shared)
+            self._plan.manifest.series[series.key] = series
+            yield series.key
+
+    def _add_fit(self, cell: Cell, name: str, simulate: Traced, shared: dict[str, Any]) -> Series:
+        plan, estimator = self._plan, cell.estimators[name]
+        series = Series(
+            name, estimator=self._register(estimator), fit_code=None, layout=None, **shared
+        )
         try:
-            traced = tracer.fit(cell.design, estimator, cell.scorer)
+            traced = self._tracer.fit(cell.design, estimator, cell.scorer)
         except DataError as refusal:
             if not plan.options.skip_unsuitable:
                 raise DataError(f"Estimator {name!r}: {refusal}") from refusal
-            series = Series(*common, None, None, str(refusal))
-        else:
-            check_memory(cell.design, simulate, traced)
-            layout = digest(json.dumps(traced.layout.variables))
-            manifest.layouts[layout] = traced.layout.variables
-            series = Series(*common, traced.fingerprint, layout)
-            plan.fits[series.key] = Fit(series.key, name, estimator, cell.scorer, traced)
-        manifest.series[series.key] = series
-        yield series.key
+            return replace(series, reason=str(refusal))
+        check_memory(cell.design, simulate, traced)
+        layout = digest(json.dumps(traced.layout.variables))
+        plan.manifest.layouts[layout] = traced.layout.variables
+        series = replace(
+            series,
+            layout=layout,
+            fit_code=traced.fingerprint,
+            fit_values=values_digest((estimator, cell.scorer)),
+            fit_source=self._tracer.contents(estimator, cell.scorer).portable,
+        )
+        variants = self._variants.setdefault(series.computation, {})
+        unseen = tuple(map(id, simulate.unseen + traced.unseen))
+        series = replace(series, variant=variants.setdefault(unseen, len(variants)))
+        plan.designs[series.key] = cell.design, simulate
+        plan.fits[series.key] = Fit(series.key, name, estimator, cell.scorer, traced)
+        return series
+
+    def _register(self, component: Any) -> str:
+        described = describe(component)
+        self._plan.manifest.components[key := digest(described)] = described
+        return key
+
+
+def _stream_of(design: Design, described: str) -> int:
+    """The random numbers of a design that shares them with no other."""
+    if hidden := list(undescribed(design)):
+        contents = contents_of(hidden)
+        described += contents.portable or contents.exact
+    return max(1, int(stable_hash(described)))
 
 
 def _provenance(seed: int, options: Options, config: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mcsim.engine import keys
 from mcsim.engine.single import SingleFit, draw_once, fit_once
-from mcsim.engine.tracing import Tracer
+from mcsim.engine.tracing import Tracer, values_digest
 from mcsim.model import CrossSection, DataError, Design, Estimator, Panel, Sample, SettingError
 from mcsim.model.coercion import CountOrZero, coerce
 from mcsim.model.description import describe, rebuild
@@ -114,7 +114,8 @@ def replay(
     tracer, changed, fits = Tracer(), [], {}
     if tracer.design(design).fingerprint != first.design_code:
         changed.append("the design")
-    if describe(design) != manifest.components[first.design]:
+    same_values = first.design_values in (None, values_digest(design))
+    if not same_values or describe(design) != manifest.components[first.design]:
         changed.append("the design's settings")
     sample = draw_once(design, keys.data_key(root, index), jit)
     for name, series in stored.items():
@@ -122,7 +123,9 @@ def replay(
             continue
         method = (estimators or {}).get(name) or rebuild(manifest.components[series.estimator])
         scorer = series.scorer and rebuild(manifest.components[series.scorer])
-        if jit and tracer.fit(design, method, scorer or None).fingerprint != series.fit_code:
+        if series.fit_values not in (None, values_digest((method, scorer or None))) or (
+            jit and tracer.fit(design, method, scorer or None).fingerprint != series.fit_code
+        ):
             changed.append(f"the estimator {name!r}")
         fits[name] = fit_once(method, sample, keys.estimator_key(root, index, name), jit)
     if not fits:

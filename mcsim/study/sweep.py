@@ -7,10 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-
+from mcsim.engine.contents import contents_of
 from mcsim.model import Design, Estimator, Scorer, SettingError
-from mcsim.model.description import describe
+from mcsim.model.description import describe, undescribed
 from mcsim.model.errors import unknown
 from mcsim.model.layout import is_reserved
 from mcsim.model.settings import Settings, setting_types
@@ -185,9 +184,10 @@ def name_dimensions(cells: Sequence[Cell]) -> tuple[dict[str, list[Any]], list[C
 
 
 def _identity(cell: Cell) -> tuple[Any, ...]:
-    """Two lambdas have the same description, so functions count by identity too."""
+    """Two lambdas or bound methods have the same description, so their contents count too."""
     components = cell.components()
-    return describe(components), [leaf for leaf in jax.tree.leaves(components) if callable(leaf)]
+    hidden = contents_of(list(undescribed(components)))
+    return describe(components), hidden.exact, list(map(id, hidden.unseen))
 
 
 def _label(cell: Cell, key: str) -> Any:

@@ -1,6 +1,7 @@
 """Pieces of a study that other processes or machines compute into its folder."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -29,8 +30,7 @@ class Task:
 
     def name(self, manifest: Manifest) -> str:
         """Its cell and replications, in words."""
-        cell = next(cell for cell in manifest.cells if self.series[0] in cell.series)
-        labels = [f"{dimension}={label}" for dimension, label in cell.labels.items()]
+        labels = [f"{name}={label}" for name, label in manifest.labels_of(self.series[0]).items()]
         return ", ".join([*labels, f"replications {self.replications[0]}-{self.replications[-1]}"])
 
 
@@ -57,9 +57,15 @@ def run_task(task: Task, folder: RunFolder, options: Options) -> None:
         )
         scorer = rebuild(manifest.components[series.scorer]) if series.scorer else None
         cells.append(Cell(design, {series.name: estimator}, scorer, series.seed, {"series": key}))
-    options = dataclasses.replace(options, replications=len(task.replications), until=None)
-    plan = make_plan(cells, options, {})
-    if set(plan.fits) != set(task.series):
+    options = dataclasses.replace(
+        options, replications=len(task.replications), until=None, recompute=()
+    )
+    with warnings.catch_warnings(action="ignore"):  # the launching process has given them
+        plan = make_plan(cells, options, {})
+    names = {cell.series[0]: cell.labels["series"] for cell in plan.manifest.cells}
+    plan = plan.renamed(names)
+    here = plan.manifest.series
+    if any(here[key].computation != manifest.series[key].computation for key in task.series):
         raise FolderError(
             "This worker's code or JAX version is not the one that started the study."
         )
