@@ -16,6 +16,7 @@ from mcsim.model.errors import unknown
 from mcsim.store import cube
 from mcsim.store.files import WriteError, write_cube
 from mcsim.store.folder import RunFolder
+from mcsim.store.labels import check_storable
 from mcsim.store.manifest import CellRecord
 from mcsim.store.rows import Rows
 from mcsim.study.options import Options, Precision
@@ -40,6 +41,7 @@ def execute(plan: Plan, folder: RunFolder | None, launcher: Launcher | None = No
         _check_summary_settings(empty_summary(plan), options)
     if folder is None:
         return _complete(plan, Rows(), None, None)
+    check_storable(plan.manifest)
     folder.check_ownership()
     with folder.locked():
         plan, rows = claim(plan, folder)
