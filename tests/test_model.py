@@ -1,7 +1,11 @@
+import copy
 import json
+from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,7 +13,7 @@ from hypothesis import strategies as st
 import mcsim
 from mcsim import designs, estimators
 from mcsim.model.description import describe, rebuild
-from tests.toys import Normal
+from tests.toys import Normal, assert_same_draws, run
 
 
 def test_settings_take_the_type_of_their_field():
@@ -63,3 +67,53 @@ def test_a_panel_refuses_columns_of_another_shape():
 
 def test_every_public_name_resolves():
     assert [getattr(mcsim, name).__name__ for name in mcsim.__all__] == mcsim.__all__
+
+
+def test_a_subclass_sets_a_default_with_or_without_a_type():
+    class Base(Normal):
+        weights: tuple[float, ...] = ()
+        table: object = None
+        level: float = eqx.field(default=0.9, static=True)
+        law: Callable = abs
+
+    class Large:
+        n = 1e3
+
+    class Mine(Large, Base):
+        mu = 5
+        weights = [1, 2]  # noqa: RUF012
+        table = np.ones(2)
+        level = 0.5
+        law = np.exp
+
+    class Further(Mine):
+        sd = 2.0
+
+    design = Further()
+    assert (design.mu, design.sd, design.n, design.weights) == (5.0, 2.0, 1000, (1.0, 2.0))
+    assert (type(design.n), design.law, design.table.shape) == (int, np.exp, (2,))
+    assert design.level == 0.5 and not any(leaf is design.level for leaf in jax.tree.leaves(design))
+    assert (Further(3.0).mu, Base().mu) == (3.0, 0.0)
+
+
+def test_a_method_that_an_inherited_setting_would_hide_is_refused():
+    with pytest.raises(mcsim.SettingError, match=r"Mine\.sd is a method"):
+
+        class Mine(Normal):
+            def sd(self):
+                return 2.0
+
+
+class Stationary(Normal):
+    rho: float = 0.0
+    sd: float = None
+
+    def __post_init__(self):
+        if self.sd is None:
+            self.sd = (1 - self.rho**2) ** -0.5
+
+
+@pytest.mark.parametrize(("design", "sd"), [(Stationary(), 1.25), (Stationary(sd=1.0), 1.0)])
+def test_a_sweep_derives_a_default_again_and_keeps_a_value_that_was_given(design, sd):
+    for each in (design, copy.deepcopy(design), design._replace({"mu": 0.0})):
+        assert_same_draws(run(each, sweep={"rho": [0.6]}).sel(rho=0.6), run(Normal(sd=sd)))

@@ -4,18 +4,41 @@ import dataclasses
 import functools
 import inspect
 import typing
-from collections.abc import Mapping
+import weakref
+from collections.abc import Iterator, Mapping
+from dataclasses import MISSING
 from typing import Any, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from mcsim.model.coercion import coerce
+from mcsim.model.defaults import adopt_untyped_values, derived_in_body
 from mcsim.model.errors import McsimError, SettingError, unknown
+
+_derived_defaults: weakref.WeakKeyDictionary[type, dict[str, set[str]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class Settings(eqx.Module):
     """Annotated fields are the settings. Floats and arrays are traced; all else is static."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        parents = [base for base in reversed(cls.__bases__) if issubclass(base, Settings)]
+        adopt_untyped_values(
+            cls, {n: t for base in parents for n, t in setting_types(base).items()}
+        )
+        if not cls.__module__.startswith("mcsim."):
+            _derived_defaults[cls] = derived_in_body(cls.__name__)
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        self = super().__new__(cls)
+        # For a sweep to derive again what `__post_init__` has derived from these.
+        object.__setattr__(self, "_arguments", (arguments, keywords))
+        return self
 
     def check(self) -> None:
         """Raise `ValueError` for impossible settings. Runs on construction, on plain numbers."""
@@ -46,7 +69,7 @@ class Settings(eqx.Module):
                     )
                 raise SettingError(unknown(f"{cls.__name__} setting", name, known) + hint)
         for field in dataclasses.fields(cls):
-            required = field.default is field.default_factory is dataclasses.MISSING
+            required = field.default is field.default_factory is MISSING
             if field.init and required and field.name not in values:
                 raise SettingError(f"{cls.__name__}.{field.name} has no default; give it a value.")
         try:
@@ -63,15 +86,40 @@ class Settings(eqx.Module):
     def _replace(self, changes: Mapping[str, Any]) -> Self:
         if not changes:
             return self
-        copy = self._from_mapping({**self._values(), **changes})
-        for name, value in self._values().items():
-            new = getattr(copy, name)
-            if name not in changes and new is not value and not eqx.tree_equal(new, value):
+        copy = self._from_mapping({**self._values(), **self._given(), **changes})
+        # Replays and launchers make it anew from its values.
+        again = self._from_mapping(copy._values() | dict(changes))
+        for name, value in copy._values().items():
+            if name not in changes and not _same(getattr(again, name), value):
                 raise SettingError(
                     f"{type(self).__name__} changes its setting {name} on construction, so a sweep "
                     "would change it twice. Derive the value in a property instead."
                 )
         return copy
+
+    def _given(self) -> dict[str, Any]:
+        """The settings as the constructor got them, with its defaults."""
+        arguments, keywords = vars(self).get("_arguments", ((), self._values()))
+        bound = inspect.signature(type(self).__init__).bind_partial(self, *arguments, **keywords)
+        made = {f.name for f in dataclasses.fields(self) if f.default_factory is not MISSING}
+        fresh = made - bound.arguments.keys()
+        bound.apply_defaults()
+        return {
+            n: bound.arguments[n] for n in (bound.arguments.keys() - fresh) & self._values().keys()
+        }
+
+    def _stale_defaults(self) -> Iterator[tuple[str, str]]:
+        """Each default that the class body made from another setting, which has changed since."""
+        for cls in type(self).__mro__:
+            for name, sources in _derived_defaults.get(cls, {}).items():
+                if np.array_equal(getattr(self, name), vars(cls).get(name, ())):
+                    for source in sorted(sources & vars(cls).keys() & self._values().keys()):
+                        if not np.array_equal(getattr(self, source), vars(cls)[source]):
+                            yield name, source
+
+
+def _same(one: Any, other: Any) -> bool:
+    return one is other or bool(eqx.tree_equal(one, other))
 
 
 @functools.lru_cache(maxsize=256)
