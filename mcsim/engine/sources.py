@@ -1,9 +1,11 @@
 """Tell the user's code from that of libraries, and point at its lines."""
 
+import inspect
 import linecache
 import os
 import sysconfig
 import traceback
+import warnings
 from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
@@ -54,3 +56,11 @@ def line_of_method(owner: object, name: str) -> Line | None:
     """Where a method is defined."""
     code = getattr(getattr(type(owner), name), "__code__", None)
     return code and Line(code.co_filename, code.co_firstlineno)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line that called mcsim."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -16,9 +16,9 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PRNGKeyArray
 
-from mcsim.engine import jaxprs, record
+from mcsim.engine import jaxprs, key_flow, record
 from mcsim.engine.blame import blamed_on
-from mcsim.engine.contents import Contents, array_bytes, contents_of
+from mcsim.engine.contents import array_bytes, contents_of
 from mcsim.model import (
     Design,
     Estimate,
@@ -94,6 +94,11 @@ class Traced:
     def largest_array(self) -> int:
         """The bytes of its largest array."""
         return jaxprs.largest_array(self.jaxpr)
+
+    @cached_property
+    def is_random(self) -> bool:
+        """Whether its results depend on its key."""
+        return key_flow.uses_key(self.jaxpr)
 
     @cached_property
     def callbacks(self) -> list[Any]:
@@ -201,42 +206,3 @@ def trace_fit(
     floats = floats_of((estimator, scorer))
     row = Traced.of(row_of, floats, sample_shape, reference and reference.output, key)
     return TracedFit(row, reference, layouts[0])
-
-
-class Tracer:
-    """Remembers the traces of one study."""
-
-    # A user's code can change between studies through a global or a notebook cell; ours cannot.
-    _built_in: dict[Hashable, Any] = {}  # noqa: RUF012
-    _MOST_BUILT_IN = 256
-
-    def __init__(self) -> None:
-        self._traces: dict[Hashable, Any] = {}
-        self._contents: dict[Hashable, Contents] = {}
-
-    def contents(self, *components: Any) -> Contents:
-        """What the code of these components refers to, apart from their floats."""
-        if (key := structure_of(components)) not in self._contents:
-            self._contents[key] = contents_of(without_floats(components))
-        return self._contents[key]
-
-    def design(self, design: Design) -> Traced:
-        """The trace of a design."""
-        return self._remembered((design,), lambda: trace_design(design))
-
-    def fit(self, design: Design, estimator: Estimator, scorer: Scorer | None) -> TracedFit:
-        """The trace of an estimator and scorer on a design."""
-        shape = self.design(design).output
-        return self._remembered(
-            (design, estimator, scorer), lambda: trace_fit(design, shape, estimator, scorer)
-        )
-
-    def _remembered(self, parts: tuple[Any, ...], trace: Callable[[], Any]) -> Any:
-        ours = all(part is None or type(part).__module__.startswith("mcsim.") for part in parts)
-        ours = ours and not any(callable(leaf) for leaf in jax.tree.leaves(parts))
-        traces, key = self._built_in if ours else self._traces, structure_of(parts)
-        if key not in traces:
-            if ours and len(traces) >= self._MOST_BUILT_IN:
-                del traces[next(iter(traces))]
-            traces[key] = trace()
-        return traces[key]

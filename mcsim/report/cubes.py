@@ -66,6 +66,7 @@ def swept_dimensions(cube: xr.Dataset | xr.DataArray) -> list[str]:
 def warnings_of(cube: xr.Dataset) -> list[str]:
     """What every table and figure of this cube has to say."""
     notes = [str(cube.attrs["caveat"])] if cube.attrs.get("caveat") else []
+    notes += [f"Warning: {text}" for text in str(cube.attrs.get("warnings", "")).splitlines()]
     if not cube.attrs.get("finished", 1):
         notes.append("This run is unfinished: it shows only the replications done so far.")
     return notes

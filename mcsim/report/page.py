@@ -19,7 +19,7 @@ from mcsim.report.runs import Run
 
 _MOST_PARAMETERS = 6
 _MOST_FAILURES = 25
-_NOT_PROVENANCE = ("config", "description", "caveat", "experiment")
+_NOT_PROVENANCE = ("config", "description", "caveat", "experiment", "warnings")
 
 
 def html_page(runs: Sequence[Run], layout: Mapping[str, Any] | None = None) -> str:

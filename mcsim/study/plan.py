@@ -13,13 +13,15 @@ from mcsim.engine.contents import contents_of
 from mcsim.engine.devices import find_devices
 from mcsim.engine.jobs import Fit, Job, check_memory
 from mcsim.engine.keys import stable_hash
-from mcsim.engine.tracing import Traced, Tracer, values_digest
+from mcsim.engine.tracer import Tracer
+from mcsim.engine.tracing import Traced, values_digest
 from mcsim.model import DataError, Design, SettingError
 from mcsim.model.description import describe, digest, undescribed
 from mcsim.model.errors import unknown
 from mcsim.store import cube
 from mcsim.store.manifest import CellRecord, Manifest, Series
 from mcsim.store.rows import Rows
+from mcsim.study.mistakes import review
 from mcsim.study.options import Options
 from mcsim.study.sweep import Cell, name_dimensions
 
@@ -85,12 +87,15 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
     for name in set(options.recompute) - set(names):
         raise SettingError(f"recompute: {unknown('estimator', name, names)}")
     plan = Plan(manifest, options, {}, {})
-    planner = _Planner(plan)
+    tracer = Tracer()
+    planner = _Planner(plan, tracer)
     for cell in cells:
         keys = list(planner.add_series(cell))
         manifest.cells.append(CellRecord(cell.labels, keys, options.replications))
     if not plan.fits:
         raise DataError(next(iter(manifest.series.values())).reason)
+    if lasting := review(cells, tracer, options):
+        manifest.attributes["warnings"] = "\n".join(lasting)
     replications = options.until.minimum if options.until else options.replications
     # The rows and the cube that is made from them are in memory together.
     needed, available = 2 * cube.bytes_needed(manifest, replications), _runtime.available_memory()
@@ -105,9 +110,9 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
 class _Planner:
     """Fills a plan, cell by cell."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, tracer: Tracer) -> None:
         self._plan = plan
-        self._tracer = Tracer()
+        self._tracer = tracer
         self._variants: dict[Hashable, dict[Hashable, int]] = {}
 
     def add_series(self, cell: Cell) -> Iterator[str]:

@@ -12,7 +12,8 @@ import pandas as pd
 
 from mcsim.engine import keys
 from mcsim.engine.single import SingleFit, draw_once, fit_once
-from mcsim.engine.tracing import Tracer, values_digest
+from mcsim.engine.tracer import Tracer
+from mcsim.engine.tracing import values_digest
 from mcsim.model import CrossSection, DataError, Design, Estimator, Panel, Sample, SettingError
 from mcsim.model.coercion import CountOrZero, coerce
 from mcsim.model.description import describe, rebuild

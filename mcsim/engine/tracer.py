@@ -1,0 +1,120 @@
+"""The traces of one study, and the mistakes that can be read off them."""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from mcsim.engine import key_flow
+from mcsim.engine.contents import Contents, contents_of
+from mcsim.engine.frozen_draws import trace_watched
+from mcsim.engine.key_flow import Site
+from mcsim.engine.sources import Line, line_of_method
+from mcsim.engine.tracing import (
+    Traced,
+    TracedFit,
+    structure_of,
+    trace_design,
+    trace_fit,
+    without_floats,
+)
+from mcsim.model import Design, Estimator, Scorer
+
+_MOST_BUILT_IN = 256
+# A user's code can change between studies through a global or a notebook cell; ours cannot.
+_built_in: dict[Hashable, Any] = {}
+
+
+class Tracer:
+    """Traces each combination of static settings once. `warnings` collects what looks wrong."""
+
+    def __init__(self) -> None:
+        self.warnings: dict[str, None] = {}
+        self._traces: dict[Hashable, Any] = {}
+        self._contents: dict[Hashable, Contents] = {}
+
+    def contents(self, *components: Any) -> Contents:
+        """What the code of these components refers to, apart from their floats."""
+        if (key := structure_of(components)) not in self._contents:
+            self._contents[key] = contents_of(without_floats(components))
+        return self._contents[key]
+
+    def design(self, design: Design) -> Traced:
+        """The trace of a design."""
+        traces, key = self._place_of(design)
+        if key not in traces:
+            traces[key] = self._watched(lambda: trace_design(design), "simulate", design)
+            if traces is self._traces:
+                self._check_keys(traces[key], _method(design, "simulate"))
+                self._check_precision(traces[key], _method(design, "simulate"))
+        return traces[key]
+
+    def fit(self, design: Design, estimator: Estimator, scorer: Scorer | None) -> TracedFit:
+        """The trace of an estimator and scorer on a design."""
+        shape = self.design(design).output
+        traces, key = self._place_of(design, estimator, scorer)
+        if key not in traces:
+            traces[key] = traced = self._watched(
+                lambda: trace_fit(design, shape, estimator, scorer), "fit", estimator, scorer
+            )
+            if not _are_built_in(estimator):
+                self._check_keys(traced.row, _method(estimator, "fit"))
+            if traced.reference and not _are_built_in(scorer):
+                self._check_keys(traced.reference, _method(scorer, "reference"))
+        return traces[key]
+
+    def _place_of(self, *components: Any) -> tuple[dict[Hashable, Any], Hashable]:
+        if len(_built_in) > _MOST_BUILT_IN:
+            del _built_in[next(iter(_built_in))]
+        return _built_in if _are_built_in(*components) else self._traces, structure_of(components)
+
+    def _watched(self, trace: Callable[[], Any], method: str, *components: Any) -> Any:
+        traced, frozen, line = trace_watched(trace, self.contents(*components).unseen)
+        if frozen:
+            self._warn(
+                f"{_method(components[0], method)} draws from NumPy, SciPy or Python's random "
+                f"module at {line or line_of_method(components[0], method)}. That runs once, so "
+                "every replication gets the same numbers. Draw from the key with jax.random. To "
+                "hold them fixed on purpose, draw them there from np.random.default_rng(seed)."
+            )
+        return traced
+
+    def _check_keys(self, traced: Traced, where: str) -> None:
+        for places in dict.fromkeys(_places(key_flow.reused_keys(traced.jaxpr))):
+            self._warn(
+                f"{where} draws from one key twice{places}, so those draws are the same random "
+                "numbers. Give each its own key, as in `a, b = jax.random.split(key)`. If it is "
+                "meant, draw from jax.random.clone(key)."
+            )
+
+    def _check_precision(self, traced: Traced, where: str) -> None:
+        dtypes = {leaf.dtype for leaf in jax.tree.leaves(traced.output.observed)}
+        floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+        if floats and all(dtype.itemsize < 8 for dtype in floats):
+            self._warn(
+                f"{where} returns {floats[0]} data, so estimates from it may have only 7 digits or "
+                "fewer. Drop the dtype, or convert with .astype(float) before computing with it."
+            )
+
+    def _warn(self, message: str) -> None:
+        self.warnings[message] = None
+
+
+def _are_built_in(*components: Any) -> bool:
+    ours = all(each is None or type(each).__module__.startswith("mcsim.") for each in components)
+    # A bound method is a node of the tree, not a leaf.
+    return ours and not any(map(callable, jax.tree.leaves(components, is_leaf=callable)))
+
+
+def _method(component: Any, name: str) -> str:
+    return f"{type(component).__name__}.{name}"
+
+
+def _places(reuses: list[tuple[Site, Site]]) -> Iterator[str]:
+    for first, second in reuses:
+        pairs: list[tuple[Line, Line]] = list(zip(first, second, strict=False))
+        if differing := [f", at {a} and at {b}" for a, b in pairs if a != b]:
+            yield differing[0]
+        else:
+            yield f", at {second[-1]}" if second else ""
