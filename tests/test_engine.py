@@ -335,3 +335,14 @@ def test_a_cell_whose_estimator_always_fails_is_not_called_precise():
         until=mcsim.Precision("bias", 0.1),
     )
     assert draws.sizes["replication"] == 500
+
+
+def test_an_impossible_number_fails_its_fit_in_a_run_and_in_its_replay(tmp_path):
+    signed = {"it": estimator_from(lambda data: mcsim.Estimate({"mu": 1.0}, {"mu": data["x"][0]}))}
+    draws = run(None, signed | {"fragile": Fragile()}, out=tmp_path).squeeze()
+    negative = draws["diagnostics"].sel(estimator="fragile").values < 0
+    own = draws.sel(estimator="it")
+    np.testing.assert_array_equal(own["status"], negative * Status.NEGATIVE_STD_ERROR)
+    np.testing.assert_array_equal(own["estimate"].isnull(), negative)
+    replay = mcsim.replay(tmp_path, negative.argmax(), estimators=signed)
+    assert replay.fits["it"].status == Status.NEGATIVE_STD_ERROR

@@ -206,3 +206,31 @@ def test_each_published_row_gets_a_verdict_and_a_difference_gets_a_note():
         "No cause is known.",
         "Not reproduced: the run has no n=6.",
     ]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("level", [0.99, 0.95, 0.9, 0.8, 0.7])
+def test_an_exact_test_has_its_size_however_its_p_values_are_rounded(level, dtype):
+    ranks = np.arange(1, 101).astype(dtype)
+    for p in (ranks / 100, 1 - (100 - ranks) / 100):
+        draws = draws_of(np.zeros(100), p_value=p.astype(float))
+        assert mcsim.summarize(draws, level=level)["test_rejection_rate"] == round(1 - level, 2)
+    above = draws_of([0.0], p_value=[1 - level + 1e-10])
+    assert mcsim.summarize(above, level=level)["test_rejection_rate"] == 0
+
+
+def test_impossible_numbers_in_any_draws_are_failures_with_their_cause():
+    draws = draws_of(
+        [1.0, 9, 9, 9, 9, 1],
+        p_value=[0, -0.1, 1.2, 0.5, 0.5, 1 + 2e-16],
+        std_error=[1.0, 1, 1, -1, 1, 0],
+        lower=[-np.inf, 0, 0, 0, np.inf, 1],
+        upper=[np.inf, 1, 1, 1, -np.inf, 1],
+    )
+    summary = mcsim.summarize(draws)
+    assert (summary["n_failed"], summary["mean"], summary["test_rejection_rate"]) == (4, 1, 0.5)
+    assert mcsim.failures(draws)["status"].tolist() == [
+        *["p-value outside [0, 1]"] * 2,
+        "negative standard error",
+        "reversed interval",
+    ]

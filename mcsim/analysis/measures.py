@@ -22,7 +22,8 @@ COUNTS = {
         "median_variance",
         "bias_eliminated_coverage",
     ),
-    "n_interval": ("coverage", "rejection_rate", "interval_length"),
+    "n_interval": ("coverage", "rejection_rate"),
+    "n_length": ("interval_length",),
     "n_paired": ("precision_gain", "bias_difference", "mse_difference"),
 }
 
@@ -60,6 +61,8 @@ Results = Iterator[tuple[str, Measured | np.ndarray]]
 def _accuracy(block: Block) -> Results:
     reported = ~(np.isnan(block.estimate) & np.isnan(block.lower) & np.isnan(block.covered))
     yield "n_valid", reported.sum(axis=-1)
+    unknown = np.isnan(block.truth)
+    yield "n_no_truth", (reported & unknown).sum(axis=-1) * ~unknown.all(axis=-1)
     yield "mean_truth", stats.mean(block.truth)
     yield "mean", stats.average(block.estimate)
     yield "median", stats.Quantiles(block.estimate).median()
@@ -126,6 +129,7 @@ def _intervals(block: Block, level: float) -> Results:
     del distance
 
     own = ~(np.isnan(block.lower) & np.isnan(block.covered))
+    yield "own_interval", own.any(axis=-1)
     lower = np.where(own, block.lower, block.estimate - margin)
     upper = np.where(own, block.upper, block.estimate + margin)
     lower[np.isnan(upper)] = np.nan
@@ -137,7 +141,9 @@ def _intervals(block: Block, level: float) -> Results:
     # A projection with no limits comes from an empty set, which rejects every value.
     rejected[judged & np.isnan(lower) & (stats.count(lower) > 0)[..., None]] = 1
     yield "rejection_rate", stats.share(rejected)
-    yield "interval_length", stats.average(upper - lower)
+    length = upper - lower
+    yield "n_length", stats.count(length)
+    yield "interval_length", stats.average(length)
 
 
 def _paired(block: Block) -> Results:

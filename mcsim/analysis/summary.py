@@ -13,7 +13,8 @@ from mcsim.analysis import statistics as stats
 from mcsim.model import DataError, SettingError, Status
 from mcsim.model.coercion import coerce
 from mcsim.model.errors import unknown
-from mcsim.model.layout import AVERAGES, MEASURES, is_reserved
+from mcsim.model.layout import AVERAGES, GRID_PREFIX, MEASURES, is_reserved
+from mcsim.model.validity import rounding_of, screened
 
 _BLOCK_ENTRIES = 2**20
 _NOT_FITTED = (Status.NOT_RUN, Status.NOT_APPLICABLE)
@@ -30,17 +31,20 @@ def summarize(
 
     Args:
         draws: Any dataset with `estimate`, `truth` and a `replication` dimension.
-        level: The level of Wald intervals; tests reject below one minus this.
+        level: The level of Wald intervals; tests reject if p is at most one minus this.
         null_value: The value that `rejection_rate` tests, for all parameters or by parameter.
         reference: The estimator that paired measures compare with, by default the first.
             A mapping such as `{"method": "CC"}` selects along any other dimension.
     """
     _check(draws, level)
+    draws = screened(draws)
     ok = draws["status"] == Status.OK if "status" in draws else xr.DataArray(True)
     with np.errstate(all="ignore"):
         cube = _parameter_measures(draws, ok, level, null_value, reference)
         for variable in AVERAGES.keys() & draws.data_vars.keys():
             cube |= _averaged(draws[variable], ok, level)
+    if {"rejected", "lower", "upper"} <= draws.keys():
+        cube["n_cut_off"] = _cut_off(draws, ok).transpose(*cube["n_valid"].dims)
     if "status" in draws:
         cube |= _status_counts(draws["status"])
     summary = xr.Dataset(dict(sorted(cube.items())), attrs={**draws.attrs, "level": level})
@@ -125,7 +129,7 @@ def _block(taken: dict[str, np.ndarray]) -> measures.Block:
     return measures.Block(
         estimate=kept(taken["estimate"], estimated),
         truth=taken["truth"].astype(float, copy=False),
-        std_error=kept(std_error, estimated & np.isfinite(std_error) & (std_error >= 0)),
+        std_error=kept(std_error, estimated & np.isfinite(std_error)),
         lower=kept(taken["lower"], ok),
         upper=kept(taken["upper"], ok),
         df=taken["df"],
@@ -163,7 +167,8 @@ def _averaged(variable: xr.DataArray, ok: xr.DataArray, level: float) -> dict[st
     def reduce(values: np.ndarray, succeeded: np.ndarray) -> tuple[np.ndarray, ...]:
         values = np.where(succeeded, values, np.nan)
         if variable.name == "p_value":
-            values = stats.indicator(values < 1 - level, values)
+            slack = np.minimum(rounding_of(values), 1e-3 * (1 - level))
+            values = stats.indicator(values <= 1 - level + slack, values)
         binary = variable.name in ("p_value", "rejected")
         return *(stats.share(values) if binary else stats.average(values)), stats.count(values)
 
@@ -176,8 +181,33 @@ def _averaged(variable: xr.DataArray, ok: xr.DataArray, level: float) -> dict[st
     return dict(zip((name, f"{name}_mcse", f"{name}_count"), results, strict=True))
 
 
+def _cut_off(draws: xr.Dataset, ok: xr.DataArray) -> xr.DataArray:
+    """The sets whose projection ends at the edge of the grid, or lies off the grid."""
+    rejected, counts = draws["rejected"], []
+    grids = [str(name) for name in rejected.dims if str(name).startswith(GRID_PREFIX)]
+    # The cube's axes join the grids of all estimators.
+    on_grid = rejected.notnull().any("replication")
+    for parameter in draws["parameter"].values.tolist():
+        own = draws[[name for name in ("lower", "upper", "covered") if name in draws]]
+        own = own.sel(parameter=parameter)
+        cut = xr.zeros_like(own["lower"], bool)
+        if (axis := f"{GRID_PREFIX}{parameter}") in grids:
+            points = draws[axis].where(on_grid.any([name for name in grids if name != axis]))
+            cut = (own["lower"] == points.fillna(np.inf).min(axis)) | (
+                own["upper"] == points.fillna(-np.inf).max(axis)
+            )
+            cut |= own["lower"].isnull() & (own.get("covered", 0) == 1)
+        counts.append((cut & ok).sum("replication"))
+    return xr.concat(counts, "parameter")
+
+
 def _status_counts(status: xr.DataArray) -> dict[str, xr.DataArray]:
-    outcomes = [code for code in Status if code != Status.NOT_RUN]
+    known = status.attrs.get("flag_values", list(Status))
+    outcomes = [
+        code
+        for code in Status
+        if code != Status.NOT_RUN and (code in known or (status == code).any())
+    ]
     counts = [(status == code).sum("replication", keep_attrs=False) for code in outcomes]
     fitted = (status.notnull() & ~status.isin(_NOT_FITTED)).sum("replication", keep_attrs=False)
     names = xr.Variable("outcome", [code.name.lower() for code in outcomes])
@@ -190,7 +220,7 @@ def _status_counts(status: xr.DataArray) -> dict[str, xr.DataArray]:
 
 def failures(draws: xr.Dataset) -> pd.DataFrame:
     """A row for each fit that failed: its cell, estimator, replication and status."""
-    status = draws["status"]
+    status = screened(draws)["status"]
     failed = np.nonzero((status.notnull() & ~status.isin([Status.OK, *_NOT_FITTED])).values)
     columns = {name: status[name].values[at] for name, at in zip(status.dims, failed, strict=True)}
     known = {code.value: code.label for code in Status}

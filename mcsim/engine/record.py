@@ -8,13 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mcsim.model import ConfidenceSet, Estimate, Sample, Status, TraceError
-from mcsim.model.layout import GRID_PREFIX, Layout
+from mcsim.model.layout import GRID_PREFIX, KEPT_ON_FAILURE, Layout
 from mcsim.numerics.bases import grid_points
 
 Variables = dict[str, tuple[dict[str, list[Any]], Array]]
-
-# These say something about a failed fit too; all else would be a plausible number.
-_KEPT_ON_FAILURE = ("status", "truth", "diagnostics")
 
 
 def scalars(what: str, values: Any) -> dict[str, Array]:
@@ -45,7 +42,7 @@ def to_row(
     )
     variables["status"] = ({}, status)
     parts = [
-        values if name in _KEPT_ON_FAILURE else jnp.where(status == Status.OK, values, jnp.nan)
+        values if name in KEPT_ON_FAILURE else jnp.where(status == Status.OK, values, jnp.nan)
         for name, (_, values) in variables.items()
     ]
     layout = Layout({name: labels for name, (labels, _) in variables.items()})

@@ -13,6 +13,7 @@ from mcsim.engine import record, tracing
 from mcsim.engine.blame import blamed_on
 from mcsim.engine.devices import compile_for
 from mcsim.model import Design, Estimator, Sample, Status
+from mcsim.model.validity import faults
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,9 @@ def fit_once(
 
     sample = jax.tree.map(jax.numpy.asarray, sample)
     values, fitted, mask = evaluate(fit, tracing.floats_of(estimator), sample, key, jit=jit)
+    for code, where in faults(values):
+        if where.any() and values["status"] == Status.OK:
+            values["status"] = np.asarray(code.value)
     if not sample.valid:
         values["status"] = np.asarray(Status.INVALID_SAMPLE.value)
     return SingleFit({name: (labels[name], values[name]) for name in labels}, fitted, mask)

@@ -42,12 +42,16 @@ AVERAGES = {
     "set_share": "mean_set_share",
 }
 
+# These say something about a failed fit too; all else would be a plausible number.
+KEPT_ON_FAILURE = ("status", "truth", "diagnostics")
+
 GRID_PREFIX = "grid_"
 RESULT_DIMENSIONS = ("parameter", "test", "diagnostic", "quantity", "score", "outcome")
 _OTHER_NAMES = (
     *("estimator", "replication", "estimate", "std_error", "truth", "status", "df", "covered"),
     *("n_valid", "n_std_error", "n_interval", "n_paired", "n_run", "n_failed", "status_count"),
     *("measure", "mean_truth", "heavy_tailed", "sd_robust_mcse"),
+    *("n_length", "n_no_truth", "n_cut_off", "own_interval"),
 )
 
 

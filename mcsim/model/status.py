@@ -17,6 +17,9 @@ class Status(enum.IntEnum):
     TOO_FEW_OBSERVATIONS = 4
     INVALID_SAMPLE = 5
     NOT_APPLICABLE = 6
+    INVALID_P_VALUE = 7
+    NEGATIVE_STD_ERROR = 8
+    REVERSED_INTERVAL = 9
 
     @classmethod
     def of(
@@ -34,4 +37,11 @@ class Status(enum.IntEnum):
     @property
     def label(self) -> str:
         """The status in words."""
-        return self.name.lower().replace("_", " ")
+        return _LABELS.get(self, self.name.lower().replace("_", " "))
+
+
+_LABELS = {
+    Status.INVALID_P_VALUE: "p-value outside [0, 1]",
+    Status.NEGATIVE_STD_ERROR: "negative standard error",
+    Status.REVERSED_INTERVAL: "reversed interval",
+}

@@ -9,6 +9,7 @@ import xarray as xr
 
 from mcsim.model import Status
 from mcsim.model.layout import GRID_PREFIX, Layout
+from mcsim.model.validity import screened
 from mcsim.store.manifest import CellRecord, Manifest
 from mcsim.store.rows import Rows
 
@@ -103,9 +104,14 @@ def assemble(manifest: Manifest, rows: Rows) -> xr.Dataset:
             "study": manifest.identity,
         },
     )
+    codes = list(Status)
+    if manifest.format_version == 1:  # it opens as it was written
+        codes = [code for code in codes if code <= Status.NOT_APPLICABLE]
+    else:
+        draws = screened(draws)
     draws["status"].attrs = {
-        "flag_values": np.array(list(Status), np.int8),
-        "flag_meanings": " ".join(status.name.lower() for status in Status),
+        "flag_values": np.array(codes, np.int8),
+        "flag_meanings": " ".join(code.name.lower() for code in codes),
     }
     return draws
 
