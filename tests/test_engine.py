@@ -10,17 +10,18 @@ from scipy import stats
 import mcsim
 from mcsim import Status
 from mcsim.engine import devices, program
-from tests.toys import Fragile, Jittered, Mean, Normal, assert_rate, assert_same_draws, run
+from tests.toys import (
+    Fragile,
+    Jittered,
+    Mean,
+    Normal,
+    assert_rate,
+    assert_same_draws,
+    estimator_from,
+    run,
+)
 
 BOTH = {"mean": Mean(), "jittered": Jittered()}
-
-
-def estimator_from(function):
-    class Mine(mcsim.Estimator):
-        def fit(self, data, key):
-            return function(data)
-
-    return Mine()
 
 
 def test_coverage_of_a_normal_mean_is_that_of_the_t_distribution():

@@ -87,6 +87,14 @@ def run(design=None, estimators=None, replications=50, **options):
     )
 
 
+def estimator_from(function):
+    class Mine(mcsim.Estimator):
+        def fit(self, data, key):
+            return function(data)
+
+    return Mine()
+
+
 def on_host(function, x, shape=()):
     """Call a Python function from traced code."""
     result = jax.ShapeDtypeStruct(shape, float)

@@ -60,9 +60,11 @@ class Table:
     def to_text(self) -> str:
         """Aligned plain text."""
         stubs = [list(map(escaping.one_line, row)) for row in [self.row_names, *self._stubs()]]
-        marked = [any(entry.mark for entry in column) for column in zip(*self.entries, strict=True)]
+        marked = [
+            max(len(entry.mark) for entry in column) for column in zip(*self.entries, strict=True)
+        ]
         body = [
-            [e.text + " " * (pad and not e.mark) for e, pad in zip(row, marked, strict=True)]
+            [e.text + " " * (pad - len(e.mark)) for e, pad in zip(row, marked, strict=True)]
             for row in self.entries
         ]
         headers = [

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import logging
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +18,7 @@ from mcsim.analysis.summary import summarize
 from mcsim.model import FolderError, SettingError
 from mcsim.model.coercion import coerce
 from mcsim.model.errors import unknown
-from mcsim.report import cubes
+from mcsim.report import cubes, remarks
 from mcsim.report.formats import Table
 from mcsim.report.reproductions import side_by_side
 from mcsim.report.tables import table
@@ -69,6 +70,10 @@ class Run:
 
     def tables(self, layout: Mapping[str, Any] | None = None) -> list[Table]:
         """The table that the user laid out, or else those that the run calls for."""
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the notes say it
+            return self._tables(layout)
+
+    def _tables(self, layout: Mapping[str, Any] | None) -> list[Table]:
         if layout and set(layout) == {"select"}:
             chosen = dataclasses.replace(
                 self, summary=cubes.selected(self.summary, layout["select"])
@@ -78,11 +83,8 @@ class Run:
             return [table(self.summary, **layout, caption=self.title)]
         if self.comparison is not None:
             notes = cubes.warnings_of(self.summary)
-            if failed := int(self.summary["n_failed"].sum()):
-                notes.append(
-                    f"{failed:,} of {int(self.summary['n_run'].sum()):,} "
-                    f"fits failed and are left out."
-                )
+            if failures := remarks.explain_failures(self.summary):
+                notes.append(f"{int(self.summary['n_run'].sum()):,} fits were run. {failures}")
             main = [side_by_side(self.comparison, self.config["published"], self.title, notes)]
         elif own := self.config.get("table"):
             try:
@@ -139,6 +141,8 @@ class Run:
         tables = self.tables(layout)
         if form == "csv" and (others := [each.caption for each in tables[1:]]):
             _log.warning("CSV holds one table. Use --measures for: %s.", "; ".join(others))
+        if form == "csv":  # it has no place for them
+            _log.warning("%s", "\n".join(tables[0].notes))
         return "\n".join(
             getattr(each, f"to_{form}")() for each in (tables[:1] if form == "csv" else tables)
         )

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,16 +11,11 @@ import xarray as xr
 
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
-from mcsim.report import cubes
+from mcsim.report import cubes, remarks
 from mcsim.report.formats import Entry, Table
 
 Record = tuple[dict[str, str], Entry]
 
-_MOMENTS = ("mean", "bias", "relative_bias", "sd", "mse", "rmse", "mean_absolute_error")
-_HEAVY_TAILS = (
-    "† A few replications dominate this cell's squared errors, so its moments and their errors "
-    "are unreliable. Use median_bias, median_absolute_error and iqr."
-)
 _MOST_DECIMALS = 8
 _MOST_ENTRIES = 200_000
 
@@ -38,7 +34,8 @@ def table(
 
     Args:
         cube: What `mcsim.summarize`, `mcsim.run` or `mcsim.load` returned.
-        measures: Variables of the summary. Failed fits are added if there are any.
+        measures: Variables of the summary. The table adds what is needed to read them:
+            failed fits, counts that are not the caption's, and the estimates that have no truth.
         rows: Dimensions that go down the table. `measure` counts as a dimension.
         columns: Dimensions that go across. A dimension named in neither goes down, except
             `measure`, which goes across.
@@ -46,44 +43,85 @@ def table(
         mcse: Whether to show Monte Carlo errors. They set the digits either way.
         caption: The title.
     """
-    summary = cubes.as_summary(cube, select)
-    records = [record for name in _listed(measures) for record in _records(summary, name)]
+    summary, names = cubes.as_summary(cube, select), _listed(measures)
+    records = [record for name in names for record in _records(summary, name)]
+    notes = [remarks.explain_failures(summary)]
+    counts = _counts(summary, names)
+    if (unjudged := remarks.without_truth(summary, names)) is not None:
+        notes.append(remarks.explain_no_truth(unjudged))
+        vanished = _vanished(summary, unjudged, names)
+        if vanished and records:
+            warnings.warn(notes[-1], stacklevel=2)
+        records += vanished
     if not records:
         records = _records(summary, "n_run") if "n_run" in summary else []
-    records += _failures(summary, records)
+    records += counts + _failures(summary, records)
     if not records:
-        raise SettingError(f"The cube has no values of {', '.join(_listed(measures))}.")
+        raise SettingError(f"The cube has no values of {', '.join(names)}.")
     order = {str(name): list(map(cubes.label_text, summary[name].values)) for name in summary.dims}
     rows, columns = _arrange(records, _listed(rows), _listed(columns))
     records = _with_digits(records, [name for name in columns if name != "measure"], mcse)
-    notes = [_replications_note(summary, mcse)]
-    notes += [_HEAVY_TAILS] * any(entry.mark for _, entry in records) + cubes.warnings_of(summary)
+    marks = dict.fromkeys(mark for _, entry in records for mark in entry.mark)
+    notes = [
+        _replications_note(summary, mcse),
+        "A count beside an entry gives the replications behind it." * bool(counts),
+        *notes,
+        *(f"{mark} {remarks.explain_mark(summary, mark)}" for mark in marks),
+        *cubes.warnings_of(summary),
+    ]
     return pivot(records, rows, columns, order, caption, list(filter(None, notes)))
+
+
+def _counts(summary: xr.Dataset, names: Sequence[str]) -> list[Record]:
+    """The counts that the caption does not give, each once."""
+    found = {
+        tuple(labels.items()): (labels, entry)
+        for name in names
+        for count, values in remarks.unusual_counts(summary, name)
+        if count not in names
+        for labels, entry in _records(
+            values.transpose(*summary[name].dims).to_dataset(name=count), count
+        )
+    }
+    return list(found.values())
+
+
+def _vanished(summary: xr.Dataset, unjudged: xr.DataArray, names: Sequence[str]) -> list[Record]:
+    """The plain estimates of those estimators that the table would otherwise not show at all."""
+    for name in names:
+        shown = summary[name].notnull()
+        of_a_fit = [each for each in shown.dims if each == "parameter" or each not in unjudged.dims]
+        unjudged = unjudged & ~shown.any(of_a_fit)
+    plain = [name for name in ("mean", "sd", "interval_length") if name in summary]
+    has_point = summary["mean"].notnull()
+    masks = {name: unjudged & (has_point != (name == "interval_length")) for name in plain}
+    return [record for name in plain for record in _records(summary, name, masks[name])]
 
 
 def _listed(names: Sequence[str] | str | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
 
 
-def _records(summary: xr.Dataset, name: str) -> list[Record]:
+def _records(summary: xr.Dataset, name: str, where: xr.DataArray | bool = True) -> list[Record]:
     values = cubes.variable(summary, name)
     if values.size > _MOST_ENTRIES:
         raise SettingError(
             f"{name} has {values.size:,} entries, too many for a table. Select some."
         )
     errors = summary.get(f"{name}_mcse", xr.full_like(values, np.nan, float))
-    heavy = summary.get("heavy_tailed") if name in _MOMENTS else None
-    marks = xr.zeros_like(values, bool) if heavy is None else heavy
-    mcse, marked = (each.transpose(*values.dims).values for each in (errors, marks))
+    mcse = errors.transpose(*values.dims).values
+    marks = {mark: marked.values for mark, marked in remarks.marks_of(summary, name)}
     labels = {str(dim): list(map(cubes.label_text, values[dim].values)) for dim in values.dims}
     # A count of zero marks a hole in the grid.
-    present = values.notnull() & (values != 0 if name.startswith("n_") else True)
+    present = values.notnull() & where & (values != 0 if name.startswith("n_") else True)
     return [
         (
             {dim: labels[dim][at] for dim, at in zip(labels, index, strict=True)}
             | {"measure": name},
             Entry(
-                float(values.values[index]), float(mcse[index]), mark="†" if marked[index] else ""
+                float(values.values[index]),
+                float(mcse[index]),
+                mark="".join(m for m in marks if marks[m][index]),
             ),
         )
         for index in map(tuple, np.argwhere(present.values))

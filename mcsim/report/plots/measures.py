@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
-from mcsim.report import cubes, figures
+from mcsim.report import cubes, figures, remarks
 from mcsim.report.cubes import Selection
 
 
@@ -80,7 +80,11 @@ def measure(
             panel.set_xlim(-0.5, len(x) - 0.5)
         panel.set_xlabel(figures.plain(against))
         _mark_ideal(panel, summary, name)
-    return figures.finish(figure, summary, "Bands and bars are 95% Monte Carlo intervals.")
+    return figures.finish(
+        figure,
+        summary,
+        "Bands and bars are 95% Monte Carlo intervals." + remarks.for_figure(summary, name),
+    )
 
 
 def nested_loop(cube: xr.Dataset, name: str = "bias", *, select: Selection = None) -> Figure:
@@ -121,7 +125,7 @@ def nested_loop(cube: xr.Dataset, name: str = "bias", *, select: Selection = Non
             labels = ", ".join(map(cubes.label_text, values[each].values))
             panel.text(0, floor + 0.5 * height, figures.plain(f"{each}: {labels}"), fontsize=8)
         panel.set(ylim=(low - (len(swept) + 0.15) * height, high), xticks=[], yticks=ticks)
-    return figures.finish(figure, summary)
+    return figures.finish(figure, summary, remarks.for_figure(summary, name))
 
 
 def heatmap(cube: xr.Dataset, name: str = "rmse", *, select: Selection = None) -> Figure:
@@ -178,5 +182,6 @@ def heatmap(cube: xr.Dataset, name: str = "rmse", *, select: Selection = None) -
     return figures.finish(
         figure,
         summary,
-        "Blank: no value, as where a design lacks a role. *: over a tenth of the fits failed.",
+        "Blank: no value, as where a design lacks a role. *: over a tenth of the fits failed."
+        + remarks.for_figure(summary, name),
     )
