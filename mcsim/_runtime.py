@@ -4,8 +4,11 @@ Importing JAX takes a second that `mcsim --help` should not pay. So if JAX is no
 settings wait in its environment variables, and leave them again once it is.
 """
 
+import contextlib
 import os
 import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 _CORE_LIMITS = ("MCSIM_CORES", "SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
@@ -83,3 +86,27 @@ def configure() -> bool:
     for name in (*_waiting, _OURS):
         os.environ.pop(name, None)
     return use_host_devices(_host_devices()) or bool(_waiting)
+
+
+@contextlib.contextmanager
+def standard_numbers() -> Iterator[None]:
+    """Float64 and JAX's default random bits, whatever has been set since mcsim was imported."""
+    import jax
+
+    names = ("jax_enable_x64", "jax_threefry_partitionable")
+    # The setting for the process reaches compilers and callbacks, which have threads of their own.
+    changed = _for_a_new_thread(lambda: [name for name in names if not getattr(jax.config, name)])
+    for name in changed:
+        jax.config.update(name, True)
+    try:
+        with jax.enable_x64(True), jax.threefry_partitionable(True):
+            yield
+    finally:
+        for name in changed:
+            jax.config.update(name, False)
+
+
+def _for_a_new_thread(read: Callable[[], list[str]]) -> list[str]:
+    """What JAX's settings are outside any `with` block of this thread."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(read).result()

@@ -18,6 +18,7 @@ from tests.toys import (
     assert_rate,
     assert_same_draws,
     estimator_from,
+    on_host,
     run,
 )
 
@@ -347,3 +348,20 @@ def test_an_impossible_number_fails_its_fit_in_a_run_and_in_its_replay(tmp_path)
     np.testing.assert_array_equal(own["estimate"].isnull(), negative)
     replay = mcsim.replay(tmp_path, negative.argmax(), estimators=signed)
     assert replay.fits["it"].status == Status.NEGATIVE_STD_ERROR
+
+
+@pytest.mark.parametrize("setting", ["jax_enable_x64", "jax_threefry_partitionable"])
+def test_what_another_library_has_set_changes_no_draw_and_stays_set(tmp_path, setting):
+    hosted = estimator_from(lambda data: mcsim.Estimate({"mu": on_host(np.mean, data["x"])}))
+    study = {"design": Normal(mu=1e6), "estimators": BOTH | {"h": hosted}, "seed": 2**32 + 1}
+    expected = run(**study, replications=3, batch_size=1)
+    jax.config.update(setting, False)
+    try:
+        draws = run(**study, replications=3, batch_size=1, out=tmp_path)
+        replay = mcsim.replay(tmp_path, 2, estimator="mean")
+        assert not getattr(jax.config, setting)
+    finally:
+        jax.config.update(setting, True)
+    assert_same_draws(draws, expected)
+    stored = expected["estimate"].sel(estimator="mean", replication=2).item()
+    assert replay.fits["mean"].named("estimate")["mu"] == pytest.approx(stored, rel=1e-14)

@@ -98,7 +98,7 @@ def estimator_from(function):
 def on_host(function, x, shape=()):
     """Call a Python function from traced code."""
     result = jax.ShapeDtypeStruct(shape, float)
-    return jax.pure_callback(function, result, x, vmap_method="sequential")
+    return jax.pure_callback(lambda x: function(np.asarray(x)), result, x, vmap_method="sequential")
 
 
 def contents(folder):

@@ -19,7 +19,7 @@ from mcsim.model.errors import unknown
 from mcsim.report.reproductions import scoreboard, scoreboard_page
 from mcsim.report.runs import Run, check_table_settings
 from mcsim.store.files import read_cube, write_text
-from mcsim.store.folder import OtherStudy, RunFolder, not_ours
+from mcsim.store.folder import RunFolder, WrongFolderError, not_ours
 from mcsim.store.ownership import is_scoreboard
 from mcsim.study.execution import empty_summary, execute
 from mcsim.study.plan import Plan
@@ -104,7 +104,7 @@ class _Study:
         for folder in folders:
             try:
                 execute(self.plan, folder, launcher)
-            except OtherStudy as refusal:
+            except WrongFolderError as refusal:
                 if not self.is_default:
                     raise
                 _log.info("%s", refusal)

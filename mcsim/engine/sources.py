@@ -1,5 +1,6 @@
 """Tell the user's code from that of libraries, and point at its lines."""
 
+import contextlib
 import inspect
 import linecache
 import os
@@ -13,6 +14,7 @@ from typing import NamedTuple
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 _ENGINE = f"{Path(__file__).parent}{os.sep}"
+_PASSED_THROUGH = (_PACKAGE, contextlib.__file__)
 _INSTALLED = ("site-packages", "dist-packages")
 
 
@@ -61,6 +63,6 @@ def line_of_method(owner: object, name: str) -> Line | None:
 def warn(message: str) -> None:
     """Warn at the user's line that called mcsim."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PASSED_THROUGH):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

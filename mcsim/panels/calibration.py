@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 
+from mcsim._runtime import standard_numbers
 from mcsim.designs import FittedPanel
 from mcsim.estimators._control_function import ControlFunction
 from mcsim.model import DataError, Panel
@@ -28,6 +29,7 @@ def _root(values: np.ndarray, used: np.ndarray) -> np.ndarray:
     return vectors * np.sqrt(np.maximum(spreads, 0)) @ vectors.T
 
 
+@standard_numbers()
 def calibrate(result: FitResult, *, proxy_noise: float = 0.0) -> FittedPanel:
     """A design with the panel's firms and years, and the fit's elasticities as its truth.
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mcsim import catalog
+from mcsim._runtime import standard_numbers
 from mcsim.engine import keys
 from mcsim.engine.single import SingleFit, fit_once
 from mcsim.estimators import OlleyPakes
@@ -36,6 +37,7 @@ _ADVICE = {
 _IMPLAUSIBLE_LOG = 60
 
 
+@standard_numbers()
 def fit(
     frame: pd.DataFrame,
     estimator: Estimator | str,

@@ -17,7 +17,7 @@ from mcsim.store.manifest import Manifest, check_version
 from mcsim.store.rows import Rows
 
 
-class OtherStudy(FolderError):
+class WrongFolderError(FolderError):
     """The folder holds something that this study would mix with or destroy."""
 
 
@@ -164,9 +164,9 @@ class RunFolder:
         return (ownership.attributes_of(self.draws_file) or {}).get("study") == manifest.identity
 
 
-def not_ours(path: Path) -> OtherStudy:
+def not_ours(path: Path) -> WrongFolderError:
     """The refusal to replace somebody else's file."""
-    return OtherStudy(
+    return WrongFolderError(
         f"{path} is not part of a run of mcsim, and would be replaced. Move it, or choose another "
         "`out`. Not even overwrite=true removes it."
     )

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
+from mcsim._runtime import standard_numbers
 from mcsim.model import Design, Estimator, Scorer, SettingError
 from mcsim.model.coercion import coerce
 from mcsim.store.folder import RunFolder
@@ -15,6 +16,7 @@ from mcsim.study.plan import make_plan
 from mcsim.study.sweep import Cell, Sweep, expand
 
 
+@standard_numbers()
 def run(
     design: Design | Mapping[str, Design],
     estimators: Mapping[str, Estimator] | Estimator,

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import xarray as xr
 
+from mcsim._runtime import standard_numbers
 from mcsim.analysis.summary import summarize
 from mcsim.engine.devices import find_devices
 from mcsim.engine.jobs import Job
@@ -33,6 +34,7 @@ _GROWTH_BETWEEN_LOOKS = 1.5
 _log = logging.getLogger("mcsim")
 
 
+@standard_numbers()
 def execute(plan: Plan, folder: RunFolder | None, launcher: Launcher | None = None) -> xr.Dataset:
     """Run or resume a study, and return its draws."""
     options = plan.options

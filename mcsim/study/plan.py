@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mcsim import _runtime
+from mcsim._runtime import standard_numbers
 from mcsim.engine.contents import contents_of
 from mcsim.engine.devices import find_devices
 from mcsim.engine.jobs import Fit, Job, check_memory
@@ -79,6 +80,7 @@ class Plan:
         return {key: range(stop) for key, stop in stops.items() if key in self.fits}
 
 
+@standard_numbers()
 def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]) -> Plan:
     """Find every mistake that can be found without compiling."""
     axes, cells = name_dimensions(cells)

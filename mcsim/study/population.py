@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import xarray as xr
 
+from mcsim._runtime import standard_numbers
 from mcsim.engine import keys, tracing
 from mcsim.engine.blame import blamed_on
 from mcsim.engine.single import evaluate
@@ -15,6 +16,7 @@ from mcsim.model.layout import GRID_PREFIX
 from mcsim.study.options import Seed
 
 
+@standard_numbers()
 def identified_set(
     design: Design, estimator: Estimator, *, samples: int = 200, seed: int = 0
 ) -> xr.Dataset:

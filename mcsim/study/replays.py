@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from mcsim._runtime import standard_numbers
 from mcsim.engine import keys
 from mcsim.engine.single import SingleFit, draw_once, fit_once
 from mcsim.engine.tracer import Tracer
@@ -78,6 +79,7 @@ class Replay:
         return pd.DataFrame(series)
 
 
+@standard_numbers()
 def replay(
     folder: str | os.PathLike[str],
     replication: int,

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable
 
 from mcsim.store.differences import Match
-from mcsim.store.folder import OtherStudy, RunFolder
+from mcsim.store.folder import RunFolder, WrongFolderError
 from mcsim.store.manifest import Manifest
 from mcsim.store.rows import Rows
 from mcsim.study.plan import Plan
@@ -47,7 +47,7 @@ def _why_rows_differ(folder: RunFolder, found: Match, differing: dict[str, str])
     return f"the estimator {name!r} no longer gives the stored draws ({difference}). {cause}"
 
 
-def _refusal(folder: RunFolder, reason: str, changed: Iterable[str] = ()) -> OtherStudy:
+def _refusal(folder: RunFolder, reason: str, changed: Iterable[str] = ()) -> WrongFolderError:
     remedy = "Choose another `out`, or set overwrite=true to replace it."
     if names := list(changed):
         remedy = (
@@ -55,7 +55,7 @@ def _refusal(folder: RunFolder, reason: str, changed: Iterable[str] = ()) -> Oth
             "compute those draws again and keep any others. Or choose another `out`, or set "
             "overwrite=true to replace it all."
         )
-    return OtherStudy(f"{folder.path} holds a different study: {reason}. {remedy}")
+    return WrongFolderError(f"{folder.path} holds a different study: {reason}. {remedy}")
 
 
 def _with_earlier_versions(plan: Plan, stored: Manifest) -> Plan:

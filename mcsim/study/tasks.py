@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mcsim._runtime import standard_numbers
 from mcsim.engine.jobs import Job
 from mcsim.model import FolderError
 from mcsim.model.description import rebuild
@@ -47,6 +48,7 @@ def split_into_tasks(jobs: Sequence[Job], replications_per_task: int | None) -> 
     return tasks
 
 
+@standard_numbers()
 def run_task(task: Task, folder: RunFolder, options: Options) -> None:
     """Rebuild a task from the manifest and write its checkpoints, which no other task writes."""
     manifest, cells = folder.manifest(), []
