@@ -11,7 +11,8 @@ def run_code_of(page, python, then):
     blocks = re.findall(
         r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
     )
-    return python("\n".join([*blocks, f"print(float({then}))"])).splitlines()[-1]
+    program = "\n".join([*blocks, f"print(float({then}))"])
+    return python(program, PYTHONWARNINGS="error::UserWarning").splitlines()[-1]
 
 
 def test_the_readmes_study_runs(python):
