@@ -3,7 +3,9 @@
 import ast
 import dis
 import inspect
+import linecache
 import textwrap
+import tokenize
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -84,9 +86,13 @@ def _changed_names(code: CodeType, steps: list[dis.Instruction]) -> Iterator[str
 @lru_cache(maxsize=1024)
 def source_of(code: CodeType) -> str | None:
     """A function's syntax, the same in every version of Python. None if it has no source."""
+    # `inspect.getsource` would first look through every module, for a tenth of a second.
+    lines = linecache.getlines(code.co_filename)[code.co_firstlineno - 1 :]
     try:
-        text = textwrap.dedent(inspect.getsource(code))
-    except (OSError, TypeError, SyntaxError):
+        text = textwrap.dedent("".join(inspect.getblock(lines)))
+    except (SyntaxError, tokenize.TokenError):
+        text = ""
+    if not text:
         return None
     try:
         return _syntax(ast.parse(text))

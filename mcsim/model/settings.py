@@ -86,6 +86,8 @@ class Settings(eqx.Module):
     def _replace(self, changes: Mapping[str, Any]) -> Self:
         if not changes:
             return self
+        if not _derives_settings(type(self)):
+            return self._from_mapping({**self._values(), **changes})
         copy = self._from_mapping({**self._values(), **self._given(), **changes})
         # Replays and launchers make it anew from its values.
         again = self._from_mapping(copy._values() | dict(changes))
@@ -116,6 +118,14 @@ class Settings(eqx.Module):
                     for source in sorted(sources & vars(cls).keys() & self._values().keys()):
                         if not np.array_equal(getattr(self, source), vars(cls)[source]):
                             yield name, source
+
+
+@functools.lru_cache(maxsize=256)
+def _derives_settings(cls: type[Settings]) -> bool:
+    """Whether an instance can have other values than its constructor was given."""
+    converts = any("converter" in field.metadata for field in dataclasses.fields(cls))
+    own_init = not cls.__dataclass_params__.init  # type: ignore[attr-defined]
+    return converts or own_init or hasattr(cls, "__post_init__")
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -15,9 +15,10 @@ from mcsim.study.plan import Plan
 from mcsim.study.signals import stop_requests
 
 _MOST_CHECKED = 6
-# A search magnifies rounding to its stopping tolerance. No number of replications could show a
-# shift of this share of the spread.
-_SHARE_OF_SPREAD = 1e-6
+# A search magnifies rounding to its stopping tolerance. That is allowed for as long as it would
+# take 1e8 replications to show.
+_SEARCH_TOLERANCE = 1e-6
+_SHARE_OF_SPREAD = 1e-4
 _ROUNDING = 1e-12
 
 
@@ -69,8 +70,10 @@ def _spread(rows: np.ndarray) -> np.ndarray:
 def _difference(layout: Layout, was: np.ndarray, now: np.ndarray, spread: np.ndarray) -> str | None:
     for variable, _, columns in layout.slices():
         old, new = was[columns], now[columns]
+        size = np.fmax(abs(old), spread[columns])
+        slack = np.minimum(_SEARCH_TOLERANCE * size, _SHARE_OF_SPREAD * spread[columns])
         # A diagnostic may be all rounding, as a criterion is at its root.
-        slack = _SHARE_OF_SPREAD * spread[columns] + _ROUNDING * (variable == "diagnostics")
+        slack += _ROUNDING * (variable == "diagnostics")
         close = np.isclose(new, old, rtol=_ROUNDING, atol=slack, equal_nan=True)
         for at in np.flatnonzero(~close):
             return f"{variable} was {old[at]:.10g} and is now {new[at]:.10g}"
