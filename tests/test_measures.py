@@ -234,3 +234,9 @@ def test_impossible_numbers_in_any_draws_are_failures_with_their_cause():
         "negative standard error",
         "reversed interval",
     ]
+
+
+def test_a_missing_own_interval_is_not_replaced_by_walds():
+    limits = {"lower": [1.0, np.nan, 1.0], "upper": [2.0, np.nan, np.nan]}
+    summary = mcsim.summarize(draws_of([0.0] * 3, std_error=[1.0] * 3, **limits))
+    assert (summary["n_interval"], summary["coverage"], summary["interval_length"]) == (1, 0, 1)

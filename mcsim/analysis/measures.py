@@ -128,8 +128,9 @@ def _intervals(block: Block, level: float) -> Results:
     yield "bias_eliminated_coverage", stats.share(stats.indicator(distance <= margin, distance))
     del distance
 
-    own = ~(np.isnan(block.lower) & np.isnan(block.covered))
-    yield "own_interval", own.any(axis=-1)
+    # An own interval that is missing in some replications is not made up for by Wald's.
+    own = ~(np.isnan(block.lower) & np.isnan(block.covered)).all(axis=-1, keepdims=True)
+    yield "own_interval", own[..., 0]
     lower = np.where(own, block.lower, block.estimate - margin)
     upper = np.where(own, block.upper, block.estimate + margin)
     lower[np.isnan(upper)] = np.nan
