@@ -16,7 +16,7 @@ from mcsim.engine import key_flow, tracing
 from mcsim.study.options import Options
 from mcsim.study.plan import make_plan
 from mcsim.study.sweep import Cell
-from tests.toys import Jittered, Mean, Normal, run
+from tests.toys import Jittered, Mean, Normal, estimator_from, run
 
 SHARED = np.random.default_rng(0)
 
@@ -226,3 +226,20 @@ def test_estimates_that_match_no_truth_are_named(names, warned):
             return mcsim.Estimate(dict.fromkeys(names, 0.0))
 
     assert ["Normal has 'mu'" in each for each in warnings_of(Normal(), Named())] == [True] * warned
+
+
+def test_a_set_that_returns_its_p_value_is_named():
+    def with_set(grid):
+        region = mcsim.ConfidenceSet("set", ["mu"], lambda point: jnp.exp(-point[0]), grid)
+        return estimator_from(lambda data: mcsim.Estimate({"mu": 0.0}, confidence_set=region))
+
+    assert "accepts returns a number" in warnings_of(Normal(), with_set(None))[0]
+    with pytest.raises(mcsim.TraceError, match="accepts returns a number"):
+        warnings_of(Normal(), with_set({"mu": [0.0]}))
+
+
+def test_an_error_that_is_always_nan_is_named(tmp_path):
+    broken = estimator_from(lambda data: mcsim.Estimate({"mu": 0.0}, {"mu": jnp.sqrt(-1.0)}))
+    with pytest.warns(UserWarning, match="standard error of 'mu' from the estimator 'it'"):
+        run(None, {"it": broken}, out=tmp_path)
+    assert "always NaN" in mcsim.report.table(mcsim.load(tmp_path)).notes[-1]

@@ -75,6 +75,7 @@ def set_on(grid):
     return estimator_from(fit)
 
 
+@pytest.mark.filterwarnings("ignore:The interval of")
 def test_own_levels_and_sets_that_their_grid_cuts_off_are_marked():
     grids = {"wide": np.arange(-20, 21) / 10, "narrow": [-0.1, 0.0, 0.1, 0.5], "off": [5.0, 6.0]}
     draws = run(None, {"wald": Mean()} | {name: set_on(grid) for name, grid in grids.items()})

@@ -105,7 +105,7 @@ class _Study:
             try:
                 execute(self.plan, folder, launcher)
             except WrongFolderError as refusal:
-                if not self.is_default:
+                if not self.is_default or self.plan.options.recompute:
                     raise
                 _log.info("%s", refusal)
             else:

@@ -1,7 +1,9 @@
 """Turn a failure in a user's method into a message that says where and why."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -9,6 +11,7 @@ import jax
 from mcsim.engine.sources import line_of_error
 from mcsim.model import DataError, McsimError, TraceError
 
+_notices: ContextVar[dict[str, None]] = ContextVar("notices")
 _ADVICE: dict[Any, str] = {
     jax.errors.TracerBoolConversionError: (
         "A Python `if`, `while`, `and` or `or` depends on data or on a float setting. "
@@ -46,3 +49,21 @@ def blamed_on(owner: object, method: str) -> Iterator[None]:
         at = f" at {line}" if (line := line_of_error(error)) else ""
         message = f"{where} cannot be traced by JAX{at}:\n  {cause}\n{advice}"
         raise TraceError(message.rstrip()) from error
+
+
+def notice(message: str) -> None:
+    """Warn of something that the user's code has returned."""
+    if (collected := _notices.get(None)) is None:
+        warnings.warn(message, stacklevel=2)
+    else:
+        collected[message] = None
+
+
+@contextlib.contextmanager
+def notices_into(collected: dict[str, None]) -> Iterator[None]:
+    """Collect the notices, in place of warning of them."""
+    token = _notices.set(collected)
+    try:
+        yield
+    finally:
+        _notices.reset(token)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from mcsim.engine.blame import notice
 from mcsim.model import ConfidenceSet, Estimate, Sample, Status, TraceError
 from mcsim.model.layout import GRID_PREFIX, KEPT_ON_FAILURE, Layout
 from mcsim.numerics.bases import grid_points
@@ -118,6 +119,11 @@ def _add_set(
     names = list(region.parameters)
     known = all(name in truth for name in names)
     covered = region.accepts(jnp.array([truth[name] for name in names])) if known else jnp.nan
+    if known and jnp.issubdtype(jnp.result_type(covered), jnp.floating):
+        advice = "ConfidenceSet.accepts returns a number. Return true or false, as in `p > 0.05`."
+        if region.grid is not None:
+            raise TraceError(advice)
+        notice(f"{advice} Unless that number is 0 or 1, the coverage of {region.name!r} is wrong.")
     by_parameter["covered"] |= scalars("ConfidenceSet.accepts", {region.name: covered})
     if region.grid is None:
         return {}

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from mcsim.engine import key_flow
+from mcsim.engine.blame import notices_into
 from mcsim.engine.contents import Contents, contents_of
 from mcsim.engine.frozen_draws import trace_watched
 from mcsim.engine.key_flow import Site
@@ -70,7 +71,8 @@ class Tracer:
         return _built_in if _are_built_in(*components) else self._traces, structure_of(components)
 
     def _watched(self, trace: Callable[[], Any], method: str, *components: Any) -> Any:
-        traced, frozen, line = trace_watched(trace, self.contents(*components).unseen)
+        with notices_into(self.warnings):
+            traced, frozen, line = trace_watched(trace, self.contents(*components).unseen)
         if frozen:
             self._warn(
                 f"{_method(components[0], method)} draws from NumPy, SciPy or Python's random "
@@ -117,4 +119,4 @@ def _places(reuses: list[tuple[Site, Site]]) -> Iterator[str]:
         if differing := [f", at {a} and at {b}" for a, b in pairs if a != b]:
             yield differing[0]
         else:
-            yield f", at {second[-1]}" if second else ""
+            yield "".join(f", at {line}" for line in dict.fromkeys([*second[:1], *second[-1:]]))

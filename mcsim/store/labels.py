@@ -16,7 +16,8 @@ from mcsim.store.manifest import Manifest
 def check_storable(manifest: Manifest) -> None:
     """Refuse what would not come back from a file as it went in."""
     labels, attributes = cube.coordinates(manifest), manifest.attributes
-    if _survives(labels, attributes):
+    # If not even an empty file can be written, the labels are not at fault.
+    if _survives(labels, attributes) or not _survives({}, {}):
         return
     for dimension, values in labels.items():
         if not _survives({dimension: [0]}, {}):
@@ -37,13 +38,13 @@ def check_storable(manifest: Manifest) -> None:
 
 
 def _survives(labels: dict[str, list[Any]], attributes: dict[str, Any]) -> bool:
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        path = Path(folder, "labels.nc")
-        try:
+    try:
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+            path = Path(folder, "labels.nc")
             xr.Dataset(coords=labels, attrs=attributes).to_netcdf(path, engine="netcdf4")
             stored = xr.load_dataset(path, engine="netcdf4")
-        except (ValueError, TypeError, OverflowError, RuntimeError, AttributeError):
-            return False
+    except (OSError, ValueError, TypeError, OverflowError, RuntimeError, AttributeError):
+        return False
     return stored.attrs == attributes and labels == {
         name: stored[name].values.tolist() for name in stored.coords
     }

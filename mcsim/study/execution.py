@@ -20,6 +20,7 @@ from mcsim.store.folder import RunFolder
 from mcsim.store.labels import check_storable
 from mcsim.store.manifest import CellRecord
 from mcsim.store.rows import Rows
+from mcsim.study.mistakes import never_reported, with_warnings
 from mcsim.study.options import Options, Precision
 from mcsim.study.plan import Plan
 from mcsim.study.progress import show_progress
@@ -78,6 +79,9 @@ def _complete(
         manifest = dataclasses.replace(manifest, cells=cells)
     draws = cube.assemble(manifest, rows)
     rows.release()
+    attributes = with_warnings(manifest.attributes, never_reported(plan.fits.values(), draws))
+    manifest = dataclasses.replace(manifest, attributes=attributes)
+    draws.attrs |= attributes
     if folder:
         write_cube(folder.draws_file, draws)
         write_cube(folder.summary_file, summarize(draws, **options.summary))

@@ -1,8 +1,12 @@
 """The mistakes that show only when a design and its estimators are seen together."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
+import xarray as xr
+
+from mcsim.engine.jobs import Fit
 from mcsim.engine.sources import line_of_method, warn
 from mcsim.engine.tracer import Tracer
 from mcsim.engine.tracing import TracedFit
@@ -12,20 +16,42 @@ from mcsim.study.sweep import Cell
 
 
 def review(cells: Sequence[Cell], tracer: Tracer, options: Options) -> list[str]:
-    """Refuse what cannot be right and warn of the rest. Returns what the tables are to repeat."""
-    lasting = dict(tracer.warnings)
-    passing: dict[str, None] = {}
+    """Refuse what cannot be right. Returns the warnings of what may be deliberate."""
+    found = dict(tracer.warnings)
     for cell in cells:
         fits = {}
         for name, estimator in cell.estimators.items():
             with contextlib.suppress(DataError):  # it does not apply to this design
                 fits[name] = tracer.fit(cell.design, estimator, cell.scorer)
-        lasting |= dict.fromkeys([*_constant_sample(cell, fits, tracer, options), *_stale(cell)])
-        # Tables find these for themselves, also in the draws of other programs.
-        passing |= dict.fromkeys(_unmatched_names(cell, fits, tracer))
-    for message in (*lasting, *passing):
+        found |= dict.fromkeys(_constant_sample(cell, fits, tracer, options))
+        found |= dict.fromkeys([*_stale(cell), *_unmatched_names(cell, fits, tracer)])
+    return list(found)
+
+
+def never_reported(fits: Iterable[Fit], draws: xr.Dataset) -> Iterator[str]:
+    """What an estimator of the user's returns in name only. In a cube that looks like nothing."""
+    declared = {
+        (fit.name, variable, dimension, label): None
+        for fit in fits
+        if not type(fit.estimator).__module__.startswith("mcsim.")
+        for variable in ("std_error", "lower", "p_value")
+        for dimension, labels in fit.traced.layout.variables.get(variable, {}).items()
+        for label in labels
+    }
+    for name, variable, dimension, label in declared:
+        own = draws.sel(estimator=name)
+        if own[variable].sel({dimension: label}).isnull().all() and (own["status"] == 0).any():
+            what = {"std_error": "standard error", "lower": "interval", "p_value": "p-value"}
+            yield f"The {what[variable]} of {label!r} from the estimator {name!r} is always NaN."
+
+
+def with_warnings(attributes: Mapping[str, Any], messages: Iterable[str]) -> dict[str, Any]:
+    """Warn, and add the warnings to the attributes, from which tables repeat them."""
+    known = attributes.get("warnings", "").splitlines()
+    new = [" ".join(text.split()) for text in messages if text not in known]
+    for message in new:
         warn(message)
-    return list(lasting)
+    return {**attributes, "warnings": "\n".join(known + new)} if new else dict(attributes)
 
 
 def _constant_sample(
@@ -62,9 +88,11 @@ def _unmatched_names(cell: Cell, fits: Mapping[str, TracedFit], tracer: Tracer) 
             p for v in ("estimate", "lower") for p in variables.get(v, {}).get("parameter", ())
         ]
         unmatched = list(dict.fromkeys(each for each in estimated if each not in truth))
-        unreported = {each.casefold() for each in truth if each not in estimated}
-        if truth and "truth" in variables:
-            unmatched = [each for each in unmatched if each.casefold() in unreported]
+        unreported = [sorted(each.casefold()) for each in truth if each not in estimated]
+        if (
+            truth and "truth" in variables
+        ):  # further parameters are usual, but a misspelt one is not
+            unmatched = [each for each in unmatched if sorted(each.casefold()) in unreported]
         if truth and unmatched:
             yield (
                 f"The estimator {name!r} reports {', '.join(map(repr, unmatched))}, but the truth "

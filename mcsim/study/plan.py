@@ -22,7 +22,7 @@ from mcsim.model.errors import unknown
 from mcsim.store import cube
 from mcsim.store.manifest import CellRecord, Manifest, Series
 from mcsim.store.rows import Rows
-from mcsim.study.mistakes import review
+from mcsim.study.mistakes import review, with_warnings
 from mcsim.study.options import Options
 from mcsim.study.sweep import Cell, name_dimensions
 
@@ -96,8 +96,7 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
         manifest.cells.append(CellRecord(cell.labels, keys, options.replications))
     if not plan.fits:
         raise DataError(next(iter(manifest.series.values())).reason)
-    if lasting := review(cells, tracer, options):
-        manifest.attributes["warnings"] = "\n".join(lasting)
+    manifest.attributes.update(with_warnings(manifest.attributes, review(cells, tracer, options)))
     replications = options.until.minimum if options.until else options.replications
     # The rows and the cube that is made from them are in memory together.
     needed, available = 2 * cube.bytes_needed(manifest, replications), _runtime.available_memory()

@@ -19,18 +19,19 @@ def claim(plan: Plan, folder: RunFolder) -> tuple[Plan, Rows]:
     """
     if plan.options.overwrite:
         folder.clear()
-    found = folder.match(plan.manifest, plan.options.recompute)
+    named = plan.options.recompute
+    found = folder.match(plan.manifest, named)
     if found.difference:
         raise _refusal(folder, found.difference)
     if found.changed:
-        raise _refusal(folder, next(iter(found.changed.values())), found.changed)
+        raise _refusal(folder, next(iter(found.changed.values())), [*named, *found.changed])
     plan = plan.renamed(found.kept)
-    renewed = {key for key, fit in plan.fits.items() if fit.name in plan.options.recompute}
+    renewed = {key for key, fit in plan.fits.items() if fit.name in named}
     rows = Rows(folder.checkpoints)
     rows.read({key: width for key, width in plan.manifest.widths().items() if key not in renewed})
     doubtful = [key for key in plan.fits if found.upgraded or plan.calls_python(key)]
     if differing := spot_check(plan, rows, doubtful):
-        raise _refusal(folder, _why_rows_differ(folder, found, differing), differing)
+        raise _refusal(folder, _why_rows_differ(folder, found, differing), [*named, *differing])
     if found.kept:
         plan = _with_earlier_versions(plan, folder.manifest())
     if renewed:

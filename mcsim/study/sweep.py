@@ -141,7 +141,10 @@ def _variant_steps(
     base: Cell, axis: Any, variants: Mapping[Any, Any], pinned: Mapping[str, Any]
 ) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
     if not (isinstance(axis, str) and axis.isidentifier()) or is_reserved(axis):
-        raise SettingError(f"{axis!r} cannot name an axis of variants. Choose another name.")
+        raise SettingError(
+            f"{axis!r} cannot name an axis of variants. Use letters, digits and underscores, and "
+            "no name that the results use, such as bias."
+        )
     labels = [label for label in variants if axis not in pinned or str(label) == str(pinned[axis])]
     if not labels:
         raise SettingError(unknown(axis, pinned.get(axis), variants))
