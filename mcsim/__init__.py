@@ -78,7 +78,7 @@ _HOMES = {
 }
 _SUBPACKAGES = ("designs", "estimators", "numerics", "report", "scorers")
 
-_runtime.prepare()
+_runtime.turn_float64_on()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,20 +1,15 @@
-"""Process-wide JAX settings, which must be made before JAX first computes anything.
-
-Importing JAX takes a second that `mcsim --help` should not pay. So if JAX is not loaded yet, the
-settings wait in its environment variables, and leave them again once it is.
-"""
+"""What the process may use of its machine, and the few settings of JAX that mcsim needs."""
 
 import contextlib
+import importlib.util
 import os
 import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
 
 _CORE_LIMITS = ("MCSIM_CORES", "SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
-_OURS = "MCSIM_SET_FOR_JAX"  # tells a child process which variables are not the user's wishes
-_inherited = os.environ.pop(_OURS, "").split()
-_waiting: list[str] = []
 
 
 def allotted_cores() -> int:
@@ -31,61 +26,40 @@ def available_memory() -> int:
     return int(psutil.virtual_memory().available)
 
 
-def _host_devices() -> int:
-    """One a core, unless the user has asked JAX for another number."""
-    asked = [os.environ.get("JAX_NUM_CPU_DEVICES", "")]
-    if "jax" in sys.modules and "JAX_NUM_CPU_DEVICES" not in _inherited:
-        asked.append(str(sys.modules["jax"].config.values["jax_num_cpu_devices"]))
-    for flag in os.environ.get("XLA_FLAGS", "").split():
-        asked.append(flag.removeprefix("--xla_force_host_platform_device_count="))
-    return next((int(text) for text in asked if text.isdigit()), 0) or allotted_cores()
+def turn_float64_on() -> None:
+    """Now if JAX is loaded, and else once it is.
 
-
-def _size_thread_pool(devices: int) -> None:
-    # In JAX 0.10 a batched LAPACK call blocks its thread while it waits for others of the same
-    # pool. With one thread a device, all can block at once; a spare thread rules that out.
-    os.environ["PJRT_NPROC"] = str(devices + 1 if devices > 1 else 1)
-
-
-def use_host_devices(count: int) -> bool:
-    """Split the CPU into this many devices. Returns False if JAX has started, which is too late."""
-    import jax
-
-    try:
-        # JAX refuses only a change once it has started, so pass through another value.
-        jax.config.update("jax_num_cpu_devices", count + 1)
-    except RuntimeError:
-        return False
-    jax.config.update("jax_num_cpu_devices", count)
-    _size_thread_pool(count)
-    return True
-
-
-def prepare() -> None:
-    """Called when mcsim is imported."""
-    for name in _inherited:
-        os.environ.pop(name, None)
+    Importing JAX takes a second that `mcsim --help` and Python studies should not pay, and its
+    environment variable would reach every child process.
+    """
     if "jax" in sys.modules:
-        configure()
-        return
-    devices = _host_devices()
-    for name, value in (("JAX_ENABLE_X64", "1"), ("JAX_NUM_CPU_DEVICES", str(devices))):
-        if name not in os.environ:
-            os.environ[name] = value
-            _waiting.append(name)
-    os.environ[_OURS] = " ".join(_waiting)
-    _size_thread_pool(devices)
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        sys.meta_path.insert(0, _JaxWatcher())
 
 
-@cache
-def configure() -> bool:
-    """Load and set up JAX. Returns whether its devices and threads are the ones asked for."""
-    import jax
+class _JaxWatcher:
+    """Lets the other finders find JAX, and turns float64 on when it has been imported."""
 
-    jax.config.update("jax_enable_x64", True)
-    for name in (*_waiting, _OURS):
-        os.environ.pop(name, None)
-    return use_host_devices(_host_devices()) or bool(_waiting)
+    searching = False
+
+    def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
+        if name != "jax" or self.searching:
+            return None
+        self.searching = True
+        try:
+            spec: Any = importlib.util.find_spec(name)
+        finally:
+            self.searching = False
+        if spec is not None:
+            execute = spec.loader.exec_module
+
+            def execute_and_set(module: ModuleType) -> None:
+                execute(module)
+                module.config.update("jax_enable_x64", True)
+
+            spec.loader.exec_module = execute_and_set
+        return spec
 
 
 @contextlib.contextmanager
@@ -108,5 +82,7 @@ def standard_numbers() -> Iterator[None]:
 
 def _for_a_new_thread(read: Callable[[], list[str]]) -> list[str]:
     """What JAX's settings are outside any `with` block of this thread."""
+    from concurrent.futures import ThreadPoolExecutor
+
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(read).result()

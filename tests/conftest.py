@@ -7,7 +7,6 @@ from pathlib import Path
 import hypothesis
 import pytest
 
-import mcsim  # noqa: F401  (before JAX starts)
 from mcsim.cli import main
 from mcsim.engine.runner import Runner
 

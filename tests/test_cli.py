@@ -183,12 +183,3 @@ def test_submitit_runs_the_same_study(mine, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     assert mine("hydra/launcher=submitit_local", "out=run")[0] == 0
     assert_same_draws(mcsim.load(tmp_path / "run"), run())
-
-
-def test_a_worker_uses_only_its_allotted_cores(python):
-    assert (
-        python(
-            "import mcsim, jax\nprint(jax.local_device_count())", SLURM_CPUS_PER_TASK="1"
-        ).strip()
-        == "1"
-    )

@@ -42,15 +42,18 @@ def test_draws_do_not_depend_on_the_batch_size(batch_size):
     assert_same_draws(run(None, BOTH, 101, batch_size=batch_size), run(None, BOTH, 101))
 
 
-@pytest.mark.parametrize("count", [1, 3])
-def test_draws_do_not_depend_on_the_number_of_devices(python, tmp_path, count):
-    script = (
-        "from tests.toys import *\nrun(None, {'mean': Mean(), "
-        "'jittered': Jittered()}, 101, out='run')"
-    )
-    python(script, XLA_FLAGS=f"--xla_force_host_platform_device_count={count}")
+def test_the_sharded_program_of_several_gpus_gives_the_same_draws(python, tmp_path):
+    script = """
+from mcsim.study import execution
+from tests.toys import *
+execution.devices_to_use = lambda _: jax.devices()
+for _ in "ab":  # the second time from the disk
+    mcsim.engine.program._compiled.clear()
+    run(None, {'mean': Mean(), 'jittered': Jittered()}, 101, out='run', overwrite=True)
+"""
+    python(script, XLA_FLAGS="--xla_force_host_platform_device_count=3")
     elsewhere = mcsim.load(tmp_path / "run")
-    assert elsewhere.attrs["device"] == f"{count} x cpu"
+    assert elsewhere.attrs["device"] == "3 x cpu"
     assert_same_draws(elsewhere, run(None, BOTH, 101))
 
 
@@ -107,11 +110,8 @@ def test_a_changed_global_is_not_served_from_a_stale_program():
     np.testing.assert_allclose(run(None, {"m": estimator})["estimate"], before + 5)
 
 
-@pytest.mark.parametrize(
-    "preamble", ["", "import jax.numpy as jnp; jnp.zeros(1)"], ids=["first", "after_jax_started"]
-)
-def test_independent_batched_lapack_calls_do_not_deadlock(python, preamble):
-    script = f"""{preamble}
+def test_independent_batched_lapack_calls_do_not_deadlock(python):
+    script = """
 import jax, jax.numpy as jnp, mcsim
 
 class Matrices(mcsim.Design):
@@ -121,7 +121,7 @@ class Matrices(mcsim.Design):
 class Inverses(mcsim.Estimator):
     def fit(self, x, key):
         total = jnp.linalg.inv(x[0]).sum() + jnp.linalg.inv(x[1] @ x[1]).sum()
-        return mcsim.Estimate({{"a": total + jnp.linalg.eigh(x[0])[0].sum()}})
+        return mcsim.Estimate({"a": total + jnp.linalg.eigh(x[0])[0].sum()})
 
 draws = mcsim.run(Matrices(), Inverses(), replications=12_000, batch_size=1000)
 print(int((draws["status"] == 0).sum()))

@@ -88,7 +88,7 @@ def test_the_advice_to_run_again_keeps_what_is_saved(tmp_path, monkeypatch, opti
     monkeypatch.setattr(np, "savez", fail_with(OSError(errno.ENOSPC, "No space")))
     with pytest.raises(mcsim.FolderError, match=advice):
         run(out=tmp_path, **options)
-    monkeypatch.setattr(Runner, "_run_group", fail_with(KeyboardInterrupt()))
+    monkeypatch.setattr(Runner, "run", fail_with(KeyboardInterrupt()))
     with pytest.raises(KeyboardInterrupt, match=advice):
         run(out=tmp_path, **options)
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import logging
+import os
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -116,7 +117,8 @@ def _work(
     config: DictConfig,
 ) -> None:
     sys.path += [path for path in import_paths if path not in sys.path]
-    _runtime.use_host_devices(cores or _runtime.allotted_cores())
+    if cores:
+        os.environ["MCSIM_CORES"] = str(cores)
     run_task(tasks[config.task], folder, options)
 
 

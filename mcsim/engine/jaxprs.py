@@ -80,7 +80,8 @@ def largest_array(traced: Any) -> int:
 
 def calls_python(traced: Any) -> bool:
     """Whether the function calls back into Python, where its behaviour cannot be seen."""
-    return any("callback" in equation.primitive.name for equation in _equations(traced))
+    names = {equation.primitive.name for equation in _equations(traced)}
+    return any("callback" in name or name == "debug_print" for name in names)
 
 
 def callbacks(traced: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""One compiled program: simulate and fit, vmapped in batches, on every device."""
+"""One compiled program: simulate and fit, vmapped in batches, on a core or on every GPU."""
 
 import math
 from collections import OrderedDict
@@ -13,7 +13,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 from mcsim.engine import keys
-from mcsim.engine.devices import compile_for, memory_of
+from mcsim.engine.compiling import Executable, compile_for
+from mcsim.engine.devices import memory_of
 from mcsim.engine.jobs import Job
 from mcsim.engine.tracing import floats_of
 
@@ -26,15 +27,17 @@ _compiled: OrderedDict[Hashable, Any] = OrderedDict()
 class Program:
     """Computes up to `capacity` consecutive replications in a call."""
 
-    executable: Any
+    executable: Executable
     batch: int
-    devices: Sequence[Any]
+    devices: int
     capacity: int
 
     def rows(self, arguments: Any, first: int, count: int) -> np.ndarray:
         """The rows of `count` replications from `first` on, the job's fits side by side."""
-        each = math.ceil(count / len(self.devices))
-        buffers = np.asarray(self.executable(arguments, np.uint32(first), np.uint32(each)))
+        each = math.ceil(count / self.devices)
+        buffers = np.asarray(
+            self.executable.leaves(arguments, np.uint32(first), np.uint32(each))[0]
+        )
         return buffers[:, :each].reshape(-1, buffers.shape[-1])[:count].copy()
 
 
@@ -71,6 +74,9 @@ def sharded_function(job: Job, batch: int, devices: Sequence[Any]) -> Callable[.
         seed, stream, design_floats, fit_floats, references = arguments
         root = keys.stream_key(seed, stream)
 
+        if len(devices) > 1:
+            first += jax.lax.axis_index("devices").astype(jnp.uint32) * count
+
         def replicate(replication: Array) -> Array:
             sample = simulate(design_floats, keys.data_key(root, replication))
             # Without barriers XLA draws the sample again inside each use of it. One an array
@@ -86,7 +92,7 @@ def sharded_function(job: Job, batch: int, devices: Sequence[Any]) -> Callable[.
 
         def fill(step: Array, buffer: Array) -> Array:
             offset = step * batch
-            start = first + jax.lax.axis_index("devices").astype(jnp.uint32) * count + offset
+            start = first + offset
             if batch == 1:  # vmap would turn each cond into a select and slow each loop
                 rows = replicate(start)[None]
             else:
@@ -96,6 +102,8 @@ def sharded_function(job: Job, batch: int, devices: Sequence[Any]) -> Callable[.
         steps = (count + batch - 1) // batch
         return jax.lax.fori_loop(np.uint32(0), steps, fill, jnp.zeros(shape))[None]
 
+    if len(devices) == 1:
+        return on_device
     return jax.shard_map(
         on_device,
         mesh=Mesh(np.array(devices), ("devices",)),
@@ -105,7 +113,7 @@ def sharded_function(job: Job, batch: int, devices: Sequence[Any]) -> Callable[.
     )
 
 
-def remembered(key: Hashable, compile_it: Callable[[], Any]) -> Any:
+def remembered(key: Hashable, compile_it: Callable[[], Executable]) -> Executable:
     """An executable, from the few that were last used if it is among them."""
     executable = _compiled[key] = _compiled.pop(key, None) or compile_it()
     while len(_compiled) > _MOST_KEPT_PROGRAMS:
@@ -119,11 +127,11 @@ def compile_job(job: Job, batch: int, devices: Sequence[Any], briefly_used: bool
     executable = remembered(
         (signature_of(job), batch, tuple(devices), briefly_used),
         lambda: compile_for(
-            devices[0], function, abstract_arguments(job), zero, zero, briefly_used=briefly_used
+            devices, function, abstract_arguments(job), zero, zero, briefly_used=briefly_used
         ),
     )
     # A host that runs out of memory kills the process instead of raising, so ask beforehand.
-    needed = getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
+    needed = executable.working_memory
     if needed > memory_of(devices):
         raise MemoryError(f"the compiled program needs {needed / 2**30:,.1f} GiB")
-    return Program(executable, batch, devices, _rows_per_device(job, batch) * len(devices))
+    return Program(executable, batch, len(devices), _rows_per_device(job, batch) * len(devices))

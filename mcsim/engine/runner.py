@@ -1,36 +1,30 @@
-"""Run jobs in short calls, compiling the next program meanwhile."""
+"""Run jobs in short calls: in this process while a study is short, and else in workers."""
 
+import functools
 import time
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
-import jax
-import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS of JAX's LAPACK calls, for threadpoolctl to see)
 from threadpoolctl import threadpool_limits
 
-from mcsim.engine import keys, program
-from mcsim.engine.devices import choose_batch, compile_for, is_out_of_memory
-from mcsim.engine.jobs import Fit, Job
-from mcsim.engine.program import Program
-from mcsim.engine.tracing import floats_of
-from mcsim.model import SettingError
+from mcsim import _runtime
+from mcsim.engine import background, compiled_work, program
+from mcsim.engine.backlog import Backlog, Group, Task
+from mcsim.engine.compiled_work import CompiledWork
+from mcsim.engine.devices import is_out_of_memory
+from mcsim.engine.jobs import Job
+from mcsim.engine.pool.workers import Pool, Worker, cause_of_death, idle_workers_have_jax
+from mcsim.model import McsimError
+from mcsim.model.blocks import Block
 
-# Long enough to hide the cost of a call, short enough to stop promptly.
-_SECONDS_PER_CALL = 0.5
-_PROGRAMS_AHEAD = 2
-_MANY_REPLICATIONS = 3000  # below this, compiling usually takes longer than running
-
-
-@dataclass(frozen=True)
-class Block:
-    """The rows of one series for consecutive replications."""
-
-    series: str
-    first: int
-    rows: np.ndarray
+_SECONDS_BETWEEN_LOOKS = 0.05
+# Work for one core from which new workers pay, and from which idle ones do.
+_SECONDS_WORTH_STARTING = 4.0
+_SECONDS_WORTH_SENDING = 0.1
+_MOST_DEATHS = 3  # on the same replications
 
 
 class Runner:
@@ -45,82 +39,118 @@ class Runner:
 
     def run(self, jobs: Sequence[Job]) -> Iterator[Block]:
         """The rows of all jobs, as they are computed."""
-        groups: dict[Hashable, list[Job]] = {}
+        by_program: dict[Hashable, list[Job]] = {}
         for job in jobs:
-            groups.setdefault(program.signature_of(job), []).append(job)
-        waiting = list(groups.values())
-        compiler = ThreadPoolExecutor(min(_PROGRAMS_AHEAD, len(self._devices)))
-        futures: list[Future[Program]] = []
+            by_program.setdefault(program.signature_of(job), []).append(job)
+        on_cpu = len(self._devices) == 1 and self._devices[0].platform == "cpu"
+        groups = [
+            Group(each, functools.partial(self._prepare, each), False, stays_here=not on_cpu)
+            for each in by_program.values()
+        ]
+        # A threaded BLAS gains nothing on small matrices, and would fight the workers.
+        with threadpool_limits(1, user_api="blas"):
+            yield from _Dispatcher(groups, self._checkpoint).run()
+
+    def _prepare(self, jobs: Sequence[Job], batch: int | None) -> Sequence[Any]:
+        return compiled_work.prepare(jobs, self._devices, batch or self._batch_size)
+
+
+class _Dispatcher:
+    """Gives the next task to whoever is free. A worker of None is this process."""
+
+    def __init__(self, groups: Sequence[Group], checkpoint: Callable[[], None]) -> None:
+        self._cores = _runtime.allotted_cores()
+        self._backlog = Backlog(groups, min(2, self._cores))
+        self._checkpoint = checkpoint
+        self._pool = Pool()
+        self._running: dict[Future[Any], tuple[Task, Worker | None]] = {}
+        self._deaths: Counter[Hashable] = Counter()
+        self._can_run_here = not background.device_is_occupied()
+        self._compiled_to_workers = not self._can_run_here
+        self._started_here = 0.0
+        self._looked = 0.0
+
+    def run(self) -> Iterator[Block]:
+        stopped = True
         try:
-            # Each device has one core; a threaded BLAS inside it would fight the others.
-            with threadpool_limits(1, user_api="blas"):
-                for position, group in enumerate(waiting):
-                    ahead = waiting[position + len(futures) : position + _PROGRAMS_AHEAD + 1]
-                    futures += [compiler.submit(self._compile, later) for later in ahead]
-                    while not wait(futures[:1], timeout=0.1).done:
-                        self._checkpoint()
-                    yield from self._run_group(group, futures.pop(0).result())
-        finally:
-            compiler.shutdown(wait=False, cancel_futures=True)
-
-    def _compile(self, jobs: Sequence[Job], batch: int = 0, devices: Sequence[Any] = ()) -> Program:
-        devices = devices or self._devices
-        batch = batch or self._batch_size or choose_batch(jobs[0].largest_array, devices)
-        briefly_used = sum(len(job.replications) for job in jobs) < _MANY_REPLICATIONS
-        try:
-            return program.compile_job(jobs[0], batch, devices, briefly_used)
-        except Exception as error:
-            return self._compile_smaller(jobs, batch, devices, error)
-
-    def _compile_smaller(
-        self, jobs: Sequence[Job], batch: int, devices: Sequence[Any], error: Exception
-    ) -> Program:
-        if not is_out_of_memory(error):
-            raise error
-        if batch > 1:
-            return self._compile(jobs, batch // 2, devices)
-        if len(devices) > 1 and devices[0].platform == "cpu":
-            return self._compile(jobs, 1, devices[: len(devices) // 2])
-        raise SettingError(
-            f"One replication of {type(jobs[0].design).__name__} does not fit in memory ({error}). "
-            "Make the sample smaller."
-        ) from error
-
-    def _run_group(self, jobs: Sequence[Job], compiled: Program) -> Iterator[Block]:
-        batches = 1
-        for job in jobs:
-            arguments = program.arguments_of(job, [self._reference(job, fit) for fit in job.fits])
-            first = job.replications.start
-            while first < job.replications.stop:
+            while self._backlog or self._running:
                 self._checkpoint()
-                round_size = compiled.batch * len(compiled.devices)
-                count = min(batches * round_size, compiled.capacity, job.replications.stop - first)
-                started = time.perf_counter()
-                try:
-                    rows = compiled.rows(arguments, first, count)
-                except Exception as error:
-                    compiled = self._compile_smaller(jobs, compiled.batch, compiled.devices, error)
-                    continue
-                pace = -(-count // round_size) / (time.perf_counter() - started)
-                batches = max(
-                    1, min(int(pace * _SECONDS_PER_CALL), 16 * batches, compiled.capacity)
-                )
-                edges = np.cumsum([fit.traced.layout.width for fit in job.fits])[:-1]
-                for fit, part in zip(job.fits, np.split(rows, edges, axis=1), strict=True):
-                    yield Block(fit.series, first, part)
-                first += count
+                awaited: list[Future[Any]] = [*self._backlog.compile_ahead()]
+                self._staff()
+                self._assign()
+                awaited += [w.started for w in self._pool.workers if not w.started.done()]
+                wait([*awaited, *self._running], _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
+                for future in [each for each in self._running if each.done()]:
+                    yield from self._collect(future, *self._running.pop(future))
+            stopped = False
+        finally:
+            self._pool.release(self._busy(), stopped)
 
-    def _reference(self, job: Job, fit: Fit) -> Any:
-        traced = fit.traced.reference
-        if traced is None:
-            return None
+    def _busy(self) -> list[Any]:
+        return [worker for _, worker in self._running.values()]
 
-        def reference(floats: Any, seed: Any, stream: Any) -> Any:
-            return traced(floats, keys.reference_key(keys.stream_key(seed, stream)))
+    def _staff(self) -> None:
+        """Have as many workers as there is work for."""
+        if time.monotonic() - self._looked < _SECONDS_BETWEEN_LOOKS and self._pool.workers:
+            return
+        self._looked = time.monotonic()
+        self._compiled_to_workers = self._compiled_to_workers or self._workers_would_pay()
+        ready = [group for group in self._backlog.ready() if not group.stays_here]
+        if self._compiled_to_workers and ready:
+            works = [self._backlog.work_of(group) for group in ready]
+            tasks = sum(-(-g.left // work.batch) for g, work in zip(ready, works, strict=True))
+            memory = max(work.working_memory for work in works)
+            self._pool.resize(tasks + len(self._running), True, memory, self._busy())
 
-        arguments = floats_of((job.design, fit.scorer)), np.int64(job.seed), np.uint32(job.stream)
-        device = self._devices[0]
-        compiled = program.remembered(
-            (traced.identity, device), lambda: compile_for(device, reference, *arguments)
-        )
-        return jax.device_get(compiled(*arguments))
+    def _workers_would_pay(self) -> bool:
+        if self._cores == 1:
+            return False
+        if (
+            None in self._busy()
+            and time.monotonic() - self._started_here > _SECONDS_WORTH_STARTING / 2
+        ):
+            return True
+        worth = _SECONDS_WORTH_SENDING if idle_workers_have_jax() else _SECONDS_WORTH_STARTING
+        return self._backlog.seconds_left() > worth
+
+    def _assign(self) -> None:
+        workers = [worker for worker in self._pool.workers if worker.is_ready()]
+        for worker in (each for each in workers if each not in self._busy()):
+            for group in [each for each in self._backlog.ready() if not each.stays_here][:1]:
+                task = self._backlog.take(group, len(workers))
+                worker.has_jax = True
+                self._running[worker.submit(task.call, task.work.parcels)] = task, worker
+        if None not in self._busy():
+            helps = self._can_run_here and not workers
+            for group in [each for each in self._backlog.ready() if helps or each.stays_here][:1]:
+                task, self._started_here = self._backlog.take(group, 1), time.monotonic()
+                self._running[background.start(task.call, on_device=True)] = task, None
+
+    def _collect(self, future: Future[Any], task: Task, worker: Worker | None) -> list[Block]:
+        if (error := future.exception()) is None:
+            blocks, seconds = future.result()
+            task.finished(blocks, seconds)
+            return list(blocks)
+        task.put_back()
+        if worker and (cause := cause_of_death(error)):
+            self._pool.discard(worker)
+            self._count_death(task, cause)
+        elif worker and not is_out_of_memory(error):
+            task.group.stays_here = True  # it may need something that only this process has loaded
+        elif task.prepared is task.group.prepared:  # or else a smaller batch is on its way
+            assert isinstance(task.work, CompiledWork)
+            batch = task.work.program.batch
+            smaller = compiled_work.smaller_batch(task.group.jobs[0], batch, error)
+            task.group.prepared = background.start(task.group.prepare, smaller)
+        return []
+
+    def _count_death(self, task: Task, cause: str) -> None:
+        place = task.group, task.position, task.replications.start
+        self._deaths[place] += 1
+        if self._deaths[place] >= _MOST_DEATHS:
+            design = type(task.group.jobs[task.position].design).__name__
+            raise McsimError(
+                f"A worker died {_MOST_DEATHS} times ({cause}) on replications "
+                f"{task.replications[0]} to {task.replications[-1]} of {design}. If memory ran "
+                "out, set a smaller batch_size, or MCSIM_CORES to use fewer workers."
+            )

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from mcsim.engine import record, tracing
 from mcsim.engine.blame import blamed_on
-from mcsim.engine.devices import compile_for
+from mcsim.engine.compiling import compile_for
 from mcsim.model import Design, Estimator, Sample, Status
 from mcsim.model.validity import faults
 

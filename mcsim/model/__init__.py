@@ -1,6 +1,5 @@
 """The interfaces between designs, estimators and the engine."""
 
-from mcsim import _runtime
 from mcsim.model.components import Design, Estimator, Scorer
 from mcsim.model.data import CrossSection, Panel, require
 from mcsim.model.errors import DataError, FolderError, McsimError, SettingError, TraceError
@@ -24,5 +23,3 @@ __all__ = [
     "TraceError",
     "require",
 ]
-
-_runtime.configure()

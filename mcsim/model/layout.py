@@ -1,9 +1,11 @@
 """How one fit is laid out as a row of numbers, and the names that the cubes use."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 MEASURES = (
     "mean",
@@ -83,3 +85,33 @@ class Layout:
     def width(self) -> int:
         """The length of a row."""
         return max(columns.stop for _, _, columns in self.slices())
+
+    @classmethod
+    def union(cls, layouts: Sequence["Layout"]) -> "Layout":
+        """All variables and labels, in the order in which they first appear."""
+        if all(layout == layouts[0] for layout in layouts):
+            return layouts[0]
+        variables: dict[str, dict[str, dict[Any, None]]] = {}
+        for layout in layouts:
+            for name, labels in layout.variables.items():
+                own = variables.setdefault(name, {})
+                for dimension, values in labels.items():
+                    own.setdefault(dimension, {}).update(dict.fromkeys(values))
+        return cls({n: {d: list(v) for d, v in labels.items()} for n, labels in variables.items()})
+
+    def spread(self, rows: np.ndarray, wider: "Layout") -> np.ndarray:
+        """Rows of this layout in a wider one, with NaN in the columns that they lack."""
+        if wider == self:
+            return rows
+        result = np.full((len(rows), wider.width), np.nan)
+        for name, labels, columns in wider.slices():
+            if (own := self.variables.get(name)) is None:
+                continue
+            grid = np.arange(columns.start, columns.stop).reshape([*map(len, labels.values())])
+            # A surface over fewer parameters than the other is constant in the rest.
+            order = [*own, *(dimension for dimension in labels if dimension not in own)]
+            grid = grid.transpose([*map(list(labels).index, order)])
+            targets = grid[np.ix_(*([*map(labels[d].index, own[d])] for d in own))]
+            source = next(part for variable, _, part in self.slices() if variable == name)
+            result[:, targets.reshape(source.stop - source.start, -1)] = rows[:, source, None]
+        return result

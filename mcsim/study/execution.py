@@ -9,7 +9,7 @@ import xarray as xr
 
 from mcsim._runtime import standard_numbers
 from mcsim.analysis.summary import summarize
-from mcsim.engine.devices import find_devices
+from mcsim.engine.devices import devices_to_use
 from mcsim.engine.jobs import Job
 from mcsim.engine.runner import Runner
 from mcsim.model import SettingError
@@ -103,7 +103,7 @@ def compute(jobs: Sequence[Job], rows: Rows, options: Options, label: str) -> No
                 rows.save()
                 saved = time.monotonic()
 
-        runner = Runner(find_devices(options.device), options.batch_size, checkpoint)
+        runner = Runner(devices_to_use(options.device), options.batch_size, checkpoint)
         try:
             for block in runner.run(jobs):
                 rows.add(block.series, block.first, block.rows)

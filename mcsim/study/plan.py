@@ -191,5 +191,6 @@ def _provenance(seed: int, options: Options, config: Mapping[str, Any]) -> dict[
         **{f"{name}_version": importlib.metadata.version(name) for name in _PACKAGES},
         "python_version": platform.python_version(),
         "device": f"{len(devices)} x {devices[0].device_kind}",
+        "cores": _runtime.allotted_cores(),
         "precision": "float64",
     }

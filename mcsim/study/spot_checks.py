@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mcsim.engine.devices import find_devices
+from mcsim.engine.devices import devices_to_use
 from mcsim.engine.runner import Runner
 from mcsim.model.layout import Layout
 from mcsim.store.rows import Rows
@@ -41,7 +41,7 @@ def spot_check(plan: Plan, rows: Rows, keys: Sequence[str]) -> dict[str, str]:
             jobs += plan.jobs(dict.fromkeys(having, range(index, index + 1)), Rows())
     differing: dict[str, str] = {}
     with stop_requests() as check:
-        for block in Runner(find_devices(plan.options.device)[:1], 1, check).run(jobs):
+        for block in Runner(devices_to_use(plan.options.device)[:1], 1, check).run(jobs):
             fit, was = plan.fits[block.series], stored[block.series, block.first]
             layout = fit.traced.layout
             if difference := _difference(layout, was, block.rows[0], spreads[block.series]):

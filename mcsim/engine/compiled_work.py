@@ -1,0 +1,103 @@
+"""A job whose design and estimators are all JAX, and run as one program."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcsim.engine import keys, program
+from mcsim.engine.compiling import compile_for
+from mcsim.engine.devices import choose_batch, is_out_of_memory
+from mcsim.engine.jobs import Fit, Job
+from mcsim.engine.parcels import Parcel
+from mcsim.engine.program import Program
+from mcsim.engine.tracing import floats_of
+from mcsim.engine.work import Lost
+from mcsim.model import SettingError
+from mcsim.model.blocks import Block
+
+_MANY_REPLICATIONS = 3000  # below this, compiling usually takes longer than running
+
+
+@dataclass(frozen=True)
+class CompiledWork:
+    """See `Work`. `widths` gives the columns of each series in the program's rows."""
+
+    program: Program
+    arguments: list[Any]
+    widths: dict[str, int]
+
+    @property
+    def parcels(self) -> list[Parcel]:
+        return [self.program.executable.parcel]
+
+    @property
+    def batch(self) -> int:
+        return self.program.batch * self.program.devices
+
+    @property
+    def capacity(self) -> int:
+        return self.program.capacity
+
+    @property
+    def working_memory(self) -> int:
+        return self.program.executable.working_memory
+
+    def compute(self, replications: range, lost: Lost) -> list[Block]:
+        rows = self.program.rows(self.arguments, replications.start, len(replications))
+        parts = np.split(rows, np.cumsum(list(self.widths.values()))[:-1], axis=1)
+        return [
+            Block(key, replications.start, part)
+            for key, part in zip(self.widths, parts, strict=True)
+        ]
+
+
+def prepare(jobs: Sequence[Job], devices: Sequence[Any], batch: int | None) -> list[CompiledWork]:
+    """Compile the program that these jobs share, with a smaller batch if it would not fit."""
+    batch = batch or choose_batch(jobs[0].largest_array, devices)
+    briefly_used = sum(len(job.replications) for job in jobs) < _MANY_REPLICATIONS
+    try:
+        compiled = program.compile_job(jobs[0], batch, devices, briefly_used)
+    except Exception as error:
+        return prepare(jobs, devices, smaller_batch(jobs[0], batch, error))
+    return [
+        CompiledWork(
+            compiled,
+            jax.tree.leaves(
+                program.arguments_of(job, [reference_of(job, fit, devices[0]) for fit in job.fits])
+            ),
+            {fit.series: fit.traced.layout.width for fit in job.fits},
+        )
+        for job in jobs
+    ]
+
+
+def smaller_batch(job: Job, batch: int, error: BaseException) -> int:
+    """The batch to try after this error. Raises it if a smaller one would not help."""
+    if not is_out_of_memory(error):
+        raise error
+    if batch == 1:
+        raise SettingError(
+            f"One replication of {type(job.design).__name__} does not fit in memory ({error}). "
+            "Make the sample smaller."
+        ) from error
+    return batch // 2
+
+
+def reference_of(job: Job, fit: Fit, device: Any) -> Any:
+    """What the fit's scorer computes once a cell, from a design that is traced."""
+    traced = fit.traced.reference
+    if traced is None:
+        return None
+
+    def reference(floats: Any, seed: Any, stream: Any) -> Any:
+        return traced(floats, keys.reference_key(keys.stream_key(seed, stream)))
+
+    arguments = floats_of((job.design, fit.scorer)), np.int64(job.seed), np.uint32(job.stream)
+    compiled = program.remembered(
+        (traced.identity, jax.tree.structure(traced.output), device),
+        lambda: compile_for(device, reference, *arguments),
+    )
+    return jax.device_get(compiled(*arguments))

@@ -1,0 +1,37 @@
+"""A job that is ready to be computed, here or in a worker."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from mcsim.engine.parcels import Parcel
+from mcsim.engine.pool.pulse import Step
+from mcsim.model import Status
+from mcsim.model.blocks import Block
+
+# The calls that have ended a worker, with the status and the message that they get instead.
+Lost = Mapping[Step, tuple[Status, str]]
+
+SECONDS_PER_CALL = 0.4  # long enough to hide the cost of a call, short enough to lose little
+
+
+class Work(Protocol):
+    """It can be pickled, apart from its parcels."""
+
+    @property
+    def parcels(self) -> Sequence[Parcel]:
+        """What a worker needs to have been sent."""
+
+    @property
+    def batch(self) -> int:
+        """Any number of replications costs as much as the next multiple of this."""
+
+    @property
+    def capacity(self) -> int:
+        """The most replications that one call can take."""
+
+    @property
+    def working_memory(self) -> int:
+        """The bytes that a call is known to need."""
+
+    def compute(self, replications: range, lost: Lost) -> list[Block]:
+        """A block for each fit. It may stop early, after at least one replication."""

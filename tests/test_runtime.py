@@ -1,0 +1,45 @@
+"""What importing mcsim and running a study do to the process, and what they leave alone."""
+
+import jax
+import numpy as np
+import pytest
+
+from mcsim import _runtime
+from mcsim.engine import compiling
+
+
+def test_mcsim_turns_float64_on_and_touches_nothing_else(python, tmp_path):
+    script = """
+import os
+before = dict(os.environ)
+import mcsim
+import jax, jax.numpy as jnp
+assert jnp.zeros(1).dtype == "float64" and jax.device_count() == 1
+from tests.toys import run
+run()
+assert dict(os.environ) == before and not jax.config.jax_compilation_cache_dir
+"""
+    python(script, MCSIM_CACHE_DIR=str(tmp_path / "cache"), MCSIM_CORES="1")
+    assert len(list(tmp_path.glob("cache/*/*"))) == 1
+
+
+def test_slurm_limits_the_cores(monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    assert _runtime.allotted_cores() == 1
+
+
+def test_a_program_comes_from_the_disk_unless_it_is_damaged(tmp_path, monkeypatch):
+    def solve(scale):
+        function = lambda x: {"y": scale * jax.numpy.linalg.inv(x)}  # noqa: E731
+        return compiling.compile_for(jax.devices()[0], function, np.eye(2))(2 * np.eye(2))["y"][
+            0, 0
+        ]
+
+    monkeypatch.setenv("MCSIM_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(compiling, "_SECONDS_WORTH_KEEPING", 0)
+    assert solve(2.0) == 1
+    (file,) = tmp_path.glob("*/*")
+    file.write_bytes(file.read_bytes()[:-9])
+    assert (solve(2.0), solve(4.0)) == (1, 2)
+    monkeypatch.setattr(compiling, "_compile", lambda *_: pytest.fail("it compiled"))
+    assert (solve(2.0), solve(4.0)) == (1, 2)
