@@ -1,4 +1,4 @@
-"""Monte Carlo studies for econometricians, compiled with JAX.
+"""Monte Carlo studies for econometricians, compiled with JAX or in any Python.
 
 The public API is this module and `mcsim.designs`, `mcsim.estimators`, `mcsim.scorers`,
 `mcsim.numerics` and `mcsim.report`, as far as their `__all__` goes.
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
         FolderError,
         McsimError,
         Panel,
+        PythonDesign,
+        PythonEstimator,
         Sample,
         Scorer,
         SettingError,
@@ -47,6 +49,8 @@ __all__ = [
     "McsimError",
     "Panel",
     "Precision",
+    "PythonDesign",
+    "PythonEstimator",
     "Sample",
     "Scorer",
     "SettingError",
@@ -83,7 +87,8 @@ _runtime.turn_float64_on()
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(importlib.import_module(f"mcsim.{_HOMES.get(name, 'model')}"), name)
+        home = importlib.import_module(f"mcsim.{_HOMES.get(name, 'model')}")
+        return globals().setdefault(name, getattr(home, name))
     if name in _SUBPACKAGES:
         return importlib.import_module(f"mcsim.{name}")
     if name == "__version__":

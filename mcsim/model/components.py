@@ -1,16 +1,28 @@
-"""The three things that a user can write: a design, an estimator and a scorer."""
+"""Designs, estimators and scorers that JAX traces."""
 
 import abc
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from mcsim.model.results import Estimate, Sample
+from mcsim.model.data import Sample
+from mcsim.model.python_components import PythonDesign, PythonEstimator
+from mcsim.model.results import Estimate
 from mcsim.model.settings import Settings
 
 
-class Design(Settings):
+class TracedSettings(Settings, eqx.Module):
+    """Floats and arrays are traced; all other settings are static."""
+
+    def __check_init__(self) -> None:
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+            self._coerce_and_check()
+
+
+class Design(TracedSettings):
     """A data-generating process."""
 
     @abc.abstractmethod
@@ -22,7 +34,7 @@ class Design(Settings):
         return {}
 
 
-class Estimator(Settings):
+class Estimator(TracedSettings):
     """A method that is fitted to one sample.
 
     An infeasible benchmark sets `oracle = True` and gets a `Sample` with its latent part.
@@ -35,11 +47,14 @@ class Estimator(Settings):
         """Fit one sample. Raise `DataError` if its roles or shapes rule the method out."""
 
 
-class Scorer(Settings):
+class Scorer(TracedSettings):
     """Judges a fit against the latent part of its sample, within one replication."""
 
     def reference(self, design: Design, key: PRNGKeyArray) -> Any:
-        """Arrays that `score` needs and that are computed once a cell, from fresh samples."""
+        """Arrays that `score` needs and that are computed once a cell, from fresh samples.
+
+        With a `PythonDesign`, `key` is a NumPy generator, as its `simulate` takes.
+        """
         return None
 
     @abc.abstractmethod
@@ -47,3 +62,7 @@ class Scorer(Settings):
         self, estimate: Estimate, sample: Sample, reference: Any
     ) -> Mapping[str, Mapping[str, ArrayLike]]:
         """Scalars by quantity and then by score, as in `{"productivity": {"rmse": 0.02}}`."""
+
+
+AnyDesign = Design | PythonDesign
+AnyEstimator = Estimator | PythonEstimator

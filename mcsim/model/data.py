@@ -1,4 +1,4 @@
-"""The data shapes that the built-in designs and estimators share."""
+"""What designs return: a sample, and the data shapes that the built-in ones share."""
 
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -6,11 +6,28 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from mcsim.model.errors import DataError
 
 Columns = Mapping[str, ArrayLike]
+
+
+class Sample(eqx.Module):
+    """A sample with a part that an econometrician would not see.
+
+    Attributes:
+        observed: What `Estimator.fit` gets.
+        latent: Named arrays for oracles and scorers alone.
+        truth: True values that belong to this sample; they take precedence over `Design.truth`.
+        valid: False if the design failed, as when an equilibrium was not found.
+    """
+
+    observed: Any
+    latent: dict[str, Any] = eqx.field(default_factory=dict)
+    truth: dict[str, Any] = eqx.field(default_factory=dict)
+    valid: ArrayLike = True
 
 
 def _columns(role: str, columns: Columns | None) -> dict[str, Array]:
@@ -103,7 +120,9 @@ class Panel(eqx.Module):
     @property
     def mask(self) -> Bool[Array, "firms periods"]:
         """The observed rows."""
-        return jnp.ones(self.output.shape, bool) if self.observed is None else self.observed
+        # A Python estimator gets NumPy arrays, and should not have to start JAX for this.
+        library: Any = np if isinstance(self.output, np.ndarray) else jnp
+        return library.ones(self.output.shape, bool) if self.observed is None else self.observed
 
 
 class CrossSection(eqx.Module):

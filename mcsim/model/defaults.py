@@ -33,7 +33,7 @@ def adopt_untyped_values(cls: type, inherited: Mapping[str, Any]) -> None:
                 f"would hide it. Give the setting a value, as in `{name} = ...`, or rename one."
             )
         annotations[name] = inherited[name]
-        setattr(cls, name, _with_default(field, value))
+        setattr(cls, name, with_default(field, value))
         cls.__annotations__ = annotations
 
 
@@ -41,13 +41,14 @@ def _declares(cls: type, name: str) -> bool:
     return name in inspect.get_annotations(cls) and "__dataclass_fields__" in vars(cls)
 
 
-def _with_default(field: dataclasses.Field[Any], value: Any) -> dataclasses.Field[Any]:
+def with_default(field: dataclasses.Field[Any], value: Any) -> dataclasses.Field[Any]:
+    """A copy of a field with another default, which may be a list or an array."""
     if isinstance(value, dataclasses.Field):
         return value
     value = value.__func__ if isinstance(value, staticmethod) else value
     field = copy.copy(field)
     field.default, field.default_factory = value, dataclasses.MISSING
-    if type(value).__hash__ is None:  # a dataclass takes a list or an array only from a factory
+    if type(value).__hash__ is None:  # a dataclass takes those only from a factory
         field.default, field.default_factory = dataclasses.MISSING, lambda: value
     return field
 

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from mcsim.model.errors import McsimError, SettingError
+from mcsim.model.python_components import PythonSettings
 from mcsim.model.settings import Settings
 
 DIGEST_LENGTH = 20
@@ -54,6 +55,8 @@ def undescribed(value: Any) -> Iterator[Any]:
     """The parts of a value that its description does not tell from others of their kind."""
     if isinstance(value, Settings):
         yield from undescribed(value._values())
+        if isinstance(value, PythonSettings) and not value.__dataclass_params__.init:  # type: ignore[attr-defined]
+            yield value
     elif isinstance(value, Mapping | list | tuple):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from undescribed(item)

@@ -17,7 +17,7 @@ class DataError(McsimError, ValueError):
 
 
 class TraceError(McsimError):
-    """A design, estimator or scorer that JAX cannot trace, or that returns the wrong thing."""
+    """A design, estimator or scorer that cannot be traced or run, or returns the wrong thing."""
 
 
 class FolderError(McsimError):

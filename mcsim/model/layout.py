@@ -42,13 +42,16 @@ AVERAGES = {
     "scores": "mean_score",
     "rejected": "rejection_surface",
     "set_share": "mean_set_share",
+    "seconds": "mean_seconds",
+    "warned": "warning_rate",
 }
 
 # These say something about a failed fit too; all else would be a plausible number.
-KEPT_ON_FAILURE = ("status", "truth", "diagnostics")
+KEPT_ON_FAILURE = ("status", "truth", "diagnostics", "seconds", "warned", "message")
 
 GRID_PREFIX = "grid_"
-RESULT_DIMENSIONS = ("parameter", "test", "diagnostic", "quantity", "score", "outcome")
+RESULT_DIMENSIONS = ("parameter", "test", "diagnostic", "quantity", "score", "outcome", "warning")
+_ONLY_WITH_PYTHON = ("seconds", "message", "warned", "warning")
 _OTHER_NAMES = (
     *("estimator", "replication", "estimate", "std_error", "truth", "status", "df", "covered"),
     *("n_valid", "n_std_error", "n_interval", "n_paired", "n_run", "n_failed", "status_count"),
@@ -57,8 +60,10 @@ _OTHER_NAMES = (
 )
 
 
-def is_reserved(name: str) -> bool:
+def is_reserved(name: str, with_python: bool = False) -> bool:
     """Whether the draws or the summary use this name, so that a swept setting cannot."""
+    if name in _ONLY_WITH_PYTHON:
+        return with_python
     averaged = (*MEASURES, *AVERAGES.values())
     return (
         name in (*RESULT_DIMENSIONS, *_OTHER_NAMES, *AVERAGES)
@@ -67,11 +72,15 @@ def is_reserved(name: str) -> bool:
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     """The variables of a row in order, each with the labels of its dimensions."""
 
     variables: dict[str, dict[str, list[Any]]]
+
+    def __eq__(self, other: object) -> bool:
+        # The order of the variables is that of the columns.
+        return isinstance(other, Layout) and [*self.variables.items()] == [*other.variables.items()]
 
     def slices(self) -> Iterator[tuple[str, dict[str, list[Any]], slice]]:
         """Each variable, its labels, and the columns that hold it in C order."""
@@ -115,3 +124,7 @@ class Layout:
             source = next(part for variable, _, part in self.slices() if variable == name)
             result[:, targets.reshape(source.stop - source.start, -1)] = rows[:, source, None]
         return result
+
+
+# What is known of a Python estimator's rows in advance. Each block has the full layout.
+OPEN_LAYOUT = Layout({"status": {}, "seconds": {}})

@@ -1,29 +1,15 @@
-"""What designs and estimators return."""
+"""What estimators return."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
-
-import equinox as eqx
-from jaxtyping import Array, ArrayLike, Bool, Float
+from typing import TYPE_CHECKING
 
 from mcsim.model.status import Status
 
-
-class Sample(eqx.Module):
-    """A sample with a part that an econometrician would not see.
-
-    Attributes:
-        observed: What `Estimator.fit` gets.
-        latent: Named arrays for oracles and scorers alone.
-        truth: True values that belong to this sample; they take precedence over `Design.truth`.
-        valid: False if the design failed, as when an equilibrium was not found.
-    """
-
-    observed: Any
-    latent: dict[str, Any] = eqx.field(default_factory=dict)
-    truth: dict[str, Any] = eqx.field(default_factory=dict)
-    valid: ArrayLike = True
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Bool, Float
 
 
 @dataclass(frozen=True)
@@ -51,6 +37,8 @@ class ConfidenceSet:
 class Estimate:
     """The result of one fit. The mappings go from names to scalars, except `fitted`.
 
+    A pandas Series serves as a mapping, and a frame of two columns as `interval`.
+
     Attributes:
         value: The point estimates; empty for a test or a set.
         std_error: Standard errors, for any of the parameters.
@@ -74,4 +62,4 @@ class Estimate:
     diagnostics: Mapping[str, ArrayLike] = field(default_factory=dict)
     confidence_set: ConfidenceSet | None = None
     fitted: Mapping[str, Array] = field(default_factory=dict)
-    fitted_mask: Bool[Array, "..."] | None = None
+    fitted_mask: Bool[Array, ...] | None = None

@@ -7,10 +7,8 @@ import typing
 import weakref
 from collections.abc import Iterator, Mapping
 from dataclasses import MISSING
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from mcsim.model.coercion import coerce
@@ -22,12 +20,15 @@ _derived_defaults: weakref.WeakKeyDictionary[type, dict[str, set[str]]] = (
 )
 
 
-class Settings(eqx.Module):
-    """Annotated fields are the settings. Floats and arrays are traced; all else is static."""
+class Settings:
+    """Annotated fields are the settings. A subclass makes itself a dataclass."""
+
+    if typing.TYPE_CHECKING:
+        __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        parents = [base for base in reversed(cls.__bases__) if issubclass(base, Settings)]
+        parents = [base for base in reversed(cls.__bases__) if dataclasses.is_dataclass(base)]
         adopt_untyped_values(
             cls, {n: t for base in parents for n, t in setting_types(base).items()}
         )
@@ -43,9 +44,7 @@ class Settings(eqx.Module):
     def check(self) -> None:
         """Raise `ValueError` for impossible settings. Runs on construction, on plain numbers."""
 
-    def __check_init__(self) -> None:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
-            return
+    def _coerce_and_check(self) -> None:
         owner = type(self).__name__
         for name, annotation in setting_types(type(self)).items():
             value = coerce(f"{owner}.{name}", getattr(self, name), annotation)
@@ -86,7 +85,8 @@ class Settings(eqx.Module):
     def _replace(self, changes: Mapping[str, Any]) -> Self:
         if not changes:
             return self
-        if not _derives_settings(type(self)):
+        cls: Any = type(self)
+        if not _derives_settings(cls):
             return self._from_mapping({**self._values(), **changes})
         copy = self._from_mapping({**self._values(), **self._given(), **changes})
         # Replays and launchers make it anew from its values.
@@ -129,12 +129,21 @@ def _derives_settings(cls: type[Settings]) -> bool:
 
 
 def _same(one: Any, other: Any) -> bool:
-    return one is other or bool(eqx.tree_equal(one, other))
+    """Whether plain data are equal. Of other objects, only the kind can be compared."""
+    if isinstance(one, tuple | list) and isinstance(other, tuple | list):
+        return len(one) == len(other) and all(map(_same, one, other))
+    if np.isscalar(one) or hasattr(one, "__array__"):
+        return one is other or np.array_equal(one, other)
+    return type(one) is type(other)
+
+
+def setting_types(cls: type) -> dict[str, Any]:
+    """The annotation of each setting of a class."""
+    return _setting_types(cls)
 
 
 @functools.lru_cache(maxsize=256)
-def setting_types(cls: type) -> dict[str, Any]:
-    """The annotation of each setting of a class."""
+def _setting_types(cls: Any) -> dict[str, Any]:
     plain = {"float": float, "int": int, "bool": bool, "str": str}
     try:
         hints = typing.get_type_hints(cls, include_extras=True)

@@ -1,9 +1,15 @@
 """How a fit ended."""
 
-import enum
+from __future__ import annotations
 
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+import enum
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike
 
 
 class Status(enum.IntEnum):
@@ -20,6 +26,8 @@ class Status(enum.IntEnum):
     INVALID_P_VALUE = 7
     NEGATIVE_STD_ERROR = 8
     REVERSED_INTERVAL = 9
+    RAISED = 10
+    TIMED_OUT = 11
 
     @classmethod
     def of(
@@ -30,9 +38,11 @@ class Status(enum.IntEnum):
         not_converged: ArrayLike = False,
     ) -> Array:
         """The code of the first condition that holds, or `OK`. The conditions may be traced."""
-        code = jnp.where(not_converged, cls.NOT_CONVERGED.value, cls.OK.value)
-        code = jnp.where(singular, cls.SINGULAR.value, code)
-        return jnp.where(too_few_observations, cls.TOO_FEW_OBSERVATIONS.value, code)
+        jax, conditions = sys.modules.get("jax"), (too_few_observations, singular, not_converged)
+        xp: Any = jax.numpy if jax and any(isinstance(c, jax.Array) for c in conditions) else np
+        code = xp.where(not_converged, cls.NOT_CONVERGED.value, cls.OK.value)
+        code = xp.where(singular, cls.SINGULAR.value, code)
+        return xp.where(too_few_observations, cls.TOO_FEW_OBSERVATIONS.value, code)
 
     @property
     def label(self) -> str:
