@@ -1,5 +1,6 @@
 """From a cube of draws to a cube of performance measures."""
 
+import json
 import numbers
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -169,7 +170,7 @@ def _averaged(variable: xr.DataArray, ok: xr.DataArray, level: float) -> dict[st
         if variable.name == "p_value":
             slack = np.minimum(rounding_of(values), 1e-3 * (1 - level))
             values = stats.indicator(values <= 1 - level + slack, values)
-        binary = variable.name in ("p_value", "rejected")
+        binary = variable.name in ("p_value", "rejected", "warned")
         return *(stats.share(values) if binary else stats.average(values)), stats.count(values)
 
     inputs = [["replication"], ["replication"] if ok.ndim else []]
@@ -219,10 +220,17 @@ def _status_counts(status: xr.DataArray) -> dict[str, xr.DataArray]:
 
 
 def failures(draws: xr.Dataset) -> pd.DataFrame:
-    """A row for each fit that failed: its cell, estimator, replication and status."""
+    """A row for each fit that failed: its cell, estimator, replication, status and any message."""
     status = screened(draws)["status"]
     failed = np.nonzero((status.notnull() & ~status.isin([Status.OK, *_NOT_FITTED])).values)
     columns = {name: status[name].values[at] for name, at in zip(status.dims, failed, strict=True)}
     known = {code.value: code.label for code in Status}
     labels = [known.get(code, f"code {code}") for code in status.values[failed].tolist()]
-    return pd.DataFrame({**columns, "status": labels})
+    messages = [""] * len(labels)
+    if "message" in draws.data_vars:
+        texts = json.loads(draws["message"].attrs.get("texts", "[]"))
+        codes = draws["message"].transpose(*status.dims).values[failed].tolist()
+        messages = [texts[int(code)] if texts else "" for code in codes]
+    return pd.DataFrame(
+        {**columns, "status": labels} | ({} if "message" in columns else {"message": messages})
+    )

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -10,7 +9,7 @@ from dataclasses import dataclass, field
 
 from mcsim.engine import background
 from mcsim.engine.jobs import Job
-from mcsim.engine.work import SECONDS_PER_CALL, Lost, Work
+from mcsim.engine.work import SECONDS_PER_CALL, Lost, Work, timed
 from mcsim.model.blocks import Block
 
 _PROGRAMS_AHEAD = 2
@@ -25,13 +24,14 @@ class Group:
         prepare: Makes the work of each job, given a batch size or None.
         waiting: Ranges of replications, each with the position of its job.
         pace: Replications a second, once that is known.
-        stays_here: It cannot be computed in a worker.
+        stays_here: It cannot be computed in a worker, perhaps for a known `reason`.
     """
 
     jobs: Sequence[Job]
     prepare: Callable[[int | None], Sequence[Work]]
     is_python: bool
     stays_here: bool = False
+    reason: str = ""
     prepared: Future[Sequence[Work]] | None = None
     waiting: deque[tuple[int, range, Lost]] = field(init=False)
     pace: float | None = None
@@ -60,7 +60,7 @@ class Task:
     @property
     def call(self) -> Callable[[], tuple[list[Block], float]]:
         """Returns the blocks and the seconds that they took."""
-        return functools.partial(_timed, self.work, self.replications, self.lost)
+        return functools.partial(timed, self.work, self.replications, self.lost)
 
     def put_back(self, done: int = 0, lost: Lost | None = None) -> None:
         """Return what is not done, to be taken next."""
@@ -74,13 +74,6 @@ class Task:
         computed = math.ceil(done / self.work.batch) * self.work.batch
         group.pace = computed / max(seconds, 1e-6)
         group.size = min(int(group.pace * SECONDS_PER_CALL), _GROWTH * max(computed, group.size))
-
-
-def _timed(work: Work, replications: range, lost: Lost) -> tuple[list[Block], float]:
-    for parcel in work.parcels:
-        parcel.open()
-    started = time.perf_counter()
-    return work.compute(replications, lost), time.perf_counter() - started
 
 
 class Backlog:
@@ -138,7 +131,3 @@ class Backlog:
         groups = [g for g in self._groups if not g.is_python and not g.stays_here]
         paces = [group.pace for group in groups if group.pace]
         return sum(g.left / (g.pace or paces[-1]) for g in groups) if paces else 0.0
-
-    def python_left(self) -> int:
-        """The Python replications that workers could take."""
-        return sum(g.left for g in self._groups if g.is_python and not g.stays_here)

@@ -4,31 +4,34 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
-
-import jax
+from pathlib import Path
 
 from mcsim.engine.sources import line_of_error
 from mcsim.model import DataError, McsimError, TraceError
+from mcsim.model.python_components import PythonSettings
 
 _notices: ContextVar[dict[str, None]] = ContextVar("notices")
-_ADVICE: dict[Any, str] = {
-    jax.errors.TracerBoolConversionError: (
+# By the name of JAX's error.
+_ADVICE = {
+    "TracerBoolConversionError": (
         "A Python `if`, `while`, `and` or `or` depends on data or on a float setting. "
         "Use jnp.where, & and |, or jax.lax.while_loop; check settings in a `check` method."
     ),
-    jax.errors.TracerArrayConversionError: (
+    "TracerArrayConversionError": (
         "NumPy, SciPy or pandas was given a traced array. Use jax.numpy and jax.scipy."
     ),
-    jax.errors.NonConcreteBooleanIndexError: (
+    "NonConcreteBooleanIndexError": (
         "Selecting rows with a mask makes a shape depend on the data. "
         "Keep every row and weight it, as in jnp.where(mask, x, 0)."
     ),
-    (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError): (
+    **dict.fromkeys(
+        ("ConcretizationTypeError", "TracerIntegerConversionError"),
         "A Python number was needed where there is a traced one. Avoid float(), int() and the "
-        "math module on data and float settings, and annotate a setting that is a size as int."
+        "math module on data and float settings, and annotate a setting that is a size as int.",
     ),
 }
+_LONGEST_MESSAGE = 500
+_PYTHON_CLASSES = {"simulate": "PythonDesign", "truth": "PythonDesign", "fit": "PythonEstimator"}
 
 
 @contextlib.contextmanager
@@ -44,11 +47,29 @@ def blamed_on(owner: object, method: str) -> Iterator[None]:
     except (McsimError, MemoryError):
         raise
     except Exception as error:
-        advice = next((text for kind, text in _ADVICE.items() if isinstance(error, kind)), "")
-        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        if isinstance(owner, PythonSettings):
+            raise TraceError(f"{where} raised {describe_error(error)}") from error
         at = f" at {line}" if (line := line_of_error(error)) else ""
-        message = f"{where} cannot be traced by JAX{at}:\n  {cause}\n{advice}"
-        raise TraceError(message.rstrip()) from error
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        lines = [
+            f"{where} cannot be traced by JAX{at}:",
+            f"  {cause}",
+            _ADVICE.get(type(error).__name__),
+        ]
+        if method in _PYTHON_CLASSES and not isinstance(error, NameError | ImportError):
+            lines.append(
+                f"To run any Python code, uncompiled, subclass mcsim.{_PYTHON_CLASSES[method]}, "
+                "which gets a NumPy generator in place of the key."
+            )
+        raise TraceError("\n".join(filter(None, lines))) from error
+
+
+def describe_error(error: BaseException) -> str:
+    """An exception in one line, with the user's line that it came from."""
+    text = " ".join(str(error).split())[:_LONGEST_MESSAGE]
+    line = line_of_error(error)
+    at = f" (at {Path(line.file).name}:{line.number})" if line else ""
+    return f"{type(error).__name__}{': ' * bool(text)}{text}{at}"
 
 
 def notice(message: str) -> None:

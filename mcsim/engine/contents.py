@@ -9,7 +9,6 @@ import functools
 import hashlib
 import logging
 import numbers
-import random
 import sys
 from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass
@@ -21,11 +20,11 @@ import jax
 import numpy as np
 
 from mcsim.engine.functions import read_code, source_of
+from mcsim.engine.generators import GENERATORS
 from mcsim.engine.sources import is_library
 from mcsim.model.description import digest
+from mcsim.model.python_components import BOOKKEEPING
 from mcsim.model.settings import Settings
-
-GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 _PLAIN = (bool, int, float, complex, str, bytes, type(None))
 # Where decorators, partials, np.vectorize and SciPy's frozen laws keep what they were given.
@@ -122,7 +121,7 @@ class _Walk:
             self._container(value)
         elif type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
             self._table(value)
-        elif isinstance(value, eqx.Module) or self._is_own(type(value).__module__):
+        elif isinstance(value, eqx.Module | Settings) or self._is_own(type(value).__module__):
             self._instance(value)
         else:
             self._library_object(value)
@@ -231,18 +230,20 @@ class _Walk:
 
     def _instance(self, instance: Any) -> None:
         self._visit(type(instance))
-        if dataclasses.is_dataclass(instance):
+        cls = type(instance)
+        if isinstance(instance, eqx.Module):
             names = [field.name for field in dataclasses.fields(instance)]
         else:
-            slots = (vars(base).get("__slots__", ()) for base in type(instance).__mro__)
-            names = [*getattr(instance, "__dict__", ()), *(name for each in slots for name in each)]
-            cached = functools.cached_property
-            names = [n for n in names if not isinstance(getattr(type(instance), n, None), cached)]
-        if not isinstance(instance, eqx.Module):
+            slots = (name for base in cls.__mro__ for name in vars(base).get("__slots__", ()))
+            names = [
+                name
+                for name in (*getattr(instance, "__dict__", ()), *slots)
+                if name not in (*BOOKKEEPING, "__weakref__", "__dict__")
+                and not isinstance(getattr(cls, name, None), functools.cached_property)
+            ]
+        if not isinstance(instance, eqx.Module | Settings):
             self.unseen.append(instance)
-        self._named(
-            {name: getattr(instance, name, None) for name in names if name != "__weakref__"}
-        )
+        self._named({name: getattr(instance, name, None) for name in names})
 
     def _library_object(self, value: Any) -> None:
         self._note(type(value).__name__)

@@ -4,8 +4,6 @@ Draws from a generator that the traced code itself seeds are fixed on purpose, a
 """
 
 import contextlib
-import pickle
-import random
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from types import FrameType
@@ -14,7 +12,7 @@ from typing import Any, Protocol, TypeVar
 import jax
 import numpy as np
 
-from mcsim.engine.contents import GENERATORS
+from mcsim.engine.generators import GENERATORS, SHARED, states_kept, states_of
 from mcsim.engine.sources import Line, is_library
 
 
@@ -30,13 +28,11 @@ class _Sources:
     """The generators that exist already, and a count of those made from fresh entropy."""
 
     def __init__(self, reachable: Iterable[Any]) -> None:
-        shared = [np.random.random.__self__, random.random.__self__]  # type: ignore[attr-defined]
-        own = (each for each in reachable if isinstance(each, GENERATORS))
-        self.generators = [g for g in [*shared, *own] if not isinstance(g, random.SystemRandom)]
+        self.generators = [*SHARED, *(each for each in reachable if isinstance(each, GENERATORS))]
         self.unseeded = 0
 
     def states(self) -> list[bytes]:
-        return [pickle.dumps(generator) for generator in self.generators]
+        return states_of(self.generators)
 
     def mark(self) -> tuple[list[bytes], int]:
         return self.states(), self.unseeded
@@ -59,21 +55,10 @@ class _Sources:
     @contextlib.contextmanager
     def moved_on(self) -> Iterator[None]:
         """Give each generator another state for a while."""
-        saved = self.states()
-        for generator in self.generators:
-            generator.random()
-        try:
+        with states_kept(self.generators):
+            for generator in self.generators:
+                generator.random()
             yield
-        finally:
-            for generator, state in zip(self.generators, saved, strict=True):
-                _copy_state(pickle.loads(state), generator)
-
-
-def _copy_state(source: Any, target: Any) -> None:
-    if isinstance(target, np.random.Generator):
-        target.bit_generator.state = source.bit_generator.state
-    else:
-        target.__setstate__(source.__getstate__())
 
 
 def trace_watched(

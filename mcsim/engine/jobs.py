@@ -1,13 +1,13 @@
 """The unit of work: estimators to be fitted to the same replications of one design."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 
 from mcsim import _runtime
 from mcsim.engine import jaxprs
-from mcsim.engine.tracing import Traced, TracedFit
-from mcsim.model import Design, Estimator, Scorer, SettingError
+from mcsim.model import AnyDesign, AnyEstimator, PythonDesign, PythonEstimator, Scorer, SettingError
 from mcsim.model.description import describe
 
 
@@ -17,32 +17,42 @@ class Fit:
 
     series: str
     name: str
-    estimator: Estimator
+    estimator: AnyEstimator
     scorer: Scorer | None
-    traced: TracedFit
+    traced: Any  # a TracedFit or an UntracedFit
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
     """Fits that share each simulated sample."""
 
-    design: Design
-    traced: Traced
+    design: AnyDesign
+    traced: Any  # a Traced or an UntracedDesign
     fits: tuple[Fit, ...]
     seed: int
     stream: int
     replications: range
+    timeout: float | None = None
+    skip_unsuitable: bool = False
+
+    @property
+    def is_python(self) -> bool:
+        """Whether it has a Python design or estimator, and so cannot be one program."""
+        components = [self.design, *(fit.estimator for fit in self.fits)]
+        return any(isinstance(each, PythonDesign | PythonEstimator) for each in components)
 
     @property
     def largest_array(self) -> int:
         """The bytes of the largest array in one replication."""
-        return max(self.traced.largest_array, *(fit.traced.row.largest_array for fit in self.fits))
+        return max(self.traced.largest_array, *(fit.traced.largest_array for fit in self.fits))
 
 
-def check_memory(design: Design, traced: Traced, fit: TracedFit | None = None) -> None:
+def check_memory(design: AnyDesign, traced: Any, fit: Any = None) -> None:
     """Refuse a sample, or an array of its fit, that the machine cannot hold even once."""
+    if isinstance(design, PythonDesign):
+        return
     sample = sum(map(jaxprs.size_in_bytes, jax.tree.leaves(traced.output)))
-    needed = sample + max(traced.largest_array, fit.row.largest_array if fit else 0)
+    needed = sample + max(traced.largest_array, fit.largest_array if fit else 0)
     if needed > 2**28 and needed > (available := _runtime.available_memory()):
         sizes = {name: value for name, value in describe(design).items() if type(value) is int}
         raise SettingError(

@@ -7,11 +7,11 @@
 Only `fold_in` is used here: `split(k, n)[i]` equals `fold_in(k, i)`, so mixing them reuses keys.
 """
 
-import zlib
-
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
+
+from mcsim.engine.generators import stable_hash
 
 MOST_REPLICATIONS = 2**31
 _REFERENCE = np.uint32(2**32 - 1)
@@ -37,8 +37,3 @@ def estimator_key(root: PRNGKeyArray, replication: ArrayLike, name: str) -> PRNG
 def reference_key(root: PRNGKeyArray) -> PRNGKeyArray:
     """The key of a scorer's reference sample, which no replication shares."""
     return jax.random.fold_in(root, _REFERENCE)
-
-
-def stable_hash(text: str) -> np.uint32:
-    """A hash that, unlike Python's, is the same in every process."""
-    return np.uint32(zlib.crc32(text.encode()))

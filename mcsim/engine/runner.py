@@ -1,6 +1,9 @@
-"""Run jobs in short calls: in this process while a study is short, and else in workers."""
+"""Run jobs in short calls, in this process or in workers.
 
-import functools
+Compiled work stays here while it is short. Python work goes to workers at once, since only there
+can a crash or a hang cost one fit alone.
+"""
+
 import time
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -11,12 +14,18 @@ import scipy.linalg  # noqa: F401  (loads the BLAS of JAX's LAPACK calls, for th
 from threadpoolctl import threadpool_limits
 
 from mcsim import _runtime
-from mcsim.engine import background, compiled_work, program
+from mcsim.engine import background, compiled_work, python_work
 from mcsim.engine.backlog import Backlog, Group, Task
+from mcsim.engine.blame import describe_error
 from mcsim.engine.compiled_work import CompiledWork
 from mcsim.engine.devices import is_out_of_memory
+from mcsim.engine.groups import groups_of
 from mcsim.engine.jobs import Job
 from mcsim.engine.pool.workers import Pool, Worker, cause_of_death, idle_workers_have_jax
+from mcsim.engine.shipping import OutdatedWorker
+from mcsim.engine.signals import interruptible
+from mcsim.engine.sources import warn
+from mcsim.engine.time_limit import SECONDS_OF_GRACE
 from mcsim.model import McsimError
 from mcsim.model.blocks import Block
 
@@ -24,7 +33,8 @@ _SECONDS_BETWEEN_LOOKS = 0.05
 # Work for one core from which new workers pay, and from which idle ones do.
 _SECONDS_WORTH_STARTING = 4.0
 _SECONDS_WORTH_SENDING = 0.1
-_MOST_DEATHS = 3  # on the same replications
+_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGHUP")
+_MOST_DEATHS = 4  # on the same replications
 
 
 class Runner:
@@ -39,20 +49,10 @@ class Runner:
 
     def run(self, jobs: Sequence[Job]) -> Iterator[Block]:
         """The rows of all jobs, as they are computed."""
-        by_program: dict[Hashable, list[Job]] = {}
-        for job in jobs:
-            by_program.setdefault(program.signature_of(job), []).append(job)
-        on_cpu = len(self._devices) == 1 and self._devices[0].platform == "cpu"
-        groups = [
-            Group(each, functools.partial(self._prepare, each), False, stays_here=not on_cpu)
-            for each in by_program.values()
-        ]
+        groups = groups_of(jobs, self._devices, self._batch_size)
         # A threaded BLAS gains nothing on small matrices, and would fight the workers.
         with threadpool_limits(1, user_api="blas"):
             yield from _Dispatcher(groups, self._checkpoint).run()
-
-    def _prepare(self, jobs: Sequence[Job], batch: int | None) -> Sequence[Any]:
-        return compiled_work.prepare(jobs, self._devices, batch or self._batch_size)
 
 
 class _Dispatcher:
@@ -69,6 +69,7 @@ class _Dispatcher:
         self._compiled_to_workers = not self._can_run_here
         self._started_here = 0.0
         self._looked = 0.0
+        self._warned = False
 
     def run(self) -> Iterator[Block]:
         stopped = True
@@ -82,6 +83,7 @@ class _Dispatcher:
                 wait([*awaited, *self._running], _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
                 for future in [each for each in self._running if each.done()]:
                     yield from self._collect(future, *self._running.pop(future))
+                self._end_overdue()
             stopped = False
         finally:
             self._pool.release(self._busy(), stopped)
@@ -89,18 +91,24 @@ class _Dispatcher:
     def _busy(self) -> list[Any]:
         return [worker for _, worker in self._running.values()]
 
+    def _for_workers(self) -> list[Group]:
+        ready = [group for group in self._backlog.ready() if not group.stays_here]
+        return [group for group in ready if group.is_python or self._compiled_to_workers]
+
     def _staff(self) -> None:
         """Have as many workers as there is work for."""
         if time.monotonic() - self._looked < _SECONDS_BETWEEN_LOOKS and self._pool.workers:
             return
         self._looked = time.monotonic()
         self._compiled_to_workers = self._compiled_to_workers or self._workers_would_pay()
-        ready = [group for group in self._backlog.ready() if not group.stays_here]
-        if self._compiled_to_workers and ready:
-            works = [self._backlog.work_of(group) for group in ready]
-            tasks = sum(-(-g.left // work.batch) for g, work in zip(ready, works, strict=True))
+        if groups := self._for_workers():
+            works = [self._backlog.work_of(group) for group in groups]
+            tasks = sum(-(-g.left // work.batch) for g, work in zip(groups, works, strict=True))
             memory = max(work.working_memory for work in works)
-            self._pool.resize(tasks + len(self._running), True, memory, self._busy())
+            with_jax = any(
+                len(work.parcels) > g.is_python for g, work in zip(groups, works, strict=True)
+            )
+            self._pool.resize(tasks + len(self._running), with_jax, memory, self._busy())
 
     def _workers_would_pay(self) -> bool:
         if self._cores == 1:
@@ -116,37 +124,78 @@ class _Dispatcher:
     def _assign(self) -> None:
         workers = [worker for worker in self._pool.workers if worker.is_ready()]
         for worker in (each for each in workers if each not in self._busy()):
-            for group in [each for each in self._backlog.ready() if not each.stays_here][:1]:
-                task = self._backlog.take(group, len(workers))
-                worker.has_jax = True
+            for group in self._for_workers()[:1]:
+                task = self._backlog.take(group, len(self._pool.workers))
+                worker.has_jax |= not group.is_python
                 self._running[worker.submit(task.call, task.work.parcels)] = task, worker
-        if None not in self._busy():
-            helps = self._can_run_here and not workers
-            for group in [each for each in self._backlog.ready() if helps or each.stays_here][:1]:
+        if None in self._busy():
+            return
+        helps = self._can_run_here and not (workers and self._compiled_to_workers)
+        for group in self._backlog.ready():
+            if group.stays_here or (helps and not group.is_python):
                 task, self._started_here = self._backlog.take(group, 1), time.monotonic()
-                self._running[background.start(task.call, on_device=True)] = task, None
+                self._running[self._run_here(task)] = task, None
+                return
+
+    def _run_here(self, task: Task) -> Future[Any]:
+        if not task.group.is_python:
+            return background.start(task.call, on_device=True)
+        if not self._warned:
+            self._warned = True
+            warn(
+                "This study's Python code cannot be sent to a worker "
+                f"({task.group.reason or 'a compiled part of it calls Python'}). It runs in this "
+                "process, on one core, where a crash ends the run."
+            )
+        # On this thread, since what cannot be pickled is often tied to it.
+        future: Future[Any] = Future()
+        with interruptible():
+            future.set_result(task.call())
+        return future
 
     def _collect(self, future: Future[Any], task: Task, worker: Worker | None) -> list[Block]:
         if (error := future.exception()) is None:
             blocks, seconds = future.result()
             task.finished(blocks, seconds)
             return list(blocks)
-        task.put_back()
         if worker and (cause := cause_of_death(error)):
+            self._mourn(task, worker, cause)
+            return []
+        task.put_back()
+        if isinstance(error, McsimError | KeyboardInterrupt):
+            raise error
+        if worker and isinstance(error, OutdatedWorker):
             self._pool.discard(worker)
-            self._count_death(task, cause)
         elif worker and not is_out_of_memory(error):
-            task.group.stays_here = True  # it may need something that only this process has loaded
+            # It may need something that only this process has loaded. If not, it fails here too.
+            task.group.stays_here, task.group.reason = True, describe_error(error)
+        elif not isinstance(task.work, CompiledWork):
+            raise error
         elif task.prepared is task.group.prepared:  # or else a smaller batch is on its way
-            assert isinstance(task.work, CompiledWork)
-            batch = task.work.program.batch
-            smaller = compiled_work.smaller_batch(task.group.jobs[0], batch, error)
-            task.group.prepared = background.start(task.group.prepare, smaller)
+            batch = compiled_work.smaller_batch(task.group.jobs[0], task.work.program.batch, error)
+            task.group.prepared = background.start(task.group.prepare, batch)
         return []
 
-    def _count_death(self, task: Task, cause: str) -> None:
-        place = task.group, task.position, task.replications.start
+    def _end_overdue(self) -> None:
+        for future, (task, worker) in list(self._running.items()):
+            timeout = task.group.jobs[task.position].timeout
+            running = worker.pulse.read() if worker and timeout else None
+            if worker and timeout and running and running[1] > timeout + SECONDS_OF_GRACE:
+                del self._running[future]
+                self._pool.discard(worker)
+                task.put_back(lost={running[0]: python_work.timed_out(timeout, running[0])})
+
+    def _mourn(self, task: Task, worker: Worker, cause: str) -> None:
+        """Blame the call that a worker died in. A kill may have come from outside, so try again."""
+        running = worker.pulse.read()
+        self._pool.discard(worker)
+        step = running and running[0]
+        place = task.group, task.position, step or task.replications.start
         self._deaths[place] += 1
+        if step and (cause not in _FROM_OUTSIDE or self._deaths[place] > 1):
+            task.put_back(lost={step: python_work.crashed(cause, step)})
+            return
+        task.put_back()
         if self._deaths[place] >= _MOST_DEATHS:
             design = type(task.group.jobs[task.position].design).__name__
             raise McsimError(

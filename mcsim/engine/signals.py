@@ -6,6 +6,8 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
+_at_once: list[None] = []
+
 
 class Stopped(KeyboardInterrupt):
     """The run was told to stop, by the signal with this number."""
@@ -13,6 +15,9 @@ class Stopped(KeyboardInterrupt):
     def __init__(self, number: int) -> None:
         super().__init__(signal.Signals(number).name)
         self.number = number
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stopped, (self.number,)
 
 
 @contextlib.contextmanager
@@ -26,13 +31,21 @@ def stop_requests() -> Iterator[Callable[[], None]]:
 
     def note(number: int, frame: Any) -> None:
         received.append(number)
-        if len(received) > 1:
+        if len(received) > 1 or _at_once:
             raise Stopped(number)
 
     def check() -> None:
         if received:
             raise Stopped(received[0])
 
+    with handled_by(note):
+        yield check
+        check()
+
+
+@contextlib.contextmanager
+def handled_by(handler: Callable[[int, Any], None]) -> Iterator[None]:
+    """Give Ctrl-C and SIGTERM to a handler for a while."""
     numbers = [signal.SIGINT, signal.SIGTERM]
     if threading.current_thread() is not threading.main_thread():
         numbers = []
@@ -40,10 +53,19 @@ def stop_requests() -> Iterator[Callable[[], None]]:
     numbers = [
         n for n in numbers if signal.getsignal(n) in (signal.SIG_DFL, signal.default_int_handler)
     ]
-    previous = {number: signal.signal(number, note) for number in numbers}
+    previous = {number: signal.signal(number, handler) for number in numbers}
     try:
-        yield check
-        check()
+        yield
     finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
+
+
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Let the first signal raise, as the user's own Python code may never return."""
+    _at_once.append(None)
+    try:
+        yield
+    finally:
+        _at_once.pop()

@@ -9,10 +9,22 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mcsim.engine import record, tracing
+from mcsim.engine import keys, python_calls, record, tracing
 from mcsim.engine.blame import blamed_on
 from mcsim.engine.compiling import compile_for
-from mcsim.model import Design, Estimator, Sample, Status
+from mcsim.engine.generators import Generators
+from mcsim.engine.shipping import generators_in
+from mcsim.engine.untraced import as_arrays, truth_of
+from mcsim.model import (
+    AnyDesign,
+    AnyEstimator,
+    Design,
+    Estimator,
+    PythonDesign,
+    PythonEstimator,
+    Sample,
+    Status,
+)
 from mcsim.model.validity import faults
 
 
@@ -64,16 +76,55 @@ def fit_once(
     def fit(floats: Any, sample: Sample, key: PRNGKeyArray) -> Any:
         estimate = tracing.fit(tracing.with_floats(estimator, floats), sample, key)
         with blamed_on(estimator, "fit"):
-            variables = record.variables_of(estimate, sample.truth)
+            variables = record.variables_of(jax.numpy, estimate, sample.truth)
         labels.update({name: variable[0] for name, variable in variables.items()})
         values = {name: variable[1] for name, variable in variables.items()}
         return values, dict(estimate.fitted), estimate.fitted_mask
 
     sample = jax.tree.map(jax.numpy.asarray, sample)
     values, fitted, mask = evaluate(fit, tracing.floats_of(estimator), sample, key, jit=jit)
-    for code, where in faults(values):
-        if where.any() and values["status"] == Status.OK:
-            values["status"] = np.asarray(code.value)
-    if not sample.valid:
-        values["status"] = np.asarray(Status.INVALID_SAMPLE.value)
-    return SingleFit({name: (labels[name], values[name]) for name in labels}, fitted, mask)
+    return _checked({name: (labels[name], values[name]) for name in labels}, sample, fitted, mask)
+
+
+def _checked(variables: record.Variables, sample: Any, fitted: Any, mask: Any) -> SingleFit:
+    found = faults({name: values for name, (_, values) in variables.items()})
+    codes = [variables["status"][1], *(code for code, where in found if where.any())]
+    status = next(filter(None, codes), Status.OK) if sample.valid else Status.INVALID_SAMPLE
+    return SingleFit(variables | {"status": ({}, np.asarray(int(status)))}, fitted, mask)
+
+
+def draw_replication(design: AnyDesign, seed: int, stream: int, index: int, jit: bool) -> Sample:
+    """The sample of a study's replication. What a Python design raises passes through."""
+    if not isinstance(design, PythonDesign):
+        root = keys.stream_key(seed, np.uint32(stream))
+        return draw_once(design, keys.data_key(root, np.uint32(index)), jit)
+    truth = truth_of(design)
+    generators = Generators(seed, stream, *generators_in(design))
+    with generators.kept():
+        return Sample(*python_calls.draw(design, truth, generators.for_data(index)))
+
+
+def fit_replication(
+    estimator: AnyEstimator,
+    name: str,
+    sample: Sample,
+    seed: int,
+    stream: int,
+    index: int,
+    jit: bool = True,
+) -> SingleFit:
+    """A fit with the randomness that it has in a study. The same holds of what it raises."""
+    drawn = python_calls.Drawn.of(sample)
+    if not isinstance(estimator, PythonEstimator):
+        root = keys.stream_key(seed, np.uint32(stream))
+        key = keys.estimator_key(root, np.uint32(index), name)
+        return fit_once(estimator, as_arrays(drawn), key, jit)
+    data = python_calls.view_for(
+        estimator, drawn._replace(observed=python_calls.on_host(drawn.observed))
+    )
+    generators = Generators(seed, stream, *generators_in(estimator))
+    with generators.kept():
+        estimate = estimator.fit(data, generators.for_fit(index, name))
+        variables = record.variables_of(np, estimate, sample.truth)
+    fitted = {quantity: np.asarray(values) for quantity, values in estimate.fitted.items()}
+    return _checked(variables, sample, fitted, estimate.fitted_mask)

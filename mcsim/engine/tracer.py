@@ -1,7 +1,7 @@
 """The traces of one study, and the mistakes that can be read off them."""
 
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,23 @@ from mcsim.engine.sources import Line, line_of_method
 from mcsim.engine.tracing import (
     Traced,
     TracedFit,
+    has_reference,
     structure_of,
     trace_design,
     trace_fit,
+    trace_reference,
     without_floats,
 )
-from mcsim.model import Design, Estimator, Scorer
+from mcsim.engine.untraced import UntracedDesign, UntracedFit, shapes_of
+from mcsim.model import (
+    AnyDesign,
+    AnyEstimator,
+    Design,
+    Estimator,
+    PythonDesign,
+    PythonEstimator,
+    Scorer,
+)
 
 _MOST_BUILT_IN = 256
 # A user's code can change between studies through a global or a notebook cell; ours cannot.
@@ -41,29 +52,66 @@ class Tracer:
             self._contents[key] = contents_of(without_floats(components))
         return self._contents[key]
 
-    def design(self, design: Design) -> Traced:
-        """The trace of a design."""
+    def design(self, design: AnyDesign) -> Any:
+        """The `Traced` of a design, or the `UntracedDesign` of a Python one."""
         traces, key = self._place_of(design)
-        if key not in traces:
-            traces[key] = self._watched(lambda: trace_design(design), "simulate", design)
-            if traces is self._traces:
-                self._check_keys(traces[key], _method(design, "simulate"))
-                self._check_precision(traces[key], _method(design, "simulate"))
+        if key in traces:
+            return traces[key]
+        if isinstance(design, PythonDesign):
+            return traces.setdefault(key, UntracedDesign(design, self.contents(design)))
+        traces[key] = self._watched(lambda: trace_design(design), "simulate", design)
+        if traces is self._traces:
+            self._check_keys(traces[key], _method(design, "simulate"))
+            self._check_precision(traces[key], _method(design, "simulate"))
         return traces[key]
 
-    def fit(self, design: Design, estimator: Estimator, scorer: Scorer | None) -> TracedFit:
-        """The trace of an estimator and scorer on a design."""
-        shape = self.design(design).output
+    def fit(self, design: AnyDesign, estimator: AnyEstimator, scorer: Scorer | None) -> Any:
+        """The `TracedFit` of an estimator and scorer, or the `UntracedFit` of a Python one."""
         traces, key = self._place_of(design, estimator, scorer)
         if key not in traces:
-            traces[key] = traced = self._watched(
-                lambda: trace_fit(design, shape, estimator, scorer), "fit", estimator, scorer
-            )
-            if not _are_built_in(estimator):
-                self._check_keys(traced.row, _method(estimator, "fit"))
-            if traced.reference and not _are_built_in(scorer):
-                self._check_keys(traced.reference, _method(scorer, "reference"))
+            if isinstance(estimator, PythonEstimator):
+                reference = (
+                    None if isinstance(design, PythonDesign) else self._reference(design, scorer)
+                )
+                traces[key] = UntracedFit(self.contents(estimator, scorer), reference)
+            else:
+                traces[key] = self._trace_fit(design, estimator, scorer)
         return traces[key]
+
+    def _trace_fit(
+        self, design: AnyDesign, estimator: Estimator, scorer: Scorer | None
+    ) -> TracedFit:
+        simulate = self.design(design)
+        if isinstance(design, PythonDesign):
+            reference = shapes_of(simulate.reference(scorer, 0, 0))
+            # Each cell of a Python design is an object of its own, but its shapes may be shared.
+            leaves, tree = jax.tree.flatten((simulate.output, reference))
+            key: Hashable = tuple(leaves), tree, structure_of((estimator, scorer))
+        else:
+            reference, key = self._reference(design, scorer), None
+        if key in self._traces:
+            return cast(TracedFit, self._traces[key])
+        traced: TracedFit = self._watched(
+            lambda: trace_fit(simulate.output, estimator, scorer, reference),
+            "fit",
+            estimator,
+            scorer,
+        )
+        if not _are_built_in(estimator):
+            self._check_keys(traced.row, _method(estimator, "fit"))
+        if key is not None:
+            self._traces[key] = traced
+        return traced
+
+    def _reference(self, design: Design, scorer: Scorer | None) -> Traced | None:
+        if not has_reference(scorer):
+            return None
+        traced: Traced = self._watched(
+            lambda: trace_reference(design, scorer), "reference", scorer, design
+        )
+        if not _are_built_in(scorer):
+            self._check_keys(traced, _method(scorer, "reference"))
+        return traced
 
     def _place_of(self, *components: Any) -> tuple[dict[Hashable, Any], Hashable]:
         if len(_built_in) > _MOST_BUILT_IN:
@@ -77,7 +125,8 @@ class Tracer:
             self._warn(
                 f"{_method(components[0], method)} draws from NumPy, SciPy or Python's random "
                 f"module at {line or line_of_method(components[0], method)}. That runs once, so "
-                "every replication gets the same numbers. Draw from the key with jax.random. To "
+                "every replication gets the same numbers. Draw from the key with jax.random, or "
+                "subclass mcsim.PythonDesign or mcsim.PythonEstimator. To "
                 "hold them fixed on purpose, draw them there from np.random.default_rng(seed)."
             )
         return traced

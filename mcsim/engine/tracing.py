@@ -32,7 +32,8 @@ from mcsim.model.layout import Layout
 
 
 def _is_traced(leaf: Any) -> bool:
-    return isinstance(leaf, float | np.floating | np.ndarray | jax.Array)
+    numbers = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc"
+    return numbers or isinstance(leaf, float | np.floating | jax.Array)
 
 
 def floats_of(settings: Any) -> list[Any]:
@@ -101,14 +102,19 @@ class Traced:
         return key_flow.uses_key(self.jaxpr)
 
     @cached_property
-    def callbacks(self) -> list[Any]:
-        """The Python functions whose results it uses."""
-        return jaxprs.callbacks(self.jaxpr)
+    def calls_python(self) -> bool:
+        """Whether it uses the results of Python functions."""
+        return bool(jaxprs.callbacks(self.jaxpr))
 
     @cached_property
     def unseen(self) -> tuple[Any, ...]:
         """The objects that those use and that the fingerprint may not cover."""
-        return contents_of(self.callbacks).unseen
+        return contents_of(jaxprs.callbacks(self.jaxpr)).unseen
+
+    @property
+    def truth(self) -> dict[str, Any]:
+        """Of a design, the shapes of its true values."""
+        return dict(self.output.truth)
 
     @cached_property
     def identity(self) -> Hashable:
@@ -131,9 +137,19 @@ class TracedFit:
         return digest(self.row.fingerprint, reference, list(self.layout.variables.items()))
 
     @property
-    def callbacks(self) -> list[Any]:
-        """The Python functions whose results it uses."""
-        return self.row.callbacks + (self.reference.callbacks if self.reference else [])
+    def is_random(self) -> bool:
+        """Whether its results depend on its key."""
+        return self.row.is_random
+
+    @property
+    def largest_array(self) -> int:
+        """The bytes of its largest array."""
+        return self.row.largest_array
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether it uses the results of Python functions."""
+        return self.row.calls_python or bool(self.reference and self.reference.calls_python)
 
     @property
     def unseen(self) -> tuple[Any, ...]:
@@ -149,13 +165,13 @@ def abstract_key() -> Any:
 def draw(design: Design, key: PRNGKeyArray) -> Sample:
     """One sample, with the whole truth attached."""
     with blamed_on(design, "truth"):
-        truth = record.scalars("its result", design.truth())
+        truth = record.scalars(jnp, "its result", design.truth())
     with blamed_on(design, "simulate"):
         drawn = design.simulate(key)
         if drawn is None:
             raise TraceError("it returned None. Return the sample, as in {'x': x}.")
         sample = drawn if isinstance(drawn, Sample) else Sample(drawn)
-        truth |= record.scalars("Sample.truth", sample.truth)
+        truth |= record.scalars(jnp, "Sample.truth", sample.truth)
         return jax.tree.map(jnp.asarray, dataclasses.replace(sample, truth=truth))
 
 
@@ -176,16 +192,29 @@ def trace_design(design: Design) -> Traced:
     )
 
 
-def trace_fit(
-    design: Design, sample_shape: Sample, estimator: Estimator, scorer: Scorer | None
-) -> TracedFit:
-    """Trace an estimator and its scorer on a design's sample."""
-    layouts = []
+def has_reference(scorer: Scorer | None) -> bool:
+    """Whether a scorer computes something once a cell."""
+    return scorer is not None and type(scorer).reference is not Scorer.reference
+
+
+def trace_reference(design: Design, scorer: Scorer | None) -> Traced | None:
+    """(floats, key) -> what the scorer computes once a cell."""
 
     def reference_of(floats: Sequence[Any], key: PRNGKeyArray) -> Any:
         traced_design, traced_scorer = with_floats((design, scorer), floats)
         with blamed_on(scorer, "reference"):
             return traced_scorer.reference(traced_design, key)
+
+    if not has_reference(scorer):
+        return None
+    return Traced.of(reference_of, floats_of((design, scorer)), abstract_key())
+
+
+def trace_fit(
+    sample_shape: Sample, estimator: Estimator, scorer: Scorer | None, reference: Any
+) -> TracedFit:
+    """Trace an estimator and its scorer. `reference` is the scorer's trace, or its shapes."""
+    layouts = []
 
     def row_of(floats: Sequence[Any], sample: Sample, reference: Any, key: PRNGKeyArray) -> Any:
         traced_estimator, traced_scorer = with_floats((estimator, scorer), floats)
@@ -193,16 +222,15 @@ def trace_fit(
         if scorer is not None and isinstance(estimate, Estimate):
             with blamed_on(scorer, "score"):
                 scored = traced_scorer.score(estimate, sample, reference).items()
-                scores = {name: record.scalars(f"[{name!r}]", row) for name, row in scored}
+                scores = {name: record.scalars(jnp, f"[{name!r}]", row) for name, row in scored}
         with blamed_on(estimator, "fit"):
-            layout, row = record.to_row(estimate, sample, scores)
+            layout, row = record.to_row(
+                jnp, record.variables_of(jnp, estimate, sample.truth), sample.valid, scores
+            )
         layouts.append(layout)
         return row
 
-    key = abstract_key()
-    reference = None
-    if scorer is not None and type(scorer).reference is not Scorer.reference:
-        reference = Traced.of(reference_of, floats_of((design, scorer)), key)
-    floats = floats_of((estimator, scorer))
-    row = Traced.of(row_of, floats, sample_shape, reference and reference.output, key)
-    return TracedFit(row, reference, layouts[0])
+    traced = reference if isinstance(reference, Traced) else None
+    arguments = floats_of((estimator, scorer)), sample_shape, traced.output if traced else reference
+    row = Traced.of(row_of, *arguments, abstract_key())
+    return TracedFit(row, traced, layouts[0])

@@ -1,5 +1,6 @@
 """A job that is ready to be computed, here or in a worker."""
 
+import time
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
@@ -35,3 +36,11 @@ class Work(Protocol):
 
     def compute(self, replications: range, lost: Lost) -> list[Block]:
         """A block for each fit. It may stop early, after at least one replication."""
+
+
+def timed(work: Work, replications: range, lost: Lost) -> tuple[list[Block], float]:
+    """The blocks, and the seconds that they took once all was loaded."""
+    for parcel in work.parcels:
+        parcel.open()
+    started = time.perf_counter()
+    return work.compute(replications, lost), time.perf_counter() - started

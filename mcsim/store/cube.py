@@ -1,5 +1,7 @@
 """Assemble rows into the one labelled cube of draws."""
 
+import itertools
+import json
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,20 +10,35 @@ import numpy as np
 import xarray as xr
 
 from mcsim.model import Status
+from mcsim.model.blocks import Block
 from mcsim.model.layout import GRID_PREFIX, Layout
 from mcsim.model.validity import screened
 from mcsim.store.manifest import CellRecord, Manifest
 from mcsim.store.rows import Rows
 
 _ALWAYS = {"estimate": ("parameter",), "std_error": ("parameter",), "truth": ("parameter",)}
-_DTYPES = {"status": np.int8, "rejected": np.float32, "covered": np.float32}
+_DTYPES = {
+    "status": np.int8,
+    "rejected": np.float32,
+    "covered": np.float32,
+    "warned": np.float32,
+    "message": np.int32,
+}
+_EMPTY = {"status": Status.NOT_RUN.value, "message": 0}
 
 
-def _variables(manifest: Manifest) -> tuple[dict[str, tuple[str, ...]], dict[str, list[Any]]]:
+def _variables(
+    manifest: Manifest, rows: Rows | None = None
+) -> tuple[dict[str, tuple[str, ...]], dict[str, list[Any]]]:
     """The dimensions of each variable and the labels of each, over all estimators."""
     dimensions: dict[str, tuple[str, ...]] = {**_ALWAYS, "status": ()}
     labels: dict[str, dict[Any, None]] = {"parameter": {}}
-    for layout in manifest.layouts.values():
+    found = (
+        (rows.layout(key, cell.replications) for cell in manifest.cells for key in cell.series)
+        if rows
+        else ()
+    )
+    for layout in (*manifest.layouts.values(), *(each.variables for each in found if each)):
         for variable, own in layout.items():
             dimensions[variable] = tuple(dict.fromkeys([*dimensions.get(variable, ()), *own]))
             for dimension, values in own.items():
@@ -37,9 +54,9 @@ def _estimators(manifest: Manifest) -> list[str]:
     return list(dict.fromkeys(manifest.series[key].name for key in keys))
 
 
-def coordinates(manifest: Manifest) -> dict[str, list[Any]]:
+def coordinates(manifest: Manifest, rows: Rows | None = None) -> dict[str, list[Any]]:
     """The labels of each dimension that has any."""
-    labels = {**manifest.axes, "estimator": _estimators(manifest), **_variables(manifest)[1]}
+    labels = {**manifest.axes, "estimator": _estimators(manifest), **_variables(manifest, rows)[1]}
     return {dimension: values for dimension, values in labels.items() if values}
 
 
@@ -67,7 +84,10 @@ def assemble(manifest: Manifest, rows: Rows) -> xr.Dataset:
     replications = max(cell.replications for cell in manifest.cells)
     if not finished:
         replications = min(replications, max(rows.reach(), 1))
-    dimensions, labels = _variables(manifest)
+    dimensions, labels = _variables(manifest, rows)
+    messages = _message_codes(manifest, rows)
+    if messages:
+        dimensions["message"] = ()
     leading = {**manifest.axes, "estimator": _estimators(manifest)}
     positions = {
         dimension: {label: position for position, label in enumerate(values)}
@@ -76,7 +96,7 @@ def assemble(manifest: Manifest, rows: Rows) -> xr.Dataset:
     arrays = {
         variable: np.full(
             [*(len(positions[name]) for name in (*leading, *own)), replications],
-            Status.NOT_RUN if variable == "status" else np.nan,
+            _EMPTY.get(variable, np.nan),
             _DTYPES.get(variable, np.float64),
         )
         for variable, own in dimensions.items()
@@ -88,7 +108,9 @@ def assemble(manifest: Manifest, rows: Rows) -> xr.Dataset:
             targets = {variable: array[index] for variable, array in arrays.items()}
             if layout := manifest.layout(key):
                 blocks = list(rows.blocks(key, cell.replications))
-                _fill(targets, dimensions, positions, layout, blocks)
+                for own, run in itertools.groupby(blocks, lambda block: block.layout):
+                    _fill(targets, dimensions, positions, own or layout, list(run))
+                _fill_notes(targets, blocks, messages)
             else:
                 targets["status"][: cell.replications] = Status.NOT_APPLICABLE
     draws = xr.Dataset(
@@ -104,6 +126,8 @@ def assemble(manifest: Manifest, rows: Rows) -> xr.Dataset:
             "study": manifest.identity,
         },
     )
+    if messages:
+        draws["message"].attrs = {"texts": json.dumps(["", *messages])}
     codes = list(Status)
     if manifest.format_version == 1:  # it opens as it was written
         codes = [code for code in codes if code <= Status.NOT_APPLICABLE]
@@ -128,7 +152,7 @@ def _fill(
     dimensions: dict[str, tuple[str, ...]],
     positions: dict[str, dict[Any, int]],
     layout: Layout,
-    blocks: Sequence[tuple[int, np.ndarray]],
+    blocks: Sequence[Block],
 ) -> None:
     for variable, own, columns in layout.slices():
         # A surface over fewer parameters than another estimator's is constant in the others.
@@ -136,6 +160,28 @@ def _fill(
         target = targets[variable].transpose([*map(dimensions[variable].index, order), len(order)])
         index = np.ix_(*([positions[name][label] for label in own[name]] for name in own))
         shape = [*map(len, own.values()), *[1] * (len(order) - len(own))]
-        for first, block in blocks:
-            place: Any = (*index, ..., slice(first, first + len(block)))
-            target[place] = block[:, columns].T.reshape(*shape, len(block))
+        for block in blocks:
+            place: Any = (*index, ..., slice(block.first, block.stop))
+            target[place] = block.rows[:, columns].T.reshape(*shape, len(block.rows))
+
+
+def _message_codes(manifest: Manifest, rows: Rows) -> dict[str, int]:
+    """A number for each text. A text for each fit would take more room than all else."""
+    texts = dict.fromkeys(
+        text
+        for cell in manifest.cells
+        for key in cell.series
+        for block in rows.blocks(key, cell.replications)
+        for _, text in sorted(block.messages.items())
+    )
+    return {text: code for code, text in enumerate(texts, 1)}
+
+
+def _fill_notes(
+    targets: dict[str, np.ndarray], blocks: Sequence[Block], codes: dict[str, int]
+) -> None:
+    for block in blocks:
+        for replication, text in block.messages.items():
+            targets["message"][replication] = codes[text]
+        if block.layout and "warned" in targets:
+            np.nan_to_num(targets["warned"][..., block.first : block.stop], copy=False)

@@ -1,14 +1,18 @@
 """The rows computed so far, in memory and as checkpoints."""
 
+import json
 import logging
 import re
 import sys
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from mcsim.model.blocks import Block, joined
+from mcsim.model.layout import Layout
 from mcsim.store.files import write_atomically
 
 CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
@@ -20,47 +24,45 @@ class Rows:
 
     def __init__(self, folder: Path | None = None) -> None:
         self._folder = folder
-        self._blocks: dict[str, list[tuple[int, np.ndarray]]] = defaultdict(list)
-        self._unsaved: dict[str, list[tuple[int, np.ndarray]]] = defaultdict(list)
+        self._blocks: dict[str, list[Block]] = defaultdict(list)
+        self._unsaved: dict[str, list[Block]] = defaultdict(list)
         self._read: set[Path] = set()
 
-    def add(self, series: str, first: int, rows: np.ndarray) -> None:
+    def add(self, block: Block) -> None:
         """Take the rows of consecutive replications."""
-        self._blocks[series].append((first, rows))
+        self._blocks[block.series].append(block)
         if self._folder is not None:
-            self._unsaved[series].append((first, rows))
+            self._unsaved[block.series].append(block)
 
-    def blocks(self, series: str, stop: int) -> Iterator[tuple[int, np.ndarray]]:
+    def blocks(self, series: str, stop: int = sys.maxsize) -> Iterator[Block]:
         """The stored rows of the replications below `stop`, in order and once each."""
         reached = 0
-        for first, rows in sorted(self._blocks[series], key=lambda block: block[0]):
-            start, end = max(first, reached), min(first + len(rows), stop)
+        for block in sorted(self._blocks[series], key=lambda block: block.first):
+            start, end = max(block.first, reached), min(block.stop, stop)
             if start < end:
-                yield start, rows[start - first : end - first]
+                yield block.between(start, end)
                 reached = end
 
     def has(self, series: str) -> bool:
         """Whether a series has any row."""
         return bool(self._blocks[series])
 
-    def stacked(self, series: str) -> tuple[np.ndarray, np.ndarray]:
-        """The replications that a series has, and their rows."""
-        blocks = list(self.blocks(series, sys.maxsize))
-        indices = [np.arange(first, first + len(rows)) for first, rows in blocks]
-        return np.concatenate(indices), np.concatenate([rows for _, rows in blocks])
+    def layout(self, series: str, stop: int = sys.maxsize) -> Layout | None:
+        """What the rows of a Python estimator hold between them."""
+        layouts = [block.layout for block in self.blocks(series, stop) if block.layout]
+        return Layout.union(layouts) if layouts else None
 
     def missing(self, series: str, wanted: range) -> tuple[range, ...]:
         """The wanted replications that have no row."""
         gaps, reached = [], wanted.start
-        for first, rows in self.blocks(series, wanted.stop):
-            gaps.append(range(reached, first))
-            reached = max(reached, first + len(rows))
+        for block in self.blocks(series, wanted.stop):
+            gaps.append(range(reached, block.first))
+            reached = max(reached, block.stop)
         return tuple(gap for gap in [*gaps, range(reached, wanted.stop)] if gap)
 
     def reach(self) -> int:
         """One past the highest replication of any series."""
-        blocks = (block for series in self._blocks.values() for block in series)
-        return max((first + len(rows) for first, rows in blocks), default=0)
+        return max((block.stop for series in self._blocks.values() for block in series), default=0)
 
     def release(self) -> None:
         """Free the memory of the rows, once they are saved and in a cube."""
@@ -70,26 +72,29 @@ class Rows:
     def save(self) -> None:
         """Write one checkpoint for each run of new rows."""
         for series in list(self._unsaved):
-            runs: list[tuple[int, list[np.ndarray]]] = []
-            reached = -1
-            for first, rows in self._unsaved[series]:
-                if first != reached:
-                    runs.append((first, []))
-                runs[-1][1].append(rows)
-                reached = first + len(rows)
-            for first, parts in runs:
-                self._write(series, first, np.concatenate(parts))
+            runs: list[list[Block]] = []
+            for block in sorted(self._unsaved[series], key=lambda block: block.first):
+                if not runs or block.first != runs[-1][-1].stop:
+                    runs.append([])
+                runs[-1].append(block)
+            for run in runs:
+                self._write(joined(run))
             del self._unsaved[series]
 
-    def _write(self, series: str, first: int, rows: np.ndarray) -> None:
+    def _write(self, block: Block) -> None:
         assert self._folder is not None
-        path = self._folder / series / f"{first}-{first + len(rows)}.npz"
+        path = self._folder / block.series / f"{block.first}-{block.stop}.npz"
+        fields: dict[str, Any] = {"rows": block.rows, "series": block.series, "first": block.first}
+        if block.layout or block.messages or block.warnings:
+            layout = block.layout and block.layout.variables
+            notes = {"layout": layout, "messages": block.messages, "warnings": block.warnings}
+            fields["notes"] = np.bytes_(json.dumps(notes))
 
         def write(partial: Path) -> None:
             # Wide rows are rejection surfaces, which compress a hundredfold; estimates do not.
-            store = np.savez_compressed if rows.shape[1] > 200 else np.savez
+            store = np.savez_compressed if block.rows.shape[1] > 200 else np.savez
             with partial.open("wb") as file:
-                store(file, rows=rows, series=series, first=first)
+                store(file, **fields)
 
         write_atomically(path, write)
         self._read.add(path)
@@ -102,20 +107,24 @@ class Rows:
             for path in sorted(set((self._folder / series).glob("*.npz")) - self._read):
                 if not (name := CHUNK_NAME.fullmatch(path.name)):
                     continue
-                first, stop = map(int, name.groups())
-                rows = _read_chunk(path, series, first, (stop - first, width))
-                if rows is not None:
-                    self._blocks[series].append((first, rows))
+                replications = range(*map(int, name.groups()))
+                if (block := _read_chunk(path, series, replications, width)) is not None:
+                    self._blocks[series].append(block)
                     self._read.add(path)
-                elif self.missing(series, range(first, stop)):
+                elif self.missing(series, replications):
                     _log.warning("The checkpoint %s is damaged and is not used.", path)
 
 
-def _read_chunk(path: Path, series: str, first: int, shape: tuple[int, int]) -> np.ndarray | None:
+def _read_chunk(path: Path, series: str, replications: range, width: int) -> Block | None:
     try:
         with path.open("rb") as file, np.load(file) as chunk:  # reading checks the zip's CRC
             rows = chunk["rows"]
-            belongs = chunk["series"] == series and chunk["first"] == first
+            belongs = chunk["series"] == series and chunk["first"] == replications.start
+            notes = json.loads(chunk["notes"].item()) if "notes" in chunk else {}
     except Exception:  # a damaged zip fails in many ways
         return None
-    return rows if belongs and rows.shape == shape else None
+    layout = Layout(notes["layout"]) if notes.get("layout") else None
+    if not belongs or rows.shape != (len(replications), layout.width if layout else width):
+        return None
+    messages = {int(at): text for at, text in notes.get("messages", {}).items()}
+    return Block(series, replications.start, rows, layout, messages, notes.get("warnings", {}))

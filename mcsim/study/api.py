@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import xarray as xr
 
 from mcsim._runtime import standard_numbers
-from mcsim.model import Design, Estimator, Scorer, SettingError
+from mcsim.model import AnyDesign, AnyEstimator, Scorer, SettingError
 from mcsim.model.coercion import coerce
 from mcsim.store.folder import RunFolder
 from mcsim.study.execution import execute
@@ -18,14 +18,15 @@ from mcsim.study.sweep import Cell, Sweep, expand
 
 @standard_numbers()
 def run(
-    design: Design | Mapping[str, Design],
-    estimators: Mapping[str, Estimator] | Estimator,
+    design: AnyDesign | Mapping[str, AnyDesign],
+    estimators: Mapping[str, AnyEstimator] | AnyEstimator,
     *,
     replications: int = 1000,
     seed: int = 0,
     sweep: Sweep = None,
     scorer: Scorer | None = None,
     until: Precision | None = None,
+    timeout: float | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     recompute: Sequence[str] = (),
@@ -45,6 +46,7 @@ def run(
         sweep: Settings and their values, as in `{"n": [10, 100]}`. Each becomes a dimension.
         scorer: Judges fitted functions against the latent part of each sample.
         until: Stop each cell at this precision.
+        timeout: The seconds after which a Python fit or design gets the status `TIMED_OUT`.
         out: A run folder to write, resume or extend.
         overwrite: Replace the study that `out` holds.
         recompute: Estimators to compute again, by name. `out` keeps the others' draws.
@@ -58,6 +60,7 @@ def run(
     options = Options(
         replications=replications,
         until=until,
+        timeout=timeout,
         common_random_numbers=common_random_numbers,
         skip_unsuitable=skip_unsuitable,
         overwrite=overwrite,
@@ -75,6 +78,7 @@ def run(
         "replications": options.replications,
         "seed": bases[0].seed,
         "until": until,
+        "timeout": options.timeout,
         "common_random_numbers": common_random_numbers,
         "skip_unsuitable": skip_unsuitable,
     }
@@ -84,22 +88,22 @@ def run(
 
 def base_cells(design: Any, estimators: Any, scorer: Any, seed: Any) -> list[Cell]:
     """One cell for each design, before any sweep."""
-    if isinstance(estimators, Estimator):
+    if isinstance(estimators, AnyEstimator):
         estimators = {type(estimators).__name__: estimators}
-    named = _by_name("estimators", estimators, Estimator)
+    named = _by_name("estimators", estimators, AnyEstimator)
     if scorer is not None:
         _check_instance("scorer", scorer, Scorer)
     seed = coerce("seed", seed, Seed)
     if isinstance(design, Mapping):
-        designs = _by_name("designs", design, Design).items()
+        designs = _by_name("designs", design, AnyDesign).items()
         return [Cell(each, named, scorer, seed, {"design": name}) for name, each in designs]
-    _check_instance("design", design, Design)
+    _check_instance("design", design, AnyDesign)
     return [Cell(design, named, scorer, seed)]
 
 
-def _by_name(what: str, components: Any, kind: type) -> dict[str, Any]:
+def _by_name(what: str, components: Any, kind: Any) -> dict[str, Any]:
     if not isinstance(components, Mapping) or not components:
-        raise SettingError(f"{what} must map at least one name to a mcsim.{kind.__name__}.")
+        raise SettingError(f"{what} must map at least one name to a {_name_of(kind)}.")
     for name, component in components.items():
         if not isinstance(name, str) or not name:
             raise SettingError(f"The names of {what} must be text, but one is {name!r}.")
@@ -107,10 +111,12 @@ def _by_name(what: str, components: Any, kind: type) -> dict[str, Any]:
     return dict(components)
 
 
-def _check_instance(what: str, component: Any, kind: type) -> None:
+def _check_instance(what: str, component: Any, kind: Any) -> None:
     if isinstance(component, type) and issubclass(component, kind):
         raise SettingError(f"{what} is a class. Pass an instance: {component.__name__}().")
     if not isinstance(component, kind):
-        raise SettingError(
-            f"{what} must be a mcsim.{kind.__name__}, not {type(component).__name__}."
-        )
+        raise SettingError(f"{what} must be a {_name_of(kind)}, not {type(component).__name__}.")
+
+
+def _name_of(kind: Any) -> str:
+    return " or ".join(f"mcsim.{each.__name__}" for each in get_args(kind) or [kind])

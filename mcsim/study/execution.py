@@ -12,6 +12,7 @@ from mcsim.analysis.summary import summarize
 from mcsim.engine.devices import devices_to_use
 from mcsim.engine.jobs import Job
 from mcsim.engine.runner import Runner
+from mcsim.engine.signals import stop_requests
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.store import cube
@@ -20,12 +21,13 @@ from mcsim.store.folder import RunFolder
 from mcsim.store.labels import check_storable
 from mcsim.store.manifest import CellRecord
 from mcsim.store.rows import Rows
-from mcsim.study.mistakes import never_reported, with_warnings
+from mcsim.study import findings
+from mcsim.study.early_fits import keep, try_out
+from mcsim.study.mistakes import with_warnings
 from mcsim.study.options import Options, Precision
 from mcsim.study.plan import Plan
 from mcsim.study.progress import show_progress
 from mcsim.study.reuse import claim
-from mcsim.study.signals import stop_requests
 
 # Computes jobs elsewhere and leaves their checkpoints in the folder.
 Launcher = Callable[[Sequence[Job], RunFolder, Rows], None]
@@ -39,9 +41,8 @@ _log = logging.getLogger("mcsim")
 def execute(plan: Plan, folder: RunFolder | None, launcher: Launcher | None = None) -> xr.Dataset:
     """Run or resume a study, and return its draws."""
     options = plan.options
-    # An empty cube shows a mistake in these settings before any time is spent.
-    if options.summary or options.until:
-        _check_summary_settings(empty_summary(plan), options)
+    if not any(map(plan.is_python, plan.fits)):
+        _check_summary_settings(plan, Rows())
     if folder is None:
         return _complete(plan, Rows(), None, None)
     check_storable(plan.manifest)
@@ -63,23 +64,35 @@ def execute(plan: Plan, folder: RunFolder | None, launcher: Launcher | None = No
 def _complete(
     plan: Plan, rows: Rows, folder: RunFolder | None, launcher: Launcher | None
 ) -> xr.Dataset:
-    manifest, options = plan.manifest, plan.options
+    manifest, options, tried = plan.manifest, plan.options, 0
 
     def fill(cells: Sequence[CellRecord]) -> None:
+        nonlocal tried
         jobs = plan.jobs(plan.wanted(cells), rows)
         if launcher and folder and jobs:
             launcher(jobs, folder, rows)
         else:
-            compute(jobs, rows, options, manifest.attributes.get("experiment", "mcsim"))
+            compute(jobs, rows, options, manifest.attributes.get("experiment", "mcsim"), tried)
+        tried = 0
 
+    if any(map(plan.is_python, plan.fits)):
+        # Only now is it known what they report.
+        early = try_out(plan, rows)
+        _check_summary_settings(plan, early)
+        if folder:
+            check_storable(manifest, early)
+        attributes = with_warnings(manifest.attributes, findings.unmatched(plan, early))
+        manifest = dataclasses.replace(manifest, attributes=attributes)
+        tried = keep(plan, early, rows)
     if options.until is None:
         fill(manifest.cells)
     else:
         cells = _run_to_precision(plan, options.until, rows, fill)
         manifest = dataclasses.replace(manifest, cells=cells)
     draws = cube.assemble(manifest, rows)
+    found = [*findings.never_reported(plan, rows, draws), *findings.warned(plan, rows, draws)]
     rows.release()
-    attributes = with_warnings(manifest.attributes, never_reported(plan.fits.values(), draws))
+    attributes = with_warnings(manifest.attributes, found)
     manifest = dataclasses.replace(manifest, attributes=attributes)
     draws.attrs |= attributes
     if folder:
@@ -90,10 +103,10 @@ def _complete(
     return draws
 
 
-def compute(jobs: Sequence[Job], rows: Rows, options: Options, label: str) -> None:
+def compute(jobs: Sequence[Job], rows: Rows, options: Options, label: str, done: int = 0) -> None:
     """Run jobs in this process, saving as it goes and when it is stopped."""
     total = sum(len(job.fits) * len(job.replications) for job in jobs)
-    with stop_requests() as check, show_progress(label, total, options.progress) as advance:
+    with stop_requests() as check, show_progress(label, total, options.progress, done) as advance:
         saved = time.monotonic()
 
         def checkpoint() -> None:
@@ -106,19 +119,23 @@ def compute(jobs: Sequence[Job], rows: Rows, options: Options, label: str) -> No
         runner = Runner(devices_to_use(options.device), options.batch_size, checkpoint)
         try:
             for block in runner.run(jobs):
-                rows.add(block.series, block.first, block.rows)
+                rows.add(block)
                 advance(len(block.rows))
         finally:
             rows.save()
 
 
-def empty_summary(plan: Plan) -> xr.Dataset:
+def empty_summary(plan: Plan, rows: Rows | None = None) -> xr.Dataset:
     """The variables and labels that the study's summary will have."""
-    return summarize(cube.assemble(plan.manifest, Rows()), **plan.options.summary)
+    return summarize(cube.assemble(plan.manifest, rows or Rows()), **plan.options.summary)
 
 
-def _check_summary_settings(summary: xr.Dataset, options: Options) -> None:
-    if until := options.until:
+def _check_summary_settings(plan: Plan, rows: Rows) -> None:
+    """A cube that is still empty shows a mistake in these before any time is spent."""
+    if not (plan.options.summary or plan.options.until):
+        return
+    summary = empty_summary(plan, rows)
+    if until := plan.options.until:
         if until.measure not in summary:
             raise SettingError(f"No estimator of this study reports {until.measure}.")
         parameters = summary["parameter"].values.tolist()

@@ -8,15 +8,16 @@ from typing import Annotated, Any, Literal
 from mcsim.engine.keys import MOST_REPLICATIONS
 from mcsim.model import SettingError
 from mcsim.model.coercion import Count, Positive, Rule, coerce
+from mcsim.model.components import TracedSettings
 from mcsim.model.errors import unknown
 from mcsim.model.layout import AVERAGES, MEASURES
-from mcsim.model.settings import Settings, setting_types
+from mcsim.model.settings import setting_types
 
 Seed = Annotated[int, Rule(lambda value: 0 <= value < 2**63, "from 0 to 2**63 - 1")]
 Replications = Annotated[Count, Rule(lambda value: value <= MOST_REPLICATIONS, "at most 2**31")]
 
 
-class Precision(Settings):
+class Precision(TracedSettings):
     """Stop a cell once the Monte Carlo error of a measure is below a target.
 
     Attributes:
@@ -42,6 +43,7 @@ class Options:
 
     replications: Replications = 1000
     until: Precision | None = None
+    timeout: Positive | None = None
     common_random_numbers: bool = True
     skip_unsuitable: bool = False
     overwrite: bool = False

@@ -12,11 +12,11 @@ from mcsim import _runtime
 from mcsim._runtime import standard_numbers
 from mcsim.engine.contents import contents_of
 from mcsim.engine.devices import find_devices
+from mcsim.engine.generators import stable_hash
 from mcsim.engine.jobs import Fit, Job, check_memory
-from mcsim.engine.keys import stable_hash
 from mcsim.engine.tracer import Tracer
-from mcsim.engine.tracing import Traced, values_digest
-from mcsim.model import DataError, Design, SettingError
+from mcsim.engine.tracing import values_digest
+from mcsim.model import AnyDesign, DataError, PythonDesign, PythonEstimator, SettingError
 from mcsim.model.description import describe, digest, undescribed
 from mcsim.model.errors import unknown
 from mcsim.store import cube
@@ -35,7 +35,7 @@ class Plan:
 
     manifest: Manifest
     options: Options
-    designs: dict[str, tuple[Design, Traced]]
+    designs: dict[str, tuple[AnyDesign, Any]]
     fits: dict[str, Fit]
 
     def jobs(self, wanted: Mapping[str, range], rows: Rows) -> list[Job]:
@@ -48,19 +48,28 @@ class Plan:
         seen: Counter[Hashable] = Counter()
         for key, replications in wanted.items():
             series, unseen = self.manifest.series[key], self.designs[key][1].unseen
+            # Compiled estimators keep their one program with a compiled design.
+            traced_design = not isinstance(self.designs[key][0], PythonDesign)
+            apart = traced_design and isinstance(self.fits[key].estimator, PythonEstimator)
             for gap in rows.missing(key, replications):
                 samples = (series.seed, series.stream, gap, series.samples, *map(id, unseen))
                 seen[samples, series.name, series.fit_code] += 1
                 turn = seen[samples, series.name, series.fit_code]
-                groups.setdefault((samples, turn), []).append(self.fits[key])
+                groups.setdefault((samples, turn, apart), []).append(self.fits[key])
+        limits = self.options.timeout, self.options.skip_unsuitable
         return [
-            Job(*self.designs[fits[0].series], tuple(fits), seed, stream, gap)
-            for ((seed, stream, gap, *_), _), fits in groups.items()
+            Job(*self.designs[fits[0].series], tuple(fits), seed, stream, gap, *limits)
+            for ((seed, stream, gap, *_), *_), fits in groups.items()
         ]
 
     def calls_python(self, series: str) -> bool:
         """Whether the rows of a series depend on code that JAX has not traced."""
-        return bool(self.designs[series][1].callbacks or self.fits[series].traced.callbacks)
+        return bool(self.designs[series][1].calls_python or self.fits[series].traced.calls_python)
+
+    def is_python(self, series: str) -> bool:
+        """Whether a series has a Python design or estimator."""
+        parts = self.designs[series][0], self.fits[series].estimator
+        return any(isinstance(part, PythonDesign | PythonEstimator) for part in parts)
 
     def renamed(self, names: Mapping[str, str]) -> "Plan":
         """The same study, with some series under other keys."""
@@ -136,7 +145,7 @@ class _Planner:
             self._plan.manifest.series[series.key] = series
             yield series.key
 
-    def _add_fit(self, cell: Cell, name: str, simulate: Traced, shared: dict[str, Any]) -> Series:
+    def _add_fit(self, cell: Cell, name: str, simulate: Any, shared: dict[str, Any]) -> Series:
         plan, estimator = self._plan, cell.estimators[name]
         series = Series(
             name, estimator=self._register(estimator), fit_code=None, layout=None, **shared
@@ -170,7 +179,7 @@ class _Planner:
         return key
 
 
-def _stream_of(design: Design, described: str) -> int:
+def _stream_of(design: AnyDesign, described: str) -> int:
     """The random numbers of a design that shares them with no other."""
     if hidden := list(undescribed(design)):
         contents = contents_of(hidden)

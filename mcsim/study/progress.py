@@ -13,8 +13,10 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 @contextlib.contextmanager
-def show_progress(label: str, total: int, enabled: bool) -> Iterator[Callable[[int], None]]:
-    """Yields a function that takes the number of fits just done."""
+def show_progress(
+    label: str, total: int, enabled: bool, done: int = 0
+) -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes the number of fits just done. `done` came before `total`."""
     if not enabled or not total:
         yield lambda fits: None
     elif sys.stderr.isatty():
@@ -28,15 +30,14 @@ def show_progress(label: str, total: int, enabled: bool) -> Iterator[Callable[[i
             console=Console(stderr=True),
             redirect_stdout=False,
         ) as bar:
-            task = bar.add_task(label, total=total)
+            task = bar.add_task(label, total=total + done, completed=done)
             yield lambda fits: bar.advance(task, fits)
     else:
-        yield _line_printer(label, total)
+        yield _line_printer(label, total + done, done)
 
 
-def _line_printer(label: str, total: int) -> Callable[[int], None]:
+def _line_printer(label: str, total: int, done: int = 0) -> Callable[[int], None]:
     started = printed = time.monotonic()
-    done = 0
     first: tuple[float, int] | None = None
 
     def advance(fits: int) -> None:

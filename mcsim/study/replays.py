@@ -11,11 +11,18 @@ import numpy as np
 import pandas as pd
 
 from mcsim._runtime import standard_numbers
-from mcsim.engine import keys
-from mcsim.engine.single import SingleFit, draw_once, fit_once
+from mcsim.engine.single import SingleFit, draw_replication, fit_replication
 from mcsim.engine.tracer import Tracer
 from mcsim.engine.tracing import values_digest
-from mcsim.model import CrossSection, DataError, Design, Estimator, Panel, Sample, SettingError
+from mcsim.model import (
+    AnyDesign,
+    AnyEstimator,
+    CrossSection,
+    DataError,
+    Panel,
+    Sample,
+    SettingError,
+)
 from mcsim.model.coercion import CountOrZero, coerce
 from mcsim.model.description import describe, rebuild
 from mcsim.model.errors import unknown
@@ -65,6 +72,8 @@ class Replay:
                 {name: np.broadcast_to(x, shape).ravel() for name, x in columns.items()}
             )
             return frame[np.ravel(observed.mask)] if isinstance(observed, Panel) else frame
+        if isinstance(observed, pd.DataFrame):
+            return observed.assign(**latent)
         leaves = jax.tree.leaves_with_path(observed)
         named = {
             jax.tree_util.keystr(path, simple=True, separator="_") or "x": x for path, x in leaves
@@ -87,10 +96,13 @@ def replay(
     cell: Mapping[str, Any] | None = None,
     estimator: str | None = None,
     jit: bool = True,
-    design: Design | None = None,
-    estimators: Mapping[str, Estimator] | None = None,
+    design: AnyDesign | None = None,
+    estimators: Mapping[str, AnyEstimator] | None = None,
 ) -> Replay:
     """Draw one replication of a run again, and fit it.
+
+    Python designs and estimators run in this process, so `breakpoint()` works, and an exception
+    comes with its own traceback.
 
     Args:
         folder: The run folder.
@@ -113,14 +125,14 @@ def replay(
         raise SettingError(unknown("estimator", estimator, stored))
     first = next(iter(stored.values()))
     design = design or rebuild(manifest.components[first.design])
-    root, index = keys.stream_key(first.seed, np.uint32(first.stream)), np.uint32(replication)
+    place = first.seed, first.stream, replication
     tracer, changed, fits = Tracer(), [], {}
     if tracer.design(design).fingerprint != first.design_code:
         changed.append("the design")
     same_values = first.design_values in (None, values_digest(design))
     if not same_values or describe(design) != manifest.components[first.design]:
         changed.append("the design's settings")
-    sample = draw_once(design, keys.data_key(root, index), jit)
+    sample = draw_replication(design, *place, jit)
     for name, series in stored.items():
         if estimator not in (None, name) or series.layout is None:
             continue
@@ -130,7 +142,7 @@ def replay(
             jit and tracer.fit(design, method, scorer or None).fingerprint != series.fit_code
         ):
             changed.append(f"the estimator {name!r}")
-        fits[name] = fit_once(method, sample, keys.estimator_key(root, index, name), jit)
+        fits[name] = fit_replication(method, name, sample, *place, jit)
     if not fits:
         raise DataError(stored[estimator or first.name].reason)
     if changed:

@@ -4,17 +4,21 @@ import itertools
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mcsim.engine.devices import devices_to_use
 from mcsim.engine.runner import Runner
+from mcsim.engine.signals import stop_requests
+from mcsim.model import Status
+from mcsim.model.blocks import Block, joined
 from mcsim.model.layout import Layout
 from mcsim.store.rows import Rows
 from mcsim.study.plan import Plan
-from mcsim.study.signals import stop_requests
 
 _MOST_CHECKED = 6
+_NOT_REPEATABLE = ("seconds", "warned")
 # A search magnifies rounding to its stopping tolerance. That is allowed for as long as it would
 # take 1e8 replications to show.
 _SEARCH_TOLERANCE = 1e-6
@@ -25,28 +29,46 @@ _ROUNDING = 1e-12
 def spot_check(plan: Plan, rows: Rows, keys: Sequence[str]) -> dict[str, str]:
     """For each estimator whose stored rows do not come out again, the first difference."""
     jobs = []
-    stored: dict[tuple[str, int], np.ndarray] = {}
-    spreads: dict[str, np.ndarray] = {}
+    stored: dict[tuple[str, int], Block] = {}
+    spreads: dict[str, Block] = {}
     by_samples = defaultdict(list)
-    for key in keys:
+    for key in filter(rows.has, keys):
         by_samples[plan.manifest.series[key].samples].append(key)
     for group in by_samples.values():
-        held = {key: rows.stacked(key) for key in group if rows.has(key)}
-        turns = itertools.zip_longest(*(_telling(*each) for each in held.values()))
+        held = {key: _repeatable(rows, key) for key in group}
+        held = {key: each for key, each in held.items() if len(each[0])}
+        turns = itertools.zip_longest(*(_telling(at, block.rows) for at, block in held.values()))
         chosen = dict.fromkeys(index for turn in turns for index in turn if index is not None)
-        spreads |= {key: _spread(values) for key, (_, values) in held.items()}
+        spreads |= {key: replace(b, rows=_spread(b.rows)[None]) for key, (_, b) in held.items()}
         for index in itertools.islice(chosen, _MOST_CHECKED + len(held) - 1):
-            having = [key for key, (indices, _) in held.items() if index in indices]
-            stored |= {(key, index): held[key][1][held[key][0] == index][0] for key in having}
+            having = {key: each for key, each in held.items() if index in each[0]}
+            stored |= {
+                (key, index): replace(b, rows=b.rows[at == index])
+                for key, (at, b) in having.items()
+            }
             jobs += plan.jobs(dict.fromkeys(having, range(index, index + 1)), Rows())
     differing: dict[str, str] = {}
     with stop_requests() as check:
         for block in Runner(devices_to_use(plan.options.device)[:1], 1, check).run(jobs):
-            fit, was = plan.fits[block.series], stored[block.series, block.first]
-            layout = fit.traced.layout
-            if difference := _difference(layout, was, block.rows[0], spreads[block.series]):
-                differing.setdefault(fit.name, f"in replication {block.first}, {difference}")
+            fit = plan.fits[block.series]
+            three = joined([stored[block.series, block.first], block, spreads[block.series]])
+            if difference := _difference(three.layout or fit.traced.layout, *three.rows):
+                remark = "".join(f" ({text})" for text in block.messages.values())
+                differing.setdefault(
+                    fit.name, f"in replication {block.first}, {difference}{remark}"
+                )
     return differing
+
+
+def _repeatable(rows: Rows, key: str) -> tuple[np.ndarray, Block]:
+    """A series' replications and their rows, without those that depend on the machine's speed."""
+    blocks = list(rows.blocks(key))
+    indices, whole = np.concatenate([np.arange(b.first, b.stop) for b in blocks]), joined(blocks)
+    kept = whole.rows[:, 0] != Status.TIMED_OUT
+    for variable, _, columns in whole.layout.slices() if whole.layout else ():
+        if variable in _NOT_REPEATABLE:
+            whole.rows[:, columns] = np.nan
+    return indices[kept], replace(whole, rows=whole.rows[kept])
 
 
 def _telling(indices: np.ndarray, rows: np.ndarray) -> Iterator[int]:
@@ -68,13 +90,17 @@ def _spread(rows: np.ndarray) -> np.ndarray:
 
 
 def _difference(layout: Layout, was: np.ndarray, now: np.ndarray, spread: np.ndarray) -> str | None:
+    if now[0] == Status.TIMED_OUT:
+        return None
     for variable, _, columns in layout.slices():
+        if variable in _NOT_REPEATABLE:
+            continue
         old, new = was[columns], now[columns]
         size = np.fmax(abs(old), spread[columns])
         slack = np.minimum(_SEARCH_TOLERANCE * size, _SHARE_OF_SPREAD * spread[columns])
         # A diagnostic may be all rounding, as a criterion is at its root.
         slack += _ROUNDING * (variable == "diagnostics")
-        close = np.isclose(new, old, rtol=_ROUNDING, atol=slack, equal_nan=True)
+        close = np.isclose(new, old, rtol=_ROUNDING, atol=np.nan_to_num(slack), equal_nan=True)
         for at in np.flatnonzero(~close):
             return f"{variable} was {old[at]:.10g} and is now {new[at]:.10g}"
     return None

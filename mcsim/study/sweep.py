@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mcsim.engine.contents import contents_of
-from mcsim.model import Design, Estimator, Scorer, SettingError
+from mcsim.model import AnyDesign, AnyEstimator, Scorer, SettingError
 from mcsim.model.description import describe, undescribed
 from mcsim.model.errors import unknown
 from mcsim.model.layout import is_reserved
+from mcsim.model.python_components import PythonSettings
 from mcsim.model.settings import Settings, setting_types
 
 Grid = Mapping[Any, Any]
@@ -22,8 +23,8 @@ Sweep = Grid | Sequence[Grid] | None
 class Cell:
     """One point of a sweep. `labels` is keyed by setting path, or by the name of an axis."""
 
-    design: Design
-    estimators: dict[str, Estimator]
+    design: AnyDesign
+    estimators: dict[str, AnyEstimator]
     scorer: Scorer | None
     seed: int
     labels: dict[str, Any] = field(default_factory=dict)
@@ -32,6 +33,11 @@ class Cell:
         """The design, estimators and scorer, by the prefix of their setting paths."""
         named = {f"estimators.{name}": value for name, value in self.estimators.items()}
         return {"design": self.design, **named, **({"scorer": self.scorer} if self.scorer else {})}
+
+    @property
+    def has_python(self) -> bool:
+        """Whether its design or an estimator is a Python one."""
+        return any(isinstance(each, PythonSettings) for each in self.components().values())
 
     def paths(self, key: str) -> list[str]:
         """The settings that a key means. A bare name is the design's before it is another's."""
@@ -140,7 +146,7 @@ def _steps(
 def _variant_steps(
     base: Cell, axis: Any, variants: Mapping[Any, Any], pinned: Mapping[str, Any]
 ) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-    if not (isinstance(axis, str) and axis.isidentifier()) or is_reserved(axis):
+    if not (isinstance(axis, str) and axis.isidentifier()) or is_reserved(axis, base.has_python):
         raise SettingError(
             f"{axis!r} cannot name an axis of variants. Use letters, digits and underscores, and "
             "no name that the results use, such as bias."
@@ -163,12 +169,12 @@ def name_dimensions(cells: Sequence[Cell]) -> tuple[dict[str, list[Any]], list[C
     """
     keys = list(dict.fromkeys(key for cell in cells for key in cell.labels))
     last_parts = Counter(key.rpartition(".")[2] for key in keys)
-    columns = {}
+    columns, with_python = {}, any(cell.has_python for cell in cells)
     for key in keys:
         owner, _, name = key.removeprefix("estimators.").rpartition(".")
-        if owner and (last_parts[name] > 1 or is_reserved(name)):
+        if owner and (last_parts[name] > 1 or is_reserved(name, with_python)):
             name = f"{owner}_{name}".replace("/", "_").replace(" ", "_")
-        elif is_reserved(name):
+        elif is_reserved(name, with_python):
             name = f"config_{name}"
         columns[name] = _as_coordinate([_label(cell, key) for cell in cells])
     distinct: dict[tuple[Any, ...], Cell] = {}

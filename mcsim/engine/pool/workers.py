@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import pickle
 import re
 import signal
 import threading
@@ -11,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any
 
+import cloudpickle
 import loky
 import psutil
 
@@ -22,7 +22,7 @@ from mcsim.model import McsimError
 
 _MOST_PARCELS = 12
 _SECONDS_KEPT_IDLE = 60
-_SMALLEST_WORKER = 300 * 2**20
+_BYTES_OF_A_WORKER = 300 * 2**20  # with JAX, or with a library or two
 
 _idle: list["Worker"] = []
 _idle_lock = threading.Lock()
@@ -56,7 +56,9 @@ class Worker:
         while len(self._sent) > max(_MOST_PARCELS, len(parcels)):
             self._sent.popitem(last=False)
         try:
-            return self._executor.submit(inside.call, new, list(self._sent), pickle.dumps(call))
+            return self._executor.submit(
+                inside.call, new, list(self._sent), cloudpickle.dumps(call)
+            )
         except loky.BrokenProcessPool as error:  # it died while it was idle
             failed: Future[Any] = Future()
             failed.set_exception(error)
@@ -150,7 +152,7 @@ class Pool:
 
     def __init__(self) -> None:
         self.workers: list[Worker] = []
-        self._largest = _SMALLEST_WORKER
+        self._largest = _BYTES_OF_A_WORKER
         self._failed_starts = 0
 
     def resize(
@@ -165,7 +167,7 @@ class Pool:
             if self._failed_starts > 2 * _runtime.allotted_cores():
                 raise McsimError(f"Worker processes cannot start: {worker.started.exception()}")
         held = [worker.memory() for worker in self.workers]
-        self._largest = max(self._largest, _SMALLEST_WORKER + working_memory, *held)
+        self._largest = max(self._largest, _BYTES_OF_A_WORKER + working_memory, *held)
         room = (_runtime.available_memory() + sum(held)) // self._largest
         limit = max(1, min(_runtime.allotted_cores(), room))
         for worker in [each for each in self.workers if each not in busy]:

@@ -1,0 +1,96 @@
+"""The NumPy generators of Python code. Changing them changes every stored draw.
+
+They branch as the keys do. Code that ignores the one it is given, and draws from `np.random`,
+`random` or a generator of its own module, gets those seeded for each call too. Otherwise every
+worker would repeat the draws of every other.
+"""
+
+import contextlib
+import pickle
+import random
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+SHARED: tuple[Any, ...] = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
+
+_DATA, _ESTIMATORS, _REFERENCE = 0, 1, 2**32 - 1
+_WORDS_OF_THE_GENERATOR = 8
+
+
+def stable_hash(text: str) -> np.uint32:
+    """A hash that, unlike Python's, is the same in every process."""
+    return np.uint32(zlib.crc32(text.encode(errors="surrogatepass")))
+
+
+@dataclass(frozen=True)
+class Generators:
+    """Those of one component in one cell. `own` are the generators that its code holds."""
+
+    seed: int
+    stream: int
+    own: Sequence[Any]
+
+    def for_data(self, replication: int) -> np.random.Generator:
+        """The one that a design gets."""
+        return self._start(replication, _DATA)
+
+    def for_fit(self, replication: int, name: str) -> np.random.Generator:
+        """The one that an estimator gets."""
+        return self._start(replication, _ESTIMATORS, int(stable_hash(name)))
+
+    def for_reference(self) -> np.random.Generator:
+        """The one for what is computed once a cell."""
+        return self._start(_REFERENCE)
+
+    def kept(self) -> contextlib.AbstractContextManager[None]:
+        """Afterwards, the shared generators and the code's own are as they were."""
+        return states_kept([*SHARED, *self.own])
+
+    def _start(self, *path: int) -> np.random.Generator:
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.stream, *path))
+        words = sequence.generate_state(_WORDS_OF_THE_GENERATOR + 8)[_WORDS_OF_THE_GENERATOR:]
+        np.random.seed(words[:4])
+        random.seed(int.from_bytes(words[4:].tobytes()))
+        for position, generator in enumerate(self.own):
+            _seed(generator, np.random.SeedSequence(words, spawn_key=(position,)))
+        return np.random.Generator(np.random.PCG64(sequence))
+
+
+def _seed(generator: Any, sequence: np.random.SeedSequence) -> None:
+    if isinstance(generator, random.Random):
+        generator.seed(int.from_bytes(sequence.generate_state(4).tobytes()))
+    elif isinstance(generator, np.random.Generator):
+        fresh = type(generator.bit_generator)(sequence)
+        _copy_state(fresh, generator.bit_generator)
+    else:
+        fresh = type(generator._bit_generator)(sequence)
+        generator.set_state(np.random.RandomState(fresh).get_state(legacy=False))
+
+
+def _copy_state(source: Any, target: Any) -> None:
+    """Unlike a bit generator's `state`, this includes what `spawn` goes by."""
+    target.__setstate__(source.__getstate__())
+
+
+def states_of(generators: Sequence[Any]) -> list[bytes]:
+    """Something to compare, to see which of them have been drawn from."""
+    return [b"" if isinstance(g, random.SystemRandom) else pickle.dumps(g) for g in generators]
+
+
+@contextlib.contextmanager
+def states_kept(generators: Sequence[Any]) -> Iterator[None]:
+    """Leave the user's generators as they were."""
+    saved = states_of(generators)
+    try:
+        yield
+    finally:
+        for generator, state in zip(generators, saved, strict=True):
+            if isinstance(generator, np.random.Generator):
+                _copy_state(pickle.loads(state).bit_generator, generator.bit_generator)
+            elif state:
+                _copy_state(pickle.loads(state), generator)

@@ -1,0 +1,105 @@
+"""Sort jobs into groups that share their programs, and say how to prepare each."""
+
+import functools
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+
+from mcsim.engine import compiled_work, program, shipping
+from mcsim.engine.backlog import Group
+from mcsim.engine.generators import Generators
+from mcsim.engine.jobs import Job
+from mcsim.engine.mixed import CompiledFit, Sampler
+from mcsim.engine.parcels import Parcel
+from mcsim.engine.python_work import PythonParts, PythonWork
+from mcsim.model import PythonDesign, PythonEstimator
+
+
+def groups_of(jobs: Sequence[Job], devices: Sequence[Any], batch_size: int | None) -> list[Group]:
+    """The Python groups come first: they need no compiling, and their mistakes show late."""
+    compiled: dict[Hashable, list[Job]] = {}
+    for job in jobs:
+        if not job.is_python:
+            compiled.setdefault(program.signature_of(job), []).append(job)
+
+    def prepare(jobs: Sequence[Job], batch: int | None) -> Sequence[Any]:
+        return compiled_work.prepare(jobs, devices, batch or batch_size)
+
+    on_cpu = len(devices) == 1 and devices[0].platform == "cpu"
+    return _python_groups([job for job in jobs if job.is_python]) + [
+        Group(each, functools.partial(prepare, each), is_python=False, stays_here=not on_cpu)
+        for each in compiled.values()
+    ]
+
+
+def _python_groups(jobs: Sequence[Job]) -> list[Group]:
+    if not jobs:
+        return []
+    owners = [[*((fit.estimator, fit.scorer) for fit in job.fits), job.design] for job in jobs]
+    held = iter(shipping.generators_in(*itertools.chain(*owners)))
+    parts = [_parts_of(job, [next(held) for _ in range(len(job.fits) + 1)]) for job in jobs]
+    shipment, reason = shipping.pack(parts)
+    # The user's Python code runs on this thread, and only compiling on others.
+    references = [
+        [job.traced.reference(fit.scorer, job.seed, job.stream) for fit in job.fits]
+        if isinstance(job.design, PythonDesign)
+        else None
+        for job in jobs
+    ]
+    by_programs: dict[Hashable, list[int]] = {}
+    for position, job in enumerate(jobs):
+        traces = [job.traced, *(getattr(fit.traced, "row", None) for fit in job.fits)]
+        programs = tuple(getattr(each, "identity", None) for each in traces)
+        by_programs.setdefault(programs, []).append(position)
+
+    def prepare(positions: Sequence[int], _: int | None) -> Sequence[Any]:
+        return [_work_of(jobs[at], shipment, at, references[at]) for at in positions]
+
+    return [
+        Group(
+            [jobs[at] for at in each],
+            functools.partial(prepare, each),
+            is_python=True,
+            reason=reason,
+        )
+        for each in by_programs.values()
+    ]
+
+
+def _parts_of(job: Job, generators: Sequence[Any]) -> PythonParts:
+    design = job.design if isinstance(job.design, PythonDesign) else None
+    estimators = [
+        f.estimator if isinstance(f.estimator, PythonEstimator) else None for f in job.fits
+    ]
+    is_mixed = design is None or None in estimators
+    return PythonParts(
+        design,
+        job.traced.truth if design else {},
+        jax.tree.map(lambda _: 0, job.traced.output) if is_mixed else None,
+        estimators,
+        [fit.scorer if each else None for fit, each in zip(job.fits, estimators, strict=True)],
+        [Generators(job.seed, job.stream, own) for own in generators],
+    )
+
+
+def _work_of(job: Job, shipment: Parcel, position: int, references: list[Any] | None) -> PythonWork:
+    device, sampler = jax.local_devices(backend="cpu")[0], None
+    if references is None:
+        references = [compiled_work.reference_of(job, fit, device) for fit in job.fits]
+        sampler = Sampler.of(job, device)
+    return PythonWork(
+        shipment=shipment,
+        position=position,
+        names={fit.series: fit.name for fit in job.fits},
+        references=references,
+        timeout=job.timeout,
+        skip_unsuitable=job.skip_unsuitable,
+        sampler=sampler,
+        compiled_fits={
+            at: CompiledFit.of(job, fit, references[at], device)
+            for at, fit in enumerate(job.fits)
+            if not isinstance(fit.estimator, PythonEstimator)
+        },
+    )
