@@ -117,6 +117,7 @@ def _add_replay(parser: argparse.ArgumentParser) -> None:
     which.add_argument("--failed", action="store_true", help="list the fits that failed")
     parser.add_argument("--estimator", metavar="NAME", help="fit only this one")
     parser.add_argument("--no-jit", action="store_true", help="run step by step, for print and pdb")
+    parser.add_argument("--pdb", action="store_true", help="open the debugger at an exception")
     parser.add_argument("--export", metavar="FILE", help="write the sample as CSV")
     parser.add_argument("--plot", metavar="FILE", help="draw fitted against true functions")
 
@@ -137,7 +138,11 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--market": "for partially latent inputs: the market",
     }.items():
         parser.add_argument(flag, metavar="NAME", help=summary)
-    parser.add_argument("--output", required=True, metavar="NAME", help="output")
+    parser.add_argument(
+        "--output",
+        metavar="NAME",
+        help="output; without any role, a Python estimator gets the whole table",
+    )
     for role, summary in _ROLES.items():
         _add_names(parser, f"--{role}", summary)
     parser.add_argument(

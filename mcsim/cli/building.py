@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mcsim import catalog
-from mcsim.cli.composition import DEFAULTS, Point
+from mcsim.cli.composition import DEFAULTS, YIELDING_KEYS, Point
 from mcsim.model import SettingError
 from mcsim.model.description import rebuild
 from mcsim.model.errors import unknown
@@ -29,6 +29,8 @@ def build(kind: catalog.Kind, spec: Any) -> Any:
 
 def plan_of(points: Sequence[Point]) -> Plan:
     """The one study that all jobs of a command make up."""
+    for point in points:
+        _tell_options_from_settings(point)
     config = points[0].config
     cells = [cell for point in points for cell in _cells_of(point)]
     values = {field.name: config[field.name] for field in dataclasses.fields(Options)}
@@ -57,7 +59,16 @@ def plan_of(points: Sequence[Point]) -> Plan:
     return make_plan(cells, Options(**values), record)
 
 
-def _cells_of(point: Point) -> list[Cell]:
+def _tell_options_from_settings(point: Point) -> None:
+    for key in point.pinned.keys() & set(YIELDING_KEYS):
+        components = [each for base in _bases_of(point) for each in base.components().values()]
+        if any(key in setting_types(type(component)) for component in components):
+            point.config[key] = DEFAULTS[key]
+        else:
+            del point.pinned[key]
+
+
+def _bases_of(point: Point) -> list[Cell]:
     config = point.config
     if (config["design"] is None) == (config["designs"] is None):
         raise SettingError("An experiment needs either `design` or `designs`.")
@@ -68,16 +79,19 @@ def _cells_of(point: Point) -> list[Cell]:
         name: build("designs", spec) for name, spec in config["designs"].items()
     }
     named = config["estimators"] or {}
-    bases = base_cells(
+    return base_cells(
         designs or build("designs", config["design"]),
         {name: build("estimators", spec) for name, spec in named.items() if spec is not None},
         config["scorer"] and build("scorers", config["scorer"]),
         config["seed"],
     )
+
+
+def _cells_of(point: Point) -> list[Cell]:
     cells = []
-    for base in bases:
+    for base in _bases_of(point):
         _check_bare_keys(base, point)
-        for cell in expand(base, config["sweep"], point.pinned):
+        for cell in expand(base, point.config["sweep"], point.pinned):
             cells.append(
                 dataclasses.replace(cell, labels=_multirun_labels(cell, point) | cell.labels)
             )

@@ -40,6 +40,7 @@ DEFAULTS: dict[str, Any] = {
     "replications": 1000,
     "seed": 0,
     "until": None,
+    "timeout": None,
     "common_random_numbers": True,
     "skip_unsuitable": False,
     "out": None,
@@ -54,7 +55,9 @@ DEFAULTS: dict[str, Any] = {
     "published": None,
 }
 _COMPONENTS = ("design", "estimators", "scorer")
-_NOT_SWEPT = DEFAULTS.keys() - {*_COMPONENTS, "designs", "seed"}
+# These keys are younger than some designs that have a setting of the same name, which wins.
+YIELDING_KEYS = ("timeout", "recompute")
+_NOT_SWEPT = DEFAULTS.keys() - {*YIELDING_KEYS, *_COMPONENTS, "designs", "seed"}
 
 
 @dataclass(frozen=True)
@@ -235,8 +238,11 @@ def _apply(
         is_setting = (
             head in _COMPONENTS and depth == 1 + (head == "estimators") and last != "_target_"
         )
-        if head not in config and not override.is_add() and not override.is_force_add():
+        is_added = override.is_add() or override.is_force_add()
+        if (head not in config and not is_added) or key in YIELDING_KEYS:
             pinned.append((key, value))  # a bare setting or an axis of variants, checked later
+            if key in YIELDING_KEYS:
+                config[key] = value
             continue
         if is_setting:
             pinned.append((key, value))

@@ -16,6 +16,7 @@ from mcsim.model import DataError, SettingError, Status
 from mcsim.model.description import describe
 from mcsim.panels.results import FitResult
 from mcsim.panels.shaping import Roles, pick_columns
+from mcsim.panels.values import with_numbers
 from mcsim.report.escaping import frame_as_csv
 from mcsim.store.files import write_text
 
@@ -45,7 +46,9 @@ def fit(arguments: argparse.Namespace) -> int:
     reading = {
         name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "sheet")
     }
-    frame = mcsim.read_table(arguments.file, Roles(**given | split).columns(), **reading)
+    columns = Roles(**given | split).columns() if arguments.output else ()
+    frame = mcsim.read_table(arguments.file, columns, **reading)
+    frame = frame if arguments.output else with_numbers(frame)
     for role, names in listed.items():  # a comma separates names, unless a column has it in its own
         given[role] = [
             part for name in names for part in ([name] if name in frame else name.split(","))

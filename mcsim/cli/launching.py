@@ -20,6 +20,7 @@ from omegaconf import DictConfig
 
 from mcsim import _runtime
 from mcsim.cli.composition import Composed
+from mcsim.cli.local_tasks import LocalTasks
 from mcsim.engine.jobs import Job
 from mcsim.model import McsimError
 from mcsim.model.coercion import Count, coerce
@@ -80,22 +81,22 @@ def _launch(
     config = composed.loader.load_configuration(
         "_mcsim", [*overrides, f"hydra.sweep.dir='{escaped}'"], RunMode.MULTIRUN, from_shell=False
     )
-    HydraConfig.instance().set_config(config)
-    cores = None
+    local = None
     if workers := config.hydra.launcher.get("n_jobs"):  # joblib's workers share this machine
         allotted = _runtime.allotted_cores()
-        if workers < 0:
-            workers = config.hydra.launcher.n_jobs = max(1, allotted + 1 + workers)
-        cores = max(1, allotted // min(workers, len(tasks)))
+        workers = min(max(1, allotted + 1 + workers) if workers < 0 else workers, len(tasks))
+        config.hydra.launcher.n_jobs = workers
+        local = LocalTasks(os.getpid(), max(1, allotted // workers), logs / "stop")
+    HydraConfig.instance().set_config(config)
     options = dataclasses.replace(options, until=None)
-    work = functools.partial(_work, tasks, folder, options, list(sys.path), cores)
+    work = functools.partial(_work, tasks, folder, options, list(sys.path), local)
     try:
         launcher = Plugins.instance().instantiate_launcher(
             hydra_context=HydraContext(composed.loader, Callbacks(config)),
             task_function=work,
             config=config,
         )
-        with _supervision(config.hydra.launcher):
+        with local.supervised() if local else _supervision(config.hydra.launcher):
             results = launcher.launch(
                 [[f"+task={number}"] for number in range(len(tasks))], initial_job_idx=0
             )
@@ -113,13 +114,12 @@ def _work(
     folder: RunFolder,
     options: Options,
     import_paths: list[str],
-    cores: int | None,
+    local: LocalTasks | None,
     config: DictConfig,
 ) -> None:
     sys.path += [path for path in import_paths if path not in sys.path]
-    if cores:
-        os.environ["MCSIM_CORES"] = str(cores)
-    run_task(tasks[config.task], folder, options)
+    with local.obeyed() if local else contextlib.nullcontext():
+        run_task(tasks[config.task], folder, options)
 
 
 def _gist(error: Any) -> str:

@@ -1,13 +1,15 @@
 """`mcsim report` and `mcsim replay`."""
 
 import argparse
+import pdb
 import re
+import traceback
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import mcsim
-from mcsim.model import SettingError
+from mcsim.model import McsimError, SettingError
 from mcsim.report.escaping import frame_as_csv
 from mcsim.report.runs import Run, runs_in
 from mcsim.store.files import write_text
@@ -72,25 +74,34 @@ def _plot(run: Run, arguments: argparse.Namespace, layout: dict[str, Any]) -> No
     plots.save(getattr(plots, arguments.plot)(cube, **options), arguments.output)
 
 
-def replay(arguments: argparse.Namespace) -> None:
+def replay(arguments: argparse.Namespace) -> int:
     """Redo one replication, or list those that failed."""
     if arguments.failed:
         failures = mcsim.failures(mcsim.load(arguments.folder))
+        failures = failures.loc[:, (failures != "").any()]
         print(failures.to_string(index=False) if len(failures) else "No fit failed.")
-        return
+        return 0
     from mcsim.cli.composition import parse_overrides
 
     cell = {
         override.key_or_group: values[0]
         for override, values in parse_overrides(arguments.cell, False)
     }
-    result = mcsim.replay(
-        arguments.folder,
-        arguments.replication,
-        cell=cell,
-        estimator=arguments.estimator,
-        jit=not arguments.no_jit,
-    )
+    try:
+        result = mcsim.replay(
+            arguments.folder,
+            arguments.replication,
+            cell=cell,
+            estimator=arguments.estimator,
+            jit=not arguments.no_jit,
+        )
+    except Exception as error:
+        if isinstance(error, McsimError) and not arguments.pdb:
+            raise
+        traceback.print_exc()
+        if arguments.pdb:
+            pdb.post_mortem(error.__traceback__)
+        return 1
     print(result.estimates().to_string(index=False, na_rep="", float_format="{:.10g}".format))
     for name, fit in result.fits.items():
         p_values = {f"p-value of {test}": p for test, p in fit.named("p_value").items()}
@@ -102,3 +113,4 @@ def replay(arguments: argparse.Namespace) -> None:
         from mcsim.report import plots
 
         plots.save(plots.fitted(result), arguments.plot)
+    return 0

@@ -9,10 +9,17 @@ import pandas as pd
 
 from mcsim import catalog
 from mcsim._runtime import standard_numbers
-from mcsim.engine import keys
-from mcsim.engine.single import SingleFit, fit_once
+from mcsim.engine.single import SingleFit, fit_replication
 from mcsim.estimators import OlleyPakes
-from mcsim.model import DataError, Estimator, Panel, Sample, SettingError, Status
+from mcsim.model import (
+    AnyEstimator,
+    DataError,
+    Panel,
+    PythonEstimator,
+    Sample,
+    SettingError,
+    Status,
+)
 from mcsim.model.coercion import coerce
 from mcsim.model.description import rebuild
 from mcsim.model.layout import GRID_PREFIX
@@ -40,9 +47,9 @@ _IMPLAUSIBLE_LOG = 60
 @standard_numbers()
 def fit(
     frame: pd.DataFrame,
-    estimator: Estimator | str,
+    estimator: AnyEstimator | str,
     *,
-    output: str,
+    output: str | None = None,
     id: str | None = None,
     time: str | None = None,
     free: Names = (),
@@ -62,6 +69,8 @@ def fit(
     seed: int = 0,
 ) -> FitResult:
     """Fit an estimator to real data. The arguments from `output` to `market` name columns.
+
+    Without any of them, a `PythonEstimator` gets the frame as it is.
 
     Args:
         frame: A row for each firm and period, in any order.
@@ -87,7 +96,7 @@ def fit(
         if isinstance(estimator, str)
         else estimator
     )
-    if not isinstance(method, Estimator):
+    if not isinstance(method, AnyEstimator):
         raise SettingError(
             f"estimator must be a name or an instance of mcsim.Estimator, not {method!r}."
         )
@@ -96,6 +105,14 @@ def fit(
             f"{type(method).__name__} is an oracle: it needs latent values, which real data lack."
         )
     lists = free, state, proxy, controls, instruments, law_controls, wages, shifters
+    seed = coerce("seed", seed, Seed)
+    if output is None:
+        others = *lists, id, time, investment, exit, market, log, period_dummies, time_step
+        if any(others) or not isinstance(method, PythonEstimator):
+            raise SettingError("Name the column of output, as in output='y' or --output y.")
+        return _plain_result(
+            method, fit_replication(method, "fit", Sample(frame), seed, 0, 0), frame
+        )
     roles = Roles(output, id, time, investment, exit, market, *lists)
     if isinstance(method, OlleyPakes) and investment is None and len(roles.proxy) == 1:
         roles = dataclasses.replace(roles, investment=roles.proxy[0], proxy=())
@@ -105,12 +122,36 @@ def fit(
         if roles.wages
         else as_panel(table, roles, log, period_dummies, time_step)
     )
-    key = keys.estimator_key(keys.stream_key(coerce("seed", seed, Seed), 0), 0, "fit")
-    return _result(method, fit_once(method, Sample(shaped.data), key), shaped, roles, frame.index)
+    single = fit_replication(method, "fit", Sample(shaped.data), seed, 0, 0)
+    return _result(method, single, shaped, roles, frame.index)
+
+
+def _plain_result(method: AnyEstimator, single: SingleFit, frame: pd.DataFrame) -> FitResult:
+    succeeded, diagnostics = single.status == Status.OK, single.named("diagnostics")
+    named = {
+        v: single.named(v) if succeeded else {}
+        for v in ("estimate", "std_error", "p_value", "lower", "upper")
+    }
+    return FitResult(
+        estimator=method,
+        status=single.status,
+        estimate=named["estimate"],
+        std_error=named["std_error"],
+        interval={name: (lower, named["upper"][name]) for name, lower in named["lower"].items()},
+        p_value=named["p_value"],
+        observations=int(diagnostics.pop("observations", len(frame))),
+        diagnostics=diagnostics,
+        rows=len(frame),
+        firms=len(frame),
+        dropped={},
+        warnings=[] if succeeded else [single.status.label],
+        productivity=None,
+        data=frame,
+    )
 
 
 def _result(
-    method: Estimator, single: SingleFit, shaped: Shaped, roles: Roles, index: pd.Index
+    method: AnyEstimator, single: SingleFit, shaped: Shaped, roles: Roles, index: pd.Index
 ) -> FitResult:
     data, succeeded = shaped.data, single.status == Status.OK
     if isinstance(data, Panel):
@@ -155,7 +196,7 @@ def _result(
     )
 
 
-def _why_unused(method: Estimator, data: object) -> str:
+def _why_unused(method: AnyEstimator, data: object) -> str:
     if not isinstance(data, Panel):
         return "too few firms of each type in the market"
     if isinstance(method, OlleyPakes):

@@ -7,7 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from mcsim.model import Estimator, Status
+from mcsim.estimators._panel import PanelEstimator
+from mcsim.model import AnyEstimator, Status
 from mcsim.model.description import describe
 
 
@@ -33,7 +34,7 @@ class FitResult:
         data: The `Panel` or `CrossSection` that the estimator saw.
     """
 
-    estimator: Estimator
+    estimator: AnyEstimator
     status: Status
     estimate: dict[str, float]
     std_error: dict[str, float]
@@ -73,9 +74,10 @@ class FitResult:
                 pd.DataFrame(columns).to_string(float_format="{:.6f}".format, na_rep=""),
                 "",
             ]
-        if resamples := getattr(self.estimator, "bootstrap", 0):
+        built_in = isinstance(self.estimator, PanelEstimator)
+        if built_in and (resamples := getattr(self.estimator, "bootstrap", 0)):
             lines.append(f"Standard errors from {resamples} bootstrap samples of firms.")
-        elif hasattr(self.estimator, "bootstrap") and self.std_error:
+        elif built_in and self.std_error:
             lines.append("Standard errors are clustered by firm.")
         lines += [
             f"p-value of {name}: {p:.4g}" for name, p in self.p_value.items() if not math.isnan(p)

@@ -94,6 +94,20 @@ def numbers(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, np.ndarray]:
     return parsed
 
 
+def with_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table with numbers in every column that holds only numbers."""
+    result = frame.copy()
+    for name in (name for name in frame if not is_numeric(frame[name])):
+        try:
+            result[name] = numbers(frame, [name])[name]
+        except DataError:
+            text = as_text(frame[name])
+            if text.dropna().str.fullmatch(r"[-+]?[\d.,]+").mean() > 0.5:
+                raise  # a formula would take it for a category
+            result[name] = text.astype(object).where(text.notna(), None)
+    return result
+
+
 def _decimal_mark(texts: dict[str, pd.Series], delimiter: str | None) -> str:
     """The mark under which more values are numbers. Values like 1,234 alone leave it open."""
     only = dict.fromkeys(".,", 0)

@@ -1,0 +1,172 @@
+"""Workers give the draws of the calling process, and end when it does."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import psutil
+import pytest
+
+import mcsim
+from mcsim import _runtime
+from mcsim.engine import runner
+from mcsim.engine.pool import workers
+from tests.conftest import ROOT
+from tests.python_toys import Average, Calling, Gaussian
+from tests.toys import Jittered, assert_same_draws, estimator_from, run
+
+
+@pytest.fixture
+def submitted(monkeypatch):
+    """Sends even short studies to three workers, and lists the worker of each task."""
+    log, submit = [], workers.Worker.submit
+    monkeypatch.setattr(_runtime, "allotted_cores", lambda: 3)
+    monkeypatch.setattr(runner.background, "device_is_occupied", lambda: True)
+    monkeypatch.setattr(
+        workers.Worker, "submit", lambda self, *a: log.append(self) or submit(self, *a)
+    )
+    yield log
+    workers.end_idle_workers()
+
+
+def solving(data):
+    matrix = data["x"][:16].reshape(4, 4)
+    return mcsim.Estimate({"mu": jax.numpy.linalg.slogdet(matrix)[1]})
+
+
+def test_workers_draw_the_same_also_when_one_is_killed(request, monkeypatch):
+    study = {
+        "estimators": {"a": Jittered(), "lapack": estimator_from(solving)},
+        "replications": 2500,
+    }
+    expected = run(**study, sweep={"mu": [0.0, 1.0]})
+    submitted, submit = request.getfixturevalue("submitted"), workers.Worker.submit
+
+    def kill_the_second(self, *arguments):
+        if len(submitted) == 1:
+            os.kill(self.started.result(), signal.SIGKILL)
+        return submit(self, *arguments)
+
+    monkeypatch.setattr(workers.Worker, "submit", kill_the_second)
+    assert_same_draws(run(**study, sweep={"mu": [0.0, 1.0]}), expected)
+    assert len(set(submitted)) > 1
+
+
+def test_a_kill_from_outside_costs_no_python_fit(tmp_path):
+    def fit(data):
+        if not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return Average().fit(data, sys.modules["numpy"].random)
+
+    assert_same_draws(run(Gaussian(), {"a": Calling(fit)}), run(Gaussian(), {"a": Average()}))
+
+
+def test_a_short_study_starts_no_worker(monkeypatch):
+    workers.end_idle_workers()
+    monkeypatch.setattr(workers.Worker, "__init__", lambda *_: pytest.fail("it started one"))
+    assert run(replications=2000).attrs["finished"]
+
+
+def test_a_python_worker_has_one_thread_and_no_jax(submitted):
+    workers.end_idle_workers()
+
+    def inspect(data):
+        import threadpoolctl
+
+        threads = max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+        return mcsim.Estimate({"mu": threads, "jax": "jax" in sys.modules, "pid": os.getpid()})
+
+    threads, has_jax, pids = run(Gaussian(), {"it": Calling(inspect)}, 3)["estimate"].squeeze()
+    assert (threads == 1).all() and not has_jax.any() and os.getpid() not in pids
+
+
+def test_workers_are_fewer_where_memory_is_short(submitted, monkeypatch):
+    monkeypatch.setattr(_runtime, "available_memory", lambda: 400 * 2**20)
+    run(Gaussian(), {"a": Average()}, 2000)
+    assert len(set(submitted)) == 1
+
+
+ENDLESS = """
+import pathlib, jax, mcsim
+from tests.python_toys import *
+
+class Python(Average):
+    def fit(self, data, rng):
+        if data["x"][0] > 50:
+            pathlib.Path("looping").touch()
+            MISHAPS["spin_in_c"]()
+        return super().fit(data, rng)
+
+class Compiled(mcsim.Estimator):
+    def fit(self, data, key):
+        jax.debug.callback(lambda x: (x > 50).any() and pathlib.Path("looping").touch(), data["x"])
+        return mcsim.Estimate({"mu": jax.lax.while_loop(lambda x: x > 50, abs, data["x"][0])})
+"""
+SCRIPT = """
+import signal
+from endless import *
+from tests.toys import Normal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
+mcsim.run({}(), {}(), replications=5, sweep={{"mu": [0, 99]}}, out="run", batch_size=1)
+"""
+JOBLIB = (
+    "-m mcsim run -m experiment=mine.yaml mu=0,99 out=run hydra/launcher=joblib "
+    "hydra.launcher.n_jobs=2"
+)
+COMMANDS = {
+    "python": ["-c", SCRIPT.format("Gaussian", "Python")],
+    "compiled": ["-c", SCRIPT.format("Normal", "Compiled")],
+    "joblib": JOBLIB.split(),
+}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a loop in C outlives SIGKILL")
+@pytest.mark.parametrize(
+    ("kind", "number"),
+    [
+        ("python", signal.SIGINT),
+        ("python", signal.SIGKILL),
+        ("compiled", signal.SIGTERM),
+        ("joblib", signal.SIGTERM),
+        ("joblib", signal.SIGKILL),
+    ],
+)
+def test_a_signal_ends_a_loop_that_never_would_and_leaves_no_worker(tmp_path, kind, number):
+    (tmp_path / "endless.py").write_text(ENDLESS)
+    (tmp_path / "mine.yaml").write_text(
+        "{design: tests.python_toys.Gaussian, estimators: {it: endless.Python}, replications: 5}"
+    )
+    process = psutil.Popen(
+        [sys.executable, *COMMANDS[kind]],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+        stderr=subprocess.DEVNULL,
+    )
+    family = [process]
+    try:
+        deadline = time.monotonic() + 120
+        while not (tmp_path / "looping").exists():
+            assert process.poll() is None and time.monotonic() < deadline
+            time.sleep(0.05)
+        family += process.children(recursive=True)
+        process.send_signal(number)
+        assert process.wait(30) != 0
+        while any(map(is_alive, family)):
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+    finally:
+        for each in filter(is_alive, family):
+            each.kill()
+    with pytest.warns(UserWarning, match="unfinished"):
+        assert mcsim.summarize(mcsim.load(tmp_path / "run"))["n_valid"].sel(mu=0) > 0
+
+
+def is_alive(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
