@@ -30,9 +30,9 @@ def types(session):
 
 @nox.session
 def benchmarks(session):
-    """All timings, or those named after --: side_by_side, limits, solver."""
+    """All timings, or those named after --: side_by_side, cores, limits, solver."""
     session.install("-e", ".", "optimistix")
-    for name in session.posargs or ["side_by_side", "limits", "solver"]:
+    for name in session.posargs or ["side_by_side", "cores", "limits", "solver"]:
         session.run("python", "-m", f"benchmarks.{name}")
 
 

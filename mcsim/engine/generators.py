@@ -6,6 +6,7 @@ worker would repeat the draws of every other.
 """
 
 import contextlib
+import hashlib
 import pickle
 import random
 import zlib
@@ -19,7 +20,6 @@ GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 SHARED: tuple[Any, ...] = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
 
 _DATA, _ESTIMATORS, _REFERENCE = 0, 1, 2**32 - 1
-_WORDS_OF_THE_GENERATOR = 8
 
 
 def stable_hash(text: str) -> np.uint32:
@@ -53,12 +53,14 @@ class Generators:
 
     def _start(self, *path: int) -> np.random.Generator:
         sequence = np.random.SeedSequence(self.seed, spawn_key=(self.stream, *path))
-        words = sequence.generate_state(_WORDS_OF_THE_GENERATOR + 8)[_WORDS_OF_THE_GENERATOR:]
-        np.random.seed(words[:4])
-        random.seed(int.from_bytes(words[4:].tobytes()))
+        bits = np.random.PCG64(sequence)
+        # This runs twice a replication, and a hash of the pool is quicker than further words.
+        hashed = hashlib.blake2s(sequence.pool.tobytes()).digest()
+        np.random.seed(int.from_bytes(hashed[:4]))
+        random.seed(int.from_bytes(hashed[4:20]))
         for position, generator in enumerate(self.own):
-            _seed(generator, np.random.SeedSequence(words, spawn_key=(position,)))
-        return np.random.Generator(np.random.PCG64(sequence))
+            _seed(generator, np.random.SeedSequence(int.from_bytes(hashed), spawn_key=(position,)))
+        return np.random.Generator(bits)
 
 
 def _seed(generator: Any, sequence: np.random.SeedSequence) -> None:

@@ -207,7 +207,7 @@ class _Calls:
 
         estimate, variables, seconds = self.limit.call(step, fit)
         scores = {}
-        if scorer is not None and variables["status"][1] == Status.OK:
+        if scorer is not None and not variables["status"][1]:
             reference = self.work.references[step.position]
             scores = python_calls.scores_of(scorer, estimate, sample, reference)
         layout, row = record.to_row(np, variables, sample.valid, scores)

@@ -1,8 +1,10 @@
 """Turn an `Estimate` into one row of numbers, and check what the user's code returned.
 
-`xp` is `jax.numpy` in a trace, and NumPy for a Python estimator.
+`xp` is `jax.numpy` in a trace, and NumPy for a Python estimator. There a row is made for every fit,
+so single numbers stay Python's, which is four times as fast.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -29,6 +31,9 @@ def scalars(xp: Any, what: str, values: Any) -> dict[str, Array]:
     for name, value in values.items():
         if name in named:
             raise TraceError(f"{what} has the name {name!r} twice.")
+        if xp is np and isinstance(name, str) and isinstance(value, float):
+            named[name] = value
+            continue
         if not isinstance(name, str) or (array := xp.asarray(value, float)).size != 1:
             raise TraceError(
                 f"{what}[{name!r}] has shape {xp.shape(xp.asarray(value))}. Each entry must be "
@@ -43,13 +48,15 @@ def to_row(
 ) -> tuple[Layout, Array]:
     """The row of a fit. A fit that failed keeps only its status, truth and diagnostics."""
     variables = variables | _score_variables(xp, scores)
+    layout = Layout({name: labels for name, (labels, _) in variables.items()})
+    if xp is np and valid and not variables["status"][1]:
+        return layout, np.concatenate([values for _, values in variables.values()], axis=None)
     status = xp.where(xp.asarray(valid), variables["status"][1], Status.INVALID_SAMPLE.value)
     variables["status"] = ({}, status)
     parts = [
         values if name in KEPT_ON_FAILURE else xp.where(status == Status.OK, values, xp.nan)
         for name, (_, values) in variables.items()
     ]
-    layout = Layout({name: labels for name, (labels, _) in variables.items()})
     return layout, xp.concatenate([xp.ravel(part).astype(float) for part in parts])
 
 
@@ -90,6 +97,8 @@ def variables_of(xp: Any, estimate: Any, truth: Mapping[str, Any]) -> Variables:
 
 
 def _status(xp: Any, estimate: Estimate, results: Mapping[str, Array]) -> Array:
+    if xp is np and estimate.status is Status.OK and all(map(math.isfinite, results.values())):
+        return np.int64(0)
     status = xp.asarray(estimate.status)
     if status.size != 1 or not xp.issubdtype(status.dtype, xp.integer):
         raise TraceError(
@@ -107,10 +116,13 @@ def _status(xp: Any, estimate: Estimate, results: Mapping[str, Array]) -> Array:
 def _labelled(xp: Any, variable: str, dimension: str, values: Mapping[str, Array]) -> Variables:
     if not values:
         return {}
-    return {variable: ({dimension: list(values)}, xp.stack(list(values.values())))}
+    stack = np.array if xp is np else xp.stack
+    return {variable: ({dimension: list(values)}, stack(list(values.values())))}
 
 
 def _score_variables(xp: Any, scores: Mapping[str, Any]) -> Variables:
+    if not scores:
+        return {}
     table = {name: scalars(xp, f"The scores of {name!r}", row) for name, row in scores.items()}
     names = list(dict.fromkeys(name for row in table.values() for name in row))
     if not names:

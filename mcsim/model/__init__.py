@@ -40,4 +40,4 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'mcsim.model' has no attribute {name!r}")
     home = "data" if name in ("CrossSection", "Panel", "Sample", "require") else "components"
-    return getattr(importlib.import_module(f"mcsim.model.{home}"), name)
+    return globals().setdefault(name, getattr(importlib.import_module(f"mcsim.model.{home}"), name))

@@ -23,6 +23,9 @@ ENVIRONMENT = {
     "JAX_PLATFORMS": "cpu",
     "JAX_CPU_ENABLE_ASYNC_DISPATCH": "0",
     "JAX_THREEFRY_PARTITIONABLE": "1",
+    # By default glibc hands large blocks back at once, and each replication faults them in again.
+    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
+    "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
     "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",  # loky would replace a worker that has loaded programs
     "PYTHONFAULTHANDLER": "",  # a crash is a status, not a page of output for each fit
 }
