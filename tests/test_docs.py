@@ -1,3 +1,4 @@
+import math
 import re
 
 import pytest
@@ -51,3 +52,10 @@ def test_ci_runs_the_readmes_test_command():
         line for line in (ROOT / "README.md").read_text().splitlines() if line.endswith("pytest")
     )
     assert line in (ROOT / ".ci" / "run").read_text()
+
+
+def test_the_python_example_runs_as_a_script_without_a_main_guard(python):
+    bias = run_code_of("docs/python.md", python, "cube['bias'].sel(parameter='x').item()")
+    # Truncation leaves the share k of var(y), so the slope is k / ((1 + k) / 2).
+    kept = 1 - 2 / math.pi
+    assert 1 + float(bias) == pytest.approx(2 * kept / (1 + kept), abs=0.035)
