@@ -218,3 +218,9 @@ def f(x):
     function(3)
     commented = function_in(source.replace("    log.", "\n    # Why.\n    log."), **names)
     assert contents_of(function).exact == before == contents_of(commented).exact
+
+
+def test_a_function_is_the_same_in_a_script_and_in_a_notebook_cell():
+    source = "def f(x): return np.sum(x) if x else [np.abs(each) for each in x]"
+    script, cell = function_in(f"import numpy as np\n{source}"), function_in(source, np=np)
+    assert contents_of(script).exact == contents_of(cell).exact

@@ -1,9 +1,11 @@
 """Designs and estimators in plain Python get all that compiled ones get."""
 
+import functools
 import random
 import runpy
 import sys
 import threading
+import warnings
 
 import equinox as eqx
 import jax
@@ -12,6 +14,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
+from sklearn.linear_model import Ridge
 
 import mcsim
 from mcsim.engine import compiling
@@ -69,10 +72,66 @@ def test_other_generators_are_seeded_for_each_replication_too(draw, tmp_path):
     np.testing.assert_equal((np.random.get_state()[1], SHARED.bit_generator.state), before)
 
 
-def test_a_design_that_ignores_its_generator_is_named():
-    design = Drawing(function=lambda rng: {"x": np.random.default_rng(0).normal(size=9)})
-    with pytest.warns(UserWarning, match="draws nothing from its rng"):
-        run(design, {"a": Average()})
+WALK = np.zeros(3)
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda rng: np.random.default_rng(0).normal(size=9), "has the same sample"),
+        (lambda rng: np.random.seed(1) or np.random.normal(size=9), "has the same sample"),
+        (lambda rng: np.random.default_rng().normal(size=9), "two samples for one seed"),
+        (lambda rng: np.add(WALK, rng.normal(size=3), out=WALK), "two samples for one seed"),
+    ],
+)
+def test_samples_that_never_change_or_cannot_be_repeated_are_named(draw, message):
+    with pytest.warns(UserWarning, match=message):
+        run(Drawing(function=lambda rng: {"x": draw(rng)}), {"a": Average()}, 5)
+
+
+def test_a_fit_that_cannot_be_repeated_is_named():
+    unseeded = Calling(lambda data: mcsim.Estimate({"mu": np.random.default_rng().normal()}))
+    with pytest.warns(UserWarning, match="two results for one sample"):
+        run(Gaussian(), {"it": unseeded}, 5)
+
+
+def test_a_setting_that_is_changed_in_place_does_not_reach_the_next_replication():
+    class InPlace(Gaussian):
+        start: np.ndarray = np.zeros(20)
+
+        def simulate(self, rng):
+            self.start[:] += rng.normal(size=20) * cached_one()
+            return {"x": self.start}
+
+    @functools.cache
+    def cached_one():
+        return 1
+
+    with warnings.catch_warnings(action="error"):
+        draws = run(InPlace(), {"a": Average()})
+    assert_same_draws(draws, run(Gaussian(), {"a": Average()}))
+
+
+class Learner(mcsim.PythonEstimator):
+    model: object
+
+    def fit(self, data, rng):
+        return mcsim.Estimate({"mu": self.model.fit(np.ones((20, 1)), data["x"]).coef_[0]})
+
+
+def test_models_are_settings_that_can_be_swept_recorded_and_replayed(tmp_path):
+    models = [Ridge(alpha, fit_intercept=False) for alpha in (20, 60)]
+    draws = run(Gaussian(), {"it": Learner(None)}, 4, sweep={"model": models}, out=tmp_path)
+    label = "Ridge(alpha=60, fit_intercept=False)"
+    mean = run(Gaussian(), {"it": Average()}, 4)["estimate"]
+    np.testing.assert_allclose(draws["estimate"].sel(model=label), mean / 4)
+    replay = mcsim.replay(tmp_path, 3, cell={"model": label})
+    assert replay.fits["it"].named("estimate")["mu"] == pytest.approx(mean.values.ravel()[3] / 4)
+
+
+def test_a_masked_value_is_not_a_zero():
+    masked = Calling(lambda data: mcsim.Estimate({"mu": np.ma.masked_all(2).mean()}))
+    assert (run(Gaussian(), {"it": masked}, 2)["status"] == mcsim.Status.NOT_FINITE).all()
 
 
 def test_frames_series_and_sizes_and_names_that_vary(tmp_path):

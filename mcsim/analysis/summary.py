@@ -232,5 +232,6 @@ def failures(draws: xr.Dataset) -> pd.DataFrame:
         codes = draws["message"].transpose(*status.dims).values[failed].tolist()
         messages = [texts[int(code)] if texts else "" for code in codes]
     return pd.DataFrame(
-        {**columns, "status": labels} | ({} if "message" in columns else {"message": messages})
+        {**columns, "status": labels}
+        | ({} if "message" in columns else {"message": pd.array(messages, "string")})
     )

@@ -26,8 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             )
     except KeyboardInterrupt as stop:
         _say(" ".join(["stopped.", *getattr(stop, "__notes__", ())]))
-        sys.stdout.flush()
-        os._exit(128 + getattr(stop, "number", 2))  # a normal exit would wait for the compiler
+        sys.last_value = stop  # the exit code, if a call into XLA has to be left behind
+        return 128 + int(getattr(stop, "number", 2))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

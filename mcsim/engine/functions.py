@@ -1,6 +1,7 @@
 """What a Python function's code says, apart from its comments, its layout and its file."""
 
 import ast
+import bisect
 import dis
 import inspect
 import linecache
@@ -18,6 +19,8 @@ _CHANGING_METHODS = {
     *("append", "appendleft", "extend", "insert", "add", "update", "setdefault", "put"),
     *("pop", "popleft", "popitem", "remove", "discard", "clear", "write", "fit"),
 }
+# A call such as `np.mean(x)` compiles differently in a script and in a notebook.
+_FILLERS = ("NOP", "PUSH_NULL", "EXTENDED_ARG")
 _CONSTRUCTORS = ("__init__", "__post_init__")
 
 
@@ -41,7 +44,8 @@ class Code:
 @lru_cache(maxsize=1024)
 def read_code(code: CodeType) -> Code:
     """Read a function's bytecode, which unlike its file cannot have changed since it was loaded."""
-    steps = [step for step in dis.get_instructions(code) if step.opname != "NOP"]
+    steps = [step for step in dis.get_instructions(code) if step.opname not in _FILLERS]
+    offsets = [step.offset for step in steps]
     inner = [read_code(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
 
     def named(*operations: str) -> frozenset[str]:
@@ -49,19 +53,23 @@ def read_code(code: CodeType) -> Code:
 
     changes = frozenset(() if code.co_name in _CONSTRUCTORS else _changed_names(code, steps))
     return Code(
-        " ".join(_instruction(code, step) for step in steps),
+        " ".join(_instruction(code, step, offsets) for step in steps),
         named("LOAD_GLOBAL", "LOAD_NAME").union(*(each.globals for each in inner)),
         named(*_ATTRIBUTE_LOADS).union(*(each.attributes for each in inner)),
         changes.union(*(each.changes for each in inner)),
     )
 
 
-def _instruction(code: CodeType, step: dis.Instruction) -> str:
+def _instruction(code: CodeType, step: dis.Instruction, offsets: list[int]) -> str:
     value = code.co_consts[step.arg or 0] if step.opcode in dis.hasconst else step.argval
     if isinstance(value, CodeType):
         return f"({read_code(value).instructions})"
     if isinstance(value, frozenset):  # its order differs between processes
         return repr(sorted(map(repr, value)))
+    if step.opcode in dis.hasjrel:
+        return f"{step.opname}:{bisect.bisect_left(offsets, value)}"
+    if step.opname in _ATTRIBUTE_LOADS:
+        return f".{value}"
     by_value = step.opcode in dis.hasconst or step.opcode in dis.hasname
     return f"{step.opname}:{value!r}" if by_value else f"{step.opname}:{step.arg}"
 

@@ -9,9 +9,11 @@ import contextlib
 import hashlib
 import pickle
 import random
+import sys
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -58,9 +60,16 @@ class Generators:
         hashed = hashlib.blake2s(sequence.pool.tobytes()).digest()
         np.random.seed(int.from_bytes(hashed[:4]))
         random.seed(int.from_bytes(hashed[4:20]))
+        if "numba" in sys.modules:  # it has a generator of its own behind np.random
+            _numba_seeder()(int.from_bytes(hashed[20:24]))
         for position, generator in enumerate(self.own):
             _seed(generator, np.random.SeedSequence(int.from_bytes(hashed), spawn_key=(position,)))
         return np.random.Generator(bits)
+
+
+@cache
+def _numba_seeder() -> Any:
+    return sys.modules["numba"].njit(lambda seed: np.random.seed(seed))
 
 
 def _seed(generator: Any, sequence: np.random.SeedSequence) -> None:

@@ -3,6 +3,7 @@
 An exception, a crash or a timeout costs one fit, or the fits to one sample if it is the design's.
 """
 
+import contextlib
 import time
 import traceback
 import warnings
@@ -12,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.engine import python_calls, record
+from mcsim.engine import python_calls, record, repeatability
 from mcsim.engine.blame import describe_error
-from mcsim.engine.generators import SHARED, Generators, states_kept, states_of
+from mcsim.engine.generators import SHARED, Generators, states_kept
 from mcsim.engine.parcels import Parcel
 from mcsim.engine.pool.pulse import SIMULATING, Step
 from mcsim.engine.python_calls import Drawn
@@ -24,9 +25,7 @@ from mcsim.model import DataError, PythonDesign, PythonEstimator, Status
 from mcsim.model.blocks import Block, joined
 from mcsim.model.layout import OPEN_LAYOUT, Layout
 
-
-class UnusedGenerator(UserWarning):
-    """A design that draws nothing from the generator that it is given."""
+_SECONDS_WORTH_REPEATING = 1.0
 
 
 @dataclass(frozen=True)
@@ -128,6 +127,7 @@ class _Calls:
     limit: TimeLimit
     lost: Lost
     caught: Any
+    mistake: str | None = None
 
     def replicate(self, replication: int) -> list[Block]:
         """A block of one row for each fit."""
@@ -160,19 +160,19 @@ class _Calls:
 
     def _draw(self, step: Step) -> Drawn:
         generators = self.parts.generators[SIMULATING]
-        rng = generators.for_data(step.replication)
-        watched = [rng, *SHARED, *generators.own] if step.replication == 0 else []
-        before = states_of(watched)
-        sample: Drawn = self.limit.call(
-            step, python_calls.draw, self.parts.design, self.parts.truth, rng
-        )
-        if watched and states_of(watched) == before:
-            warnings.warn(
-                f"{type(self.parts.design).__name__}.simulate draws nothing from its rng, so its "
-                "samples are all the same, or cannot be repeated. Use it, as in rng.normal().",
-                UnusedGenerator,
-                stacklevel=1,
-            )
+
+        def draw(rng: np.random.Generator) -> Drawn:
+            with python_calls.fresh(self.parts.design, generators) as design:
+                sample: Drawn = self.limit.call(
+                    step, python_calls.draw, design, self.parts.truth, rng
+                )
+            return sample
+
+        started, sample = time.perf_counter(), draw(generators.for_data(step.replication))
+        if step.replication == 0 and time.perf_counter() - started < _SECONDS_WORTH_REPEATING:
+            with contextlib.suppress(Exception, SystemExit, TimedOut):  # those are other samples'
+                name = type(self.parts.design).__name__
+                self.mistake = repeatability.mistake_of_design(name, draw, generators)
         return sample
 
     def _python_fit(self, series: str, step: Step, sample: Drawn | _Failure) -> Block:
@@ -193,19 +193,25 @@ class _Calls:
     def _fit(self, step: Step, series: str, sample: Drawn) -> tuple[Layout, Sequence[float]]:
         estimator, scorer = self.parts.estimators[step.position], self.parts.scorers[step.position]
         assert estimator is not None
-        data = python_calls.view_for(estimator, sample)
-        rng = self.parts.generators[step.position].for_fit(
-            step.replication, self.work.names[series]
-        )
+        generators = self.parts.generators[step.position]
 
-        def fit() -> tuple[Any, record.Variables, float]:
+        def fit(estimator: PythonEstimator, data: Any) -> tuple[Any, record.Variables, float]:
+            rng = generators.for_fit(step.replication, self.work.names[series])
             started = time.perf_counter()
             estimate = estimator.fit(data, rng)
             seconds = time.perf_counter() - started
             # This calls the test of a confidence set, which is the user's code too.
             return estimate, record.variables_of(np, estimate, sample.truth), seconds
 
-        estimate, variables, seconds = self.limit.call(step, fit)
+        def fit_afresh() -> Any:
+            with python_calls.fresh(estimator, generators) as copy:
+                return self.limit.call(step, fit, copy, python_calls.view_for(copy, sample))
+
+        estimate, variables, seconds = fit_afresh()
+        if step.replication == 0 and seconds < _SECONDS_WORTH_REPEATING and not self.mistake:
+            with contextlib.suppress(Exception, SystemExit, TimedOut):
+                name = type(estimator).__name__
+                self.mistake = repeatability.mistake_of_fit(name, variables, fit_afresh()[1])
         scores = {}
         if scorer is not None and not variables["status"][1]:
             reference = self.work.references[step.position]
@@ -227,13 +233,14 @@ class _Calls:
     def _block(
         self, series: str, step: Step, row: Any, layout: Layout | None, failure: _Failure | None
     ) -> Block:
+        found, self.mistake = {repeatability.MISTAKE: self.mistake} if self.mistake else {}, None
         return Block(
             series,
             step.replication,
             np.array([row], float),
             layout,
             {step.replication: failure.message} if failure and failure.message else {},
-            self._warnings(),
+            self._warnings() | found,
             failure.traceback if failure else "",
         )
 

@@ -31,6 +31,7 @@ def scalars(xp: Any, what: str, values: Any) -> dict[str, Array]:
     for name, value in values.items():
         if name in named:
             raise TraceError(f"{what} has the name {name!r} twice.")
+        value = np.nan if value is np.ma.masked else value
         if xp is np and isinstance(name, str) and isinstance(value, float):
             named[name] = value
             continue

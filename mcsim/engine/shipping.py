@@ -6,6 +6,7 @@ set since, and could not import a script or a notebook at all.
 
 import contextlib
 import dataclasses
+import functools
 import io
 import linecache
 import marshal
@@ -26,6 +27,7 @@ from mcsim.engine.pool.inside import ENVIRONMENT
 from mcsim.engine.sources import is_library
 
 _STARTED = time.time()
+_CACHED_FUNCTION = type(functools.cache(abs))
 
 
 class OutdatedWorker(Exception):
@@ -104,6 +106,8 @@ class _Pickler(cloudpickle.Pickler):
             return _shared_generator, (SHARED.index(value),)
         if isinstance(value, CodeType):  # cloudpickle drops the file, which a traceback needs
             return marshal.loads, (marshal.dumps(value),)
+        if isinstance(value, _CACHED_FUNCTION) and not _is_librarys(value.__wrapped__):
+            return _cached, (value.__wrapped__, value.cache_parameters())
         reduced = super().reducer_override(value)
         equinox = sys.modules.get("equinox")
         by_value = isinstance(reduced, tuple) and isinstance(value, type)
@@ -137,6 +141,14 @@ class _Finder(_Pickler):
 class _Discard:
     def write(self, data: Any) -> None:
         pass
+
+
+def _is_librarys(function: Any) -> bool:
+    return not isinstance(function, FunctionType) or is_library(function.__code__.co_filename)
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
 
 
 def _shared_generator(position: int) -> Any:

@@ -100,8 +100,8 @@ def draw_replication(design: AnyDesign, seed: int, stream: int, index: int, jit:
         return draw_once(design, keys.data_key(root, np.uint32(index)), jit)
     truth = truth_of(design)
     generators = Generators(seed, stream, *generators_in(design))
-    with generators.kept():
-        return Sample(*python_calls.draw(design, truth, generators.for_data(index)))
+    with generators.kept(), python_calls.fresh(design, generators) as copy:
+        return Sample(*python_calls.draw(copy, truth, generators.for_data(index)))
 
 
 def fit_replication(
@@ -123,8 +123,8 @@ def fit_replication(
         estimator, drawn._replace(observed=python_calls.on_host(drawn.observed))
     )
     generators = Generators(seed, stream, *generators_in(estimator))
-    with generators.kept():
-        estimate = estimator.fit(data, generators.for_fit(index, name))
+    with generators.kept(), python_calls.fresh(estimator, generators) as copy:
+        estimate = copy.fit(data, generators.for_fit(index, name))
         variables = record.variables_of(np, estimate, sample.truth)
     fitted = {quantity: np.asarray(values) for quantity, values in estimate.fitted.items()}
     return _checked(variables, sample, fitted, estimate.fitted_mask)

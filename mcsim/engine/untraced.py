@@ -57,9 +57,12 @@ class UntracedDesign:
         with _generators(self.design, 0, 0) as generators:
             for replication in range(_TRIES_FOR_AN_EXAMPLE):
                 try:
-                    with blamed_on(self.design, "simulate"):
+                    with (
+                        blamed_on(self.design, "simulate"),
+                        python_calls.fresh(self.design, generators) as design,
+                    ):
                         drawn = python_calls.draw(
-                            self.design, self.truth, generators.for_data(replication)
+                            design, self.truth, generators.for_data(replication)
                         )
                 except (TraceError, DataError) as error:
                     errors.append(error)

@@ -51,6 +51,7 @@ class Panel(eqx.Module):
         controls: Exogenous shifters of output, such as period dummies.
         law_controls: Variables whose lag enters the law of motion of productivity, such as R&D.
         observed: False for the rows that an unbalanced panel lacks. Their values are ignored.
+            None in a balanced panel; `mask` is always an array.
         exits: True in a firm's last period before it leaves. By default, its last observed
             period, unless that is the panel's last.
     """

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import json
 import pkgutil
+import sys
 from collections.abc import Iterator, Mapping
 from types import FunctionType, MethodType
 from typing import Any
@@ -45,6 +46,9 @@ def describe(value: Any) -> Any:
     if isinstance(value, functools.partial):
         parts = [value.func, value.args, value.keywords]
         return {"_opaque_": "functools.partial", "parts": describe(parts)}
+    if _is_model(type(value)):
+        parameters = describe(value.get_params(deep=False))
+        return {"_target_": _public_path(type(value)), **parameters}
     if hasattr(value, "__qualname__"):
         return {"_function_": import_path(value)}
     leaves = [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
@@ -78,10 +82,10 @@ def undescribed(value: Any) -> Iterator[Any]:
         yield value
 
 
-def rebuild(value: Any) -> Any:
+def rebuild(value: Any, is_setting: bool = False) -> Any:
     """The inverse of `describe`."""
     if isinstance(value, list):
-        return [rebuild(item) for item in value]
+        return [rebuild(item, True) for item in value]
     if not isinstance(value, Mapping):
         return value
     if "_array_" in value:
@@ -89,14 +93,34 @@ def rebuild(value: Any) -> Any:
     if "_function_" in value:
         return resolve(value["_function_"])
     if "_opaque_" in value:
-        raise SettingError(f"A setting ({value['_opaque_']}) cannot be rebuilt from its record.")
-    settings = {key: rebuild(item) for key, item in value.items() if key != "_target_"}
+        raise SettingError(
+            f"A setting ({value['_opaque_']}) cannot be rebuilt from its record. For a "
+            "replay, pass the object as design= or estimators=."
+        )
+    settings = {key: rebuild(item, True) for key, item in value.items() if key != "_target_"}
     if "_target_" not in value:
         return settings
     cls = resolve(value["_target_"])
+    if is_setting and _is_model(cls):
+        try:
+            return cls(**settings)
+        except TypeError as error:
+            raise SettingError(f"Cannot make a {value['_target_']}: {error}.") from error
     if not (isinstance(cls, type) and issubclass(cls, Settings)):
         raise SettingError(f"{value['_target_']} is not a mcsim Design, Estimator or Scorer.")
     return cls._from_mapping(settings)
+
+
+def _is_model(cls: Any) -> bool:
+    """Whether a class follows scikit-learn's protocol, so that its parameters make it anew."""
+    return isinstance(cls, type) and hasattr(cls, "get_params") and hasattr(cls, "set_params")
+
+
+def _public_path(cls: type) -> str:
+    """Without the private modules, which a library may rename."""
+    module = cls.__module__.partition("._")[0]
+    is_there = getattr(sys.modules.get(module), cls.__qualname__, None) is cls
+    return f"{module}.{cls.__qualname__}" if is_there else import_path(cls)
 
 
 def import_path(definition: Any) -> str:

@@ -105,7 +105,7 @@ def with_numbers(frame: pd.DataFrame) -> pd.DataFrame:
             if text.dropna().str.fullmatch(r"[-+]?[\d.,]+").mean() > 0.5:
                 raise  # a formula would take it for a category
             result[name] = text.astype(object).where(text.notna(), None)
-    return result
+    return result.reset_index(drop=True)
 
 
 def _decimal_mark(texts: dict[str, pd.Series], delimiter: str | None) -> str:

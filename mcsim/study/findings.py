@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import xarray as xr
 
+from mcsim.engine.repeatability import MISTAKE
 from mcsim.model import Status
 from mcsim.store.rows import Rows
 from mcsim.study.mistakes import unmatched_names
@@ -50,7 +51,9 @@ def warned(plan: Plan, rows: Rows, draws: xr.Dataset) -> Iterator[str]:
                     (fit.name if block.layout else "", kind), text[:_LONGEST_TEXT]
                 )
     for (name, kind), text in first_texts.items():
-        if not name:
+        if kind == MISTAKE:
+            yield text
+        elif not name:
             yield f"The design gave {kind}: {text}"
         elif kind in draws.get("warning", ()):
             flags = draws["warned"].sel(estimator=name, warning=kind)

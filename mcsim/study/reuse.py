@@ -42,7 +42,7 @@ def claim(plan: Plan, folder: RunFolder) -> tuple[Plan, Rows]:
 
 def _why_rows_differ(folder: RunFolder, found: Match, differing: dict[str, str]) -> str:
     name, difference = next(iter(differing.items()))
-    cause = "Python code that the study calls has changed, or does not draw from its own key"
+    cause = "Python code that the study calls has changed, or does not draw from its key or rng"
     if found.upgraded:
         cause = f"The code has changed, or the versions matter: it had {folder.manifest().versions}"
     return f"the estimator {name!r} no longer gives the stored draws ({difference}). {cause}"

@@ -215,6 +215,13 @@ def _as_coordinate(labels: Sequence[Any]) -> list[Any]:
         return [float(label) for label in plain]
     if len(kinds) == 1 and kinds <= {bool, int, float, str}:
         return plain
-    return [
-        str(label.get("_function_", label) if isinstance(label, dict) else label) for label in plain
-    ]
+    return list(map(_as_text, labels, plain))
+
+
+def _as_text(label: Any, described: Any) -> str:
+    if hasattr(label, "get_params") and not isinstance(label, type):  # a scikit-learn model
+        return " ".join(repr(label).split())
+    if hasattr(label, "dist") and hasattr(label, "kwds"):  # one of SciPy's laws
+        arguments = [*map(str, label.args), *(f"{k}={v}" for k, v in label.kwds.items())]
+        return f"{label.dist.name}({', '.join(arguments)})"
+    return str(described.get("_function_", described) if isinstance(described, dict) else described)
