@@ -16,6 +16,7 @@ from jax.experimental import serialize_executable
 
 from mcsim.engine import disk_cache, jaxprs
 from mcsim.engine.parcels import Parcel
+from mcsim.engine.rules import kernels, lowering
 from mcsim.model.description import digest
 
 _CPU_OPTIONS: dict[str, Any] = {
@@ -60,6 +61,8 @@ def compile_for(
     devices = list(devices) if isinstance(devices, Sequence) else [devices]
     options = _CPU_OPTIONS | (_QUICK_TO_COMPILE if briefly_used else {})
     options = options if devices[0].platform == "cpu" else {}
+    on_cpu = devices[0].platform == "cpu"
+    lower = lowering.lower if on_cpu else lambda traced: traced.lower()
     leaves, tree = jax.tree.flatten(arguments)
     trees = []
 
@@ -74,14 +77,20 @@ def compile_for(
     with jax.default_device(devices[0]):
         traced = jax.jit(flat).trace(*leaves)
         if jaxprs.calls_python(traced.jaxpr):
-            compiled = _compile(traced.lower(), options)
+            compiled = _compile(lower(traced), options)
             return Executable(Parcel(None, _load, compiled), _working_memory(compiled), trees[0])
         places = [(each.platform, each.id, each.device_kind) for each in devices]
-        key = digest(jaxprs.fingerprint(traced.jaxpr), options, places, _versions(devices[0]))
+        key = digest(
+            jaxprs.fingerprint(traced.jaxpr),
+            options,
+            places,
+            on_cpu and lowering.identity(),
+            _versions(devices[0]),
+        )
         if (stored := disk_cache.read(key)) is not None:
             return Executable(Parcel(stored, _load), pickle.loads(stored)[-1], trees[0])
         started = time.perf_counter()
-        compiled = _compile(traced.lower(), options)
+        compiled = _compile(lower(traced), options)
     saved = _save(compiled, devices)
     if saved and time.perf_counter() - started > _SECONDS_WORTH_KEEPING:
         disk_cache.write(key, saved)
@@ -127,6 +136,8 @@ def _load(data: bytes) -> Any:
     saved, platform, ids, _ = pickle.loads(data)
     if b"lapack" in saved[0]:
         _prepare_lapack()
+    if kernels.PREFIX.encode() in saved[0]:
+        kernels.register()
     devices = [device for device in jax.local_devices(backend=platform) if device.id in ids]
     code, arguments, results = saved
     return serialize_executable.deserialize_and_load(code, arguments, results, platform, devices)

@@ -16,6 +16,7 @@ from mcsim.engine import keys
 from mcsim.engine.compiling import Executable, compile_for
 from mcsim.engine.devices import memory_of
 from mcsim.engine.jobs import Job
+from mcsim.engine.rules import lowering
 from mcsim.engine.tracing import floats_of
 
 _BUFFER_BYTES = 2**20
@@ -115,6 +116,7 @@ def sharded_function(job: Job, batch: int, devices: Sequence[Any]) -> Callable[.
 
 def remembered(key: Hashable, compile_it: Callable[[], Executable]) -> Executable:
     """An executable, from the few that were last used if it is among them."""
+    key = key, lowering.setting()
     executable = _compiled[key] = _compiled.pop(key, None) or compile_it()
     while len(_compiled) > _MOST_KEPT_PROGRAMS:
         _compiled.popitem(last=False)

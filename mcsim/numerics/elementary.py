@@ -24,11 +24,16 @@ def horner(coefficients: Sequence[ArrayLike], x: Array) -> Array:
     return value
 
 
-def log_of_positive(x: Array) -> Array:
-    """The log of a positive, finite number: that of its exponent plus an arctanh series."""
+def log_of_positive(x: Array, excess: Array | None = None) -> Array:
+    """The log of a positive, finite number: that of its exponent plus an arctanh series.
+
+    `excess` is x - 1 before rounding, where x is within a quarter of 1, and else NaN.
+    """
     offset = lax.bitcast_convert_type(x, jnp.int64) - _BITS_OF_ROOT_HALF
     mantissa = lax.bitcast_convert_type((offset & (2**52 - 1)) + _BITS_OF_ROOT_HALF, jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
+    if excess is not None:
+        ratio = jnp.where(jnp.isnan(excess), mantissa - 1, excess) / (mantissa + 1)
     series = ratio * horner([2 / (2 * term + 1) for term in _TERMS], ratio * ratio)
     return series + (offset >> 52).astype(jnp.int32).astype(float) * math.log(2)
 

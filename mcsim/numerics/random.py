@@ -1,7 +1,7 @@
-"""Float64 random draws, about three times as fast on a CPU as those of `jax.random`.
+"""Uniform and normal draws, and the random bits that all our samplers start from.
 
-Drawing is most of the time of a light design. The bits are JAX's own Threefry stream, with the
-rounds unrolled so that they fuse; normals are Box-Muller pairs on 52-bit uniforms.
+The bits are JAX's own Threefry stream, with the rounds unrolled so that they fuse. Normals are
+Box-Muller pairs on 52-bit uniforms.
 """
 
 import math
@@ -22,10 +22,15 @@ _BITS_OF_ONE = np.uint64(0x3FF0000000000000)
 
 def random_bits(key: PRNGKeyArray, size: int) -> Array:
     """The same as `jax.random.bits(key, (size,), uint64)`."""
-    first, second = jax.random.key_data(key)[:2]
-    schedule = (first, second, first ^ second ^ _KEY_PARITY)
     counter = lax.iota(jnp.uint64, size)
-    high, low = (counter >> 32).astype(jnp.uint32) + first, counter.astype(jnp.uint32) + second
+    first, second = jax.random.key_data(key)[:2]
+    return threefry(first, second, (counter >> 32).astype(jnp.uint32), counter.astype(jnp.uint32))
+
+
+def threefry(first: Array, second: Array, high: Array, low: Array) -> Array:
+    """The 64 bits that Threefry-2x32 (Salmon et al. 2011) makes of a key and a counter."""
+    schedule = (first, second, first ^ second ^ _KEY_PARITY)
+    high, low = high + first, low + second
     for block in range(5):
         for rotation in _ROTATIONS[block % 2]:
             high = high + low
@@ -35,7 +40,8 @@ def random_bits(key: PRNGKeyArray, size: int) -> Array:
     return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
 
 
-def _unit_interval(bits: Array) -> Array:
+def unit_interval(bits: Array) -> Array:
+    """The first 52 bits as a number in [0, 1)."""
     return lax.bitcast_convert_type((bits >> 12) | _BITS_OF_ONE, jnp.float64) - 1
 
 
@@ -43,20 +49,20 @@ def _unit_interval(bits: Array) -> Array:
 @partial(jax.jit, static_argnums=1)
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """Uniform draws on [0, 1)."""
-    draws = _unit_interval(random_bits(key, math.prod(shape)))
+    draws = unit_interval(random_bits(key, math.prod(shape)))
     return lax.optimization_barrier(draws).reshape(shape)
 
 
 @partial(jax.jit, static_argnums=1)
 def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """Standard normal draws."""
+    """Standard normal draws. Unlike `jax.random.normal`'s, they differ for each total size."""
     size = math.prod(shape)
     pairs = (size + 1) // 2
     # The barriers stop XLA from redoing the hash, or the whole draw, in each use of it.
     bits = lax.optimization_barrier(random_bits(key, 2 * pairs))
-    radius = jnp.sqrt(-2 * log_of_positive(1 - _unit_interval(bits[:pairs])))
+    radius = jnp.sqrt(-2 * log_of_positive(1 - unit_interval(bits[:pairs])))
     # A spare bit picks the half of the circle, so that the angle stays in the series' range.
     radius = lax.optimization_barrier(jnp.where(bits[pairs:] & 1, radius, -radius))
-    sine, cosine = sine_and_cosine((_unit_interval(bits[pairs:]) - 0.5) * math.pi)
+    sine, cosine = sine_and_cosine((unit_interval(bits[pairs:]) - 0.5) * math.pi)
     halves = lax.optimization_barrier((radius * sine, radius * cosine))
     return lax.optimization_barrier(jnp.concatenate(halves))[:size].reshape(shape)
