@@ -129,7 +129,12 @@ def test_sorts_of_other_types_and_by_several_keys_are_declined(dtype):
 
 def extremes(x):
     places = [f(x, axis=axis) for f in (jnp.argmax, jnp.argmin) for axis in (0, 1)]
-    return places, lax.top_k(x, 40), lax.cummax(x, axis=1), lax.cummin(x, reverse=True)
+    return (
+        places,
+        lax.top_k(x, 40),
+        lax.cummax(x, axis=1),
+        lax.cummin(x.reshape(200, 12), reverse=True),
+    )
 
 
 @given(seeds)
@@ -144,7 +149,8 @@ def top_300(x):
 
 
 def totals(x):
-    return lax.cumsum(x, axis=1), lax.cumsum(x, reverse=True), lax.cumprod(x, axis=0)
+    in_blocks = lax.cumsum(x.reshape(200, 4, 3), reverse=True)
+    return lax.cumsum(x, axis=1), lax.cumsum(x), in_blocks, lax.cumprod(x, axis=0)
 
 
 @given(seeds)
@@ -177,6 +183,10 @@ def random_bits(seed):
 @given(seeds)
 def test_random_bits_are_identical(seed):
     assert_identical(*results(random_bits, np.int64(seed)))
+
+
+def test_joined_arrays_are_identical():
+    assert_identical(*results(lambda x: jnp.concatenate([x, -x], axis=1), floats(0)))
 
 
 def test_a_rule_declines_a_parameter_that_it_does_not_know(monkeypatch):

@@ -94,7 +94,7 @@ class Markets(Design):
         first = jax.nn.sigmoid(logit(self.share) + index)
         draw = uniform(key, productivity.shape)
         edges = [first + (1 - first) * j / (len(wages) - 1) for j in range(len(wages) - 1)]
-        return jax.lax.optimization_barrier(sum((draw >= edge).astype(jnp.int32) for edge in edges))
+        return jnp.asarray(sum((draw >= edge).astype(jnp.int32) for edge in edges))
 
 
 class NormalMarkets(Markets):

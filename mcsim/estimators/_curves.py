@@ -12,7 +12,6 @@ from mcsim.numerics import bases
 from mcsim.numerics.elementary import horner
 from mcsim.numerics.inversion import derivative, invert_polynomial
 from mcsim.numerics.linalg import combine, cross, invert_gram, solve_elementwise, standardize
-from mcsim.numerics.sorting import sort
 
 Firms = Float[Array, "markets firms"]
 
@@ -123,7 +122,7 @@ def _kernel_table(
     average = (y * weight).sum() / weight.sum()
     fit = (numerator + 1e-200 * average) / (denominator + 1e-200)
     # Sorting is the monotone rearrangement of Chernozhukov, Fernandez-Val and Galichon (2009).
-    return mean[0] + scale[0] * grid, jnp.broadcast_to(sort(fit), (len(x), _KERNEL_POINTS))
+    return mean[0] + scale[0] * grid, jnp.broadcast_to(jnp.sort(fit), (len(x), _KERNEL_POINTS))
 
 
 def kernel_curve(y: Firms, x: Firms, seen: Array, z: Array | None, bandwidth: float) -> Curve:

@@ -14,16 +14,16 @@ from jaxtyping import Array, Float
 from mcsim.estimators._panel import Column, lag, now
 from mcsim.numerics import bases, solvers
 from mcsim.numerics.elementary import log
-from mcsim.numerics.linalg import combine, cross, stored
+from mcsim.numerics.linalg import combine, cross
 
 Basis = Float[Array, "terms periods firms"]
 
 
 def _to_periods(later: Array, earlier: Array) -> Array:
     """Add up, for each period, what it contributes as the later and as the earlier of a pair."""
-    edge, (later, earlier) = jnp.zeros_like(later[..., :1, :]), stored((later, earlier))
+    edge = jnp.zeros_like(later[..., :1, :])
     padded = jnp.concatenate([edge, later], axis=-2), jnp.concatenate([earlier, edge], axis=-2)
-    return stored(jnp.add(*stored(padded)))
+    return jnp.add(*padded)
 
 
 class InverseLikelihood:
@@ -39,9 +39,9 @@ class InverseLikelihood:
     def __init__(
         self, y: Column, basis: Basis, slopes: Basis, weight: Array, law_degree: int
     ) -> None:
-        self._y, self._basis, self._slopes = stored((y, basis, now(slopes)))
-        self._lagged_basis = stored(jnp.roll(basis, 1, axis=1))
-        self._share = stored(weight / weight.sum())
+        self._y, self._basis, self._slopes = y, basis, now(slopes)
+        self._lagged_basis = jnp.roll(basis, 1, axis=1)
+        self._share = weight / weight.sum()
         self.law_powers = bases.exponents(2, law_degree)
 
     def _law_loss(self, later: Array, earlier: Array, law: Array) -> Array:
@@ -58,7 +58,7 @@ class InverseLikelihood:
         beta, law = point[: len(self._basis)], point[len(self._basis) :]
         u = self._y + combine(beta, self._basis)
         slope = jnp.where(self._share > 0, 1 + combine(beta, self._slopes), 1.0)
-        return stored((now(u), lag(u), slope, law))
+        return now(u), lag(u), slope, law
 
     def local(self, point: Array) -> solvers.Local:
         """The loss, gradient and Hessian. The loss is NaN unless Phi and h are increasing."""
@@ -74,8 +74,8 @@ class InverseLikelihood:
 
         same, mixed = _to_periods(later_later, earlier_earlier), _to_periods(later_earlier, zero)
         half = cross(self._basis, self._basis * same / 2 + self._lagged_basis * mixed)
-        by_slope = stored(self._share / slope)
-        beta_beta = half + half.T + cross(self._slopes, self._slopes * stored(by_slope / slope))
+        by_slope = self._share / slope
+        beta_beta = half + half.T + cross(self._slopes, self._slopes * (by_slope / slope))
         beta_law = cross(self._basis, _to_periods(*u_law))
         d_beta = cross(self._basis, _to_periods(d_later, d_earlier)[None]) - cross(
             self._slopes, by_slope[None]
@@ -90,6 +90,4 @@ class InverseLikelihood:
         by_firm = jnp.broadcast_to(law[:, None], (len(law), later.shape[1]))
         d_later, d_earlier, d_law = jax.grad(self._law_loss, (0, 1, 2))(later, earlier, by_firm)
         d_beta = (self._basis * _to_periods(d_later, d_earlier)).sum(axis=1)
-        return jnp.concatenate(
-            [d_beta - (self._slopes * stored(self._share / slope)).sum(axis=1), d_law]
-        )
+        return jnp.concatenate([d_beta - (self._slopes * (self._share / slope)).sum(axis=1), d_law])

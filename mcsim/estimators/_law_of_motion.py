@@ -19,7 +19,6 @@ from mcsim.numerics.linalg import (
     solve_positive,
     solve_redundant,
     standardize,
-    stored,
     weighted_mean,
 )
 
@@ -47,7 +46,7 @@ class LawOfMotion:
         survival: Array | None,
         instruments: Array | None,
     ) -> None:
-        self.share = stored(weight / weight.sum())
+        self.share = weight / weight.sum()
         self._others = [] if survival is None else list(standardize(survival[None], weight)[0])
         self._terms = bases.exponents(1 + len(self._others), degree)
         self._powers = bases.IndexPowers(1 + len(x), self._terms)

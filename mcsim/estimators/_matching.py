@@ -8,7 +8,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -118,13 +117,12 @@ class MatchingEstimator(Estimator):
         kept, expected = typed, jnp.zeros(y.shape)
         for curve, own in zip(curves, types, strict=True):
             kept, expected = kept & curve.usable, jnp.where(own, curve.value, expected)
-        expected = jax.lax.optimization_barrier(expected)
         filled, rootless = [], jnp.zeros(())
         for curve, x, own in zip(curves, inputs, types, strict=True):
             imputed, missing = curve.invert(expected)
             filled.append(jnp.where(kept, jnp.where(own, x, imputed), 0.0))
             rootless += (missing & kept & ~own).sum(dtype=float)
-        x = jax.lax.optimization_barrier(jnp.stack(filled))
+        x = jnp.stack(filled)
         # The widest market decided for `auto`. If many are far smaller, that was no sound choice.
         weight = kept.astype(float) * ((self.scope != "auto") | (kept.sum() >= 0.9 * typed.sum()))
         dropped = typed.any(axis=1) & (weight.sum(axis=1) == 0)

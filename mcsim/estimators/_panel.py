@@ -12,7 +12,7 @@ from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import CountOrZero
 from mcsim.model.errors import unknown
 from mcsim.numerics.gmm import std_error
-from mcsim.numerics.linalg import combine, cross, standardize, stored, whitener, with_constant
+from mcsim.numerics.linalg import combine, cross, standardize, whitener, with_constant
 from mcsim.numerics.regression import partial_out
 
 Column = Float[Array, "periods firms"]
@@ -38,7 +38,7 @@ class Rows:
 
     def __init__(self, panel: Panel) -> None:
         self.panel = panel
-        self.weight = stored(panel.mask.T.astype(float))
+        self.weight = panel.mask.T.astype(float)
         self.y = self.column(panel.output)
         self.free, self.state = self._columns(panel.free), self._columns(panel.state)
         self.proxy = self._columns(panel.proxy)
@@ -61,7 +61,7 @@ class Rows:
     def stack(self, columns: Iterable[Column]) -> Float[Array, "variables periods firms"]:
         """Variables along a first axis, which may be empty."""
         columns = list(columns)
-        return stored(jnp.stack(columns)) if columns else jnp.zeros((0, *self.weight.shape))
+        return jnp.stack(columns) if columns else jnp.zeros((0, *self.weight.shape))
 
     def named(self, name: str) -> Column:
         """An input or a proxy that a setting names."""
@@ -100,7 +100,7 @@ def orthonormal(z: Float[Array, "q periods firms"], weight: Array) -> Array:
 
     Redundant instruments become rows of zeros.
     """
-    share = stored(weight / weight.sum())
+    share = weight / weight.sum()
     z = with_constant(standardize(z, weight)[0])
     return combine(whitener(cross(z, z * share))[0], z) * share
 

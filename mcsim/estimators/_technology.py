@@ -11,7 +11,7 @@ from scipy import special
 
 from mcsim.estimators._panel import Column, elasticity_names
 from mcsim.numerics import bases
-from mcsim.numerics.linalg import combine, cross, stored
+from mcsim.numerics.linalg import combine, cross
 
 Inverse = Callable[[Sequence[Column]], Column]  # of the inputs, then output
 
@@ -89,16 +89,15 @@ class PolynomialInverse:
 
         origin = [jnp.zeros(self._observed.shape)] * (len(self._names) + 1)
         objects = technology(inverse, self._names, origin)
-        objects = dict(zip(objects, stored(list(objects.values())), strict=True))
         means, sampling = _averages(objects, self._observed)
         return means, (sampling, objects)
 
     def at(self, coefficients: Array, influence: Array) -> tuple[Array, Array, dict[str, Column]]:
         """The averages, each firm's part of their error, and the objects by row."""
-        taylor = stored(list(combine(coefficients @ self._to_taylor, self._monomials)))
+        taylor = list(combine(coefficients @ self._to_taylor, self._monomials))
         summarize: Any = self._summarize
         means, pull_back, (sampling, objects) = jax.vjp(summarize, taylor, has_aux=True)
-        (by_row,) = stored(jax.vmap(pull_back)(jnp.eye(len(means))))
+        (by_row,) = jax.vmap(pull_back)(jnp.eye(len(means)))
         products = jnp.stack([cross(each, self._monomials) for each in by_row])
         jacobian = jnp.einsum("oam,otm->at", products, self._to_taylor)
         return means, sampling + jacobian @ influence, objects

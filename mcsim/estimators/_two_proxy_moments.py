@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from mcsim.estimators._panel import lag, now
 from mcsim.numerics.bases import IndexPowers, evaluate
-from mcsim.numerics.linalg import combine, cross, solve_redundant, stored
+from mcsim.numerics.linalg import combine, cross, solve_redundant
 
 
 class Parameters(NamedTuple):
@@ -94,10 +94,8 @@ class Moments:
         """Each equation's residual in each pair of periods; that of output comes first."""
         beta, law = self.split(point)[:2]
         earlier, drivers = self._earlier
-        expected = evaluate(
-            law, [stored(combine(jnp.append(1.0, -beta), earlier)), *drivers], self._terms
-        )
-        return stored(self._residuals(point, expected, *self._columns))
+        expected = evaluate(law, [combine(jnp.append(1.0, -beta), earlier), *drivers], self._terms)
+        return self._residuals(point, expected, *self._columns)
 
     def start_from(self, beta: Array) -> Array:
         """Given beta and a linear law of motion, each equation is a linear IV regression."""

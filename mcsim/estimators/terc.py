@@ -23,15 +23,13 @@ from mcsim.numerics import bases
 from mcsim.numerics.linalg import (
     COLLINEAR,
     cross,
-    cumulative_sum,
     join,
     solve_redundant,
     standardize,
-    stored,
     whitener,
     with_constant,
 )
-from mcsim.numerics.sorting import quantiles, sort
+from mcsim.numerics.sorting import quantiles, sums_up_to
 
 Firms = Float[Array, "variables firms"]
 
@@ -45,13 +43,7 @@ def control_variable(
 
     `projection` is (Q'Q)^+ q_i. In the order of x the sum is a cumulative one.
     """
-    # Tied firms share the place of the last of them, so each of their sums has them all.
-    place = jnp.searchsorted(sort(x), x, side="right", method="scan_unrolled") - 1
-    place, rows = stored((place, (basis * weight).T))
-    sums = stored(
-        cumulative_sum(jnp.zeros_like(rows).at[place].add(rows, mode="promise_in_bounds"))
-    )
-    return jnp.clip((sums[place] * stored(projection.T)).sum(axis=1), 0, 1)
+    return jnp.clip((sums_up_to(x, basis * weight) * projection).sum(axis=0), 0, 1)
 
 
 class Terc(Estimator):
@@ -107,7 +99,7 @@ class Terc(Estimator):
         )
 
     def _center(self, variables: Firms, weight: Array) -> Firms:
-        standard = stored(standardize(variables, weight)[0])
+        standard = standardize(variables, weight)[0]
         return (
             standard - quantiles(standard, weight > 0, jnp.array([0.5]))
             if self.basis == "spline"

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float
 
 # A variable that the others explain to within this share of its variance is collinear.
 COLLINEAR = 1e-11
-_BLOCK = 16
 
 
 # XLA recomputes a cheap array inside every use of it, once for each variable that it is broadcast
@@ -39,14 +38,6 @@ def cross(left: Float[Array, "p *rows"], right: Float[Array, "q *rows"]) -> Floa
 def combine(coefficients: Float[Array, "*out p"], x: Float[Array, "p *rows"]) -> Array:
     """Linear combinations of the variables."""
     return jnp.tensordot(coefficients, x, axes=1)
-
-
-def cumulative_sum(rows: Float[Array, "rows p"]) -> Float[Array, "rows p"]:
-    """Running totals, within blocks as a matrix product. `jnp.cumsum` takes twice as long."""
-    blocks = jnp.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0))).reshape(-1, _BLOCK, rows.shape[1])
-    within = jnp.tri(_BLOCK) @ blocks
-    before = stored(jnp.cumsum(within[:, -1], axis=0) - within[:, -1])
-    return (within + before[:, None]).reshape(-1, rows.shape[1])[: len(rows)]
 
 
 def weighted_mean(x: Float[Array, "p *rows"], weight: Array) -> Float[Array, "p *ones"]:

@@ -9,7 +9,6 @@ from jaxtyping import Array
 from mcsim.model import DataError, Estimate, Sample, Scorer
 from mcsim.model.coercion import Fraction, NonNegative
 from mcsim.model.errors import unknown
-from mcsim.numerics.linalg import stored
 from mcsim.numerics.sorting import quantiles
 
 
@@ -62,8 +61,7 @@ class Accuracy(Scorer):
         return kept & (low <= values) & (values <= high)
 
     def _compare(self, fitted: Array, true: Array, kept: Array) -> dict[str, Array]:
-        fitted, true, kept = stored((fitted, true, kept))
-        both = stored(jnp.stack([fitted, true]))
+        both = jnp.stack([fitted, true])
         mean, sd = both.mean(axis=1, where=kept), both.std(axis=1, where=kept, ddof=1)
         covariance = ((fitted - mean[0]) * (true - mean[1])).sum(where=kept) / (kept.sum() - 1)
         scores = {

@@ -80,8 +80,7 @@ def _handler(kernel: Callable[..., Any]) -> Any:
             return None
         try:
             arrays = [_array(each[0]) for each in call.arguments.items[: call.arguments.count]]
-            with np.errstate(all="ignore"):
-                kernel(*arrays, out=_array(call.results.items[0][0]))
+            kernel(*arrays, out=_array(call.results.items[0][0]))
         except BaseException as error:  # ctypes would print it and report success
             text = "out of memory" if isinstance(error, MemoryError) else repr(error)
             details = _Error(ctypes.sizeof(_Error), None, text.encode(), _INTERNAL_ERROR)

@@ -65,10 +65,14 @@ def _as_unsigned(x: np.ndarray) -> np.ndarray:
     return x.astype(np.int64, copy=False).view(np.uint64) ^ np.uint64(2**63)
 
 
+def _quietly(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    return np.errstate(all="ignore")(kernel)
+
+
 KERNELS: dict[str, Callable[..., Any]] = {
     "sort": sort,
     "order": order,
-    "pow": power,
-    "tan": np.tan,
-    "cbrt": np.cbrt,
+    "pow": _quietly(power),
+    "tan": _quietly(np.tan),
+    "cbrt": _quietly(np.cbrt),
 }

@@ -1,4 +1,4 @@
-"""Running totals, and the places of extremes."""
+"""Running totals, the places of extremes, and arrays that are joined."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,22 +7,40 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-_FEWEST_ELEMENTS = 2048
+_FEWEST_ELEMENTS = 512
+_FEWEST_JOINED = 2048
+# XLA compiles a loop over narrower rows as one kernel, and wider rows outweigh the cost of a turn.
+# In between, blocks of rows are run side by side.
+_AWKWARD_WIDTHS = range(9, 100)
+_BLOCK = 16
 
 
 def _running(combine: Callable[[Array, Array], Array]) -> Callable[..., Array | None]:
     def rule(x: Array, *, axis: int, reverse: bool) -> Array | None:
-        """A plain loop, so it may differ from XLA's tree of partial results by rounding."""
+        """A loop, so it may differ from XLA's tree of partial results by rounding."""
         if x.dtype not in (jnp.float64, jnp.int64, jnp.int32) or x.size < _FEWEST_ELEMENTS:
             return None
-        rows = jnp.moveaxis(x, axis, 0)
-        start = jnp.full_like(rows[0], _neutral(combine, x.dtype))
-        totals = lax.scan(
-            lambda total, row: (combine(total, row),) * 2, start, rows, reverse=reverse
-        )[1]
-        return jnp.moveaxis(totals, 0, axis)
+        rows = jnp.moveaxis(jnp.flip(x, axis) if reverse else x, axis, 0)
+        totals = jnp.moveaxis(_accumulate(combine, rows), 0, axis)
+        return jnp.flip(totals, axis) if reverse else totals
 
     return rule
+
+
+def _accumulate(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
+    neutral, count, width = _neutral(combine, rows.dtype), len(rows), rows[0].size
+    if count < 8 * _BLOCK or width not in _AWKWARD_WIDTHS:
+        start = jnp.full_like(rows[0], neutral)
+        return lax.scan(lambda total, row: (combine(total, row),) * 2, start, rows)[1]
+    blocks = jnp.pad(
+        rows.reshape(count, width), ((0, -count % _BLOCK), (0, 0)), constant_values=neutral
+    )
+    within = _accumulate(combine, blocks.reshape(-1, _BLOCK, width).swapaxes(0, 1))
+    before = jnp.pad(
+        _accumulate(combine, within[-1, :-1]), ((1, 0), (0, 0)), constant_values=neutral
+    )
+    totals = combine(within, jnp.broadcast_to(before, within.shape)).swapaxes(0, 1)
+    return totals.reshape(-1, *rows.shape[1:])[:count]
 
 
 def _neutral(combine: Any, dtype: Any) -> Any:
@@ -49,11 +67,19 @@ def _place_of(extreme: Callable[..., Array]) -> Callable[..., Array | None]:
     return rule
 
 
+def concatenate(*parts: Array, dimension: int) -> Array | None:
+    """Stored. Fused into its uses, it is computed again in each, and does not vectorise."""
+    if sum(part.size for part in parts) < _FEWEST_JOINED:
+        return None
+    return lax.optimization_barrier(lax.concatenate(parts, dimension))
+
+
 RULES: dict[str, Callable[..., Any]] = {
     "cumsum": _running(lax.add),
     "cumprod": _running(lax.mul),
     "cummax": _running(lax.max),
     "cummin": _running(lax.min),
+    "concatenate": concatenate,
     "argmax": _place_of(jnp.max),
     "argmin": _place_of(jnp.min),
 }
