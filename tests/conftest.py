@@ -1,3 +1,4 @@
+import logging
 import os
 import shutil
 import subprocess
@@ -97,3 +98,10 @@ def computed(monkeypatch):
 @pytest.fixture
 def version_1(tmp_path):
     return Path(shutil.copytree(ROOT / "tests" / "fixtures" / "format_1", tmp_path / "old"))
+
+
+@pytest.fixture(autouse=True)
+def _messages_reach_caplog():
+    """The command line takes the log over, for the rest of its process."""
+    log = logging.getLogger("mcsim")
+    log.handlers, log.propagate = [], True

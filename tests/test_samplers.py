@@ -8,7 +8,13 @@ import pytest
 from scipy import stats
 
 from mcsim import numerics
+from mcsim.engine.advice import SamplerAdvice
 from mcsim.engine.compiling import compile_for
+from mcsim.store.rows import Rows
+from mcsim.study.options import Options
+from mcsim.study.plan import make_plan
+from mcsim.study.sweep import Cell
+from tests.toys import Mean, Normal
 
 N = 400_000
 KEY = jax.random.key(0)
@@ -134,3 +140,21 @@ def test_normal_vectors_have_their_covariance_also_if_it_is_singular():
 def test_impossible_requests_are_refused(draw, message):
     with pytest.raises(ValueError, match=message):
         draw()
+
+
+@pytest.mark.parametrize("module", [jax.random, numerics])
+def test_a_long_run_in_a_slow_sampler_of_jax_says_once_which_to_use(module, caplog):
+    class Counts(Normal):
+        def simulate(self, key):
+            return {
+                "x": jax.lax.map(lambda k: module.poisson(k, 3.0, (50,)), jax.random.split(key, 20))
+            }
+
+    plan = make_plan([Cell(Counts(), {"mean": Mean()}, None, 0)], Options(10**6), {})
+    jobs, advice = plan.jobs(plan.wanted(plan.manifest.cells), Rows()), SamplerAdvice()
+    advice.consider(list(jobs), pace=1e6)  # over in a second
+    advice.consider(elsewhere := list(jobs), pace=10)  # its time goes elsewhere
+    assert elsewhere and not caplog.records
+    for each in [list(jobs), list(jobs)]:
+        advice.consider(each, pace=1e4)
+    assert caplog.text.count("mcsim.numerics.poisson") == (module is jax.random)

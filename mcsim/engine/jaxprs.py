@@ -4,8 +4,10 @@ import hashlib
 import math
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
+import jax
 from jax.extend import core
 
 from mcsim.engine.contents import array_bytes, contents_of
@@ -88,3 +90,19 @@ def callbacks(traced: Any) -> list[Any]:
     """The Python functions whose results the function uses."""
     parameters = (value for step in _equations(traced) for value in step.params.values())
     return [each.callback_func for each in parameters if hasattr(each, "callback_func")]
+
+
+def count_of_equations(traced: Any) -> int:
+    """A measure of the time that it takes to compile."""
+    return sum(1 for _ in _equations(traced))
+
+
+def samplers_of_jax(traced: Any, times: int = 1) -> Iterator[tuple[str, int]]:
+    """Each use of a function of `jax.random`, with its draws. A while loop counts as one turn."""
+    for equation in traced.eqns:
+        for inner in core.jaxprs_in_params(equation.params):
+            name, _, file = str(inner.debug_info.func_src_info).partition(" at ")
+            if file.startswith(str(Path(jax.__file__).parent)) and "random" in file:
+                yield name.strip("_"), times * math.prod(equation.outvars[0].aval.shape)
+            else:
+                yield from samplers_of_jax(inner, times * equation.params.get("length", 1))

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from mcsim import _runtime
 from mcsim.engine import background, compiled_work, python_work
+from mcsim.engine.advice import SamplerAdvice
 from mcsim.engine.backlog import Backlog, Group, Task
 from mcsim.engine.blame import describe_error
 from mcsim.engine.compiled_work import CompiledWork
@@ -26,6 +27,7 @@ from mcsim.engine.shipping import OutdatedWorker
 from mcsim.engine.signals import interruptible
 from mcsim.engine.sources import warn
 from mcsim.engine.time_limit import SECONDS_OF_GRACE
+from mcsim.engine.work import SECONDS_PER_CALL
 from mcsim.model import McsimError
 from mcsim.model.blocks import Block
 
@@ -63,6 +65,7 @@ class _Dispatcher:
         self._backlog = Backlog(groups, min(2, self._cores))
         self._checkpoint = checkpoint
         self._pool = Pool()
+        self._advice = SamplerAdvice()
         self._running: dict[Future[Any], tuple[Task, Worker | None]] = {}
         self._deaths: Counter[Hashable] = Counter()
         self._can_run_here = not background.device_is_occupied()
@@ -157,6 +160,8 @@ class _Dispatcher:
         if (error := future.exception()) is None:
             blocks, seconds = future.result()
             task.finished(blocks, seconds)
+            if seconds > SECONDS_PER_CALL / 4:  # a short call says little of the pace
+                self._advice.consider(task.group.jobs, len(blocks[0].rows) / seconds)
             return list(blocks)
         if worker and (cause := cause_of_death(error)):
             self._mourn(task, worker, cause)
