@@ -12,6 +12,13 @@ from mcsim.cli.arguments import parse
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
+    code = _run(argv)
+    if "mcsim.engine.background" in sys.modules:
+        sys.modules["mcsim.engine.background"].exit_codes[:] = [code]
+    return code
+
+
+def _run(argv: Sequence[str] | None) -> int:
     arguments = parse(sys.argv[1:] if argv is None else list(argv))
     _send_messages_to_stderr()
     # Configs and run folders name users' classes by import path.
@@ -26,7 +33,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             )
     except KeyboardInterrupt as stop:
         _say(" ".join(["stopped.", *getattr(stop, "__notes__", ())]))
-        sys.last_value = stop  # the exit code, if a call into XLA has to be left behind
         return 128 + int(getattr(stop, "number", 2))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

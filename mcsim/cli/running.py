@@ -21,6 +21,7 @@ from mcsim.report.runs import Run, check_table_settings
 from mcsim.store.files import read_cube, write_text
 from mcsim.store.folder import RunFolder, WrongFolderError, not_ours
 from mcsim.store.ownership import is_scoreboard
+from mcsim.study.compiling_ahead import CompilingAhead
 from mcsim.study.execution import empty_summary, execute
 from mcsim.study.plan import Plan
 
@@ -41,23 +42,24 @@ def reproduce(arguments: argparse.Namespace) -> None:
     """Run a table, a paper or all papers, and set the results beside the published ones."""
     files = find_experiments(arguments.config_dir)
     names, single = _chosen(arguments.name, files), arguments.name in files
-    root, studies = _DEFAULT_ROOT / arguments.name, {}
-    # Every table is checked before the first one runs.
-    for name in names:
-        composed = compose(
-            [*arguments.overrides, f"experiment={name}"], arguments.config_dir, False
-        )
-        out = composed.points[0].config["out"]
-        inside = "" if single else name.removeprefix(f"{arguments.name}/")
-        root = Path(out).expanduser() if out else root
-        studies[name] = _Study.of(composed, out and root / inside, root / inside)
-    _check_comparison_files(studies.values(), None if single else root)
-    comparisons = []
-    for name, study in studies.items():
-        study.execute()
-        if study.composed.points[0].config["published"]:
-            comparisons.append(study.compare(files[name]))
-        print(Run.load(study.folder.path, with_draws=False).render("text"), flush=True)
+    root, studies, comparisons = _DEFAULT_ROOT / arguments.name, {}, []
+    with CompilingAhead() as ahead:
+        # Every table is checked before the first one runs.
+        for name in names:
+            overrides = [*arguments.overrides, f"experiment={name}"]
+            composed = compose(overrides, arguments.config_dir, False)
+            out = composed.points[0].config["out"]
+            inside = "" if single else name.removeprefix(f"{arguments.name}/")
+            root = Path(out).expanduser() if out else root
+            studies[name] = study = _Study.of(composed, out and root / inside, root / inside)
+            ahead.add(study.plan, not single and study.starts_afresh_here())
+        _check_comparison_files(studies.values(), None if single else root)
+        for name, study in studies.items():
+            study.execute()
+            ahead.one_done()
+            if study.composed.points[0].config["published"]:
+                comparisons.append(study.compare(files[name]))
+            print(Run.load(study.folder.path, with_draws=False).render("text"), flush=True)
     if comparisons and not single:
         together = pd.concat(comparisons)
         write_text(root / "comparison.csv", together.to_csv(index=False))
@@ -100,6 +102,10 @@ class _Study:
         ):
             check_table_settings(settings, empty_summary(plan))
         return cls(composed, plan, RunFolder(str(out or default)), not out)
+
+    def starts_afresh_here(self) -> bool:
+        is_new = self.plan.options.overwrite or not self.folder.manifest_file.exists()
+        return is_new and launcher_of(self.composed, self.plan.options) is None
 
     def execute(self) -> None:
         launcher = launcher_of(self.composed, self.plan.options)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
+exit_codes: list[int] = []  # the command's own, which an exit handler cannot otherwise know
 _running: dict[threading.Thread, bool] = {}  # and whether each occupies the device
 
 
@@ -53,4 +54,5 @@ def _leave_without_waiting() -> None:
                 stream.flush()
         error = getattr(sys, "last_value", None)
         stopped = isinstance(error, KeyboardInterrupt)
-        os._exit(128 + getattr(error, "number", 2) if stopped else int(error is not None))
+        code = 128 + getattr(error, "number", 2) if stopped else int(error is not None)
+        os._exit(code or next(iter(exit_codes), 0))

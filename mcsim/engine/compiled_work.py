@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcsim.engine import keys, program
+from mcsim.engine import jaxprs, keys, program
 from mcsim.engine.compiling import compile_for
 from mcsim.engine.devices import choose_batch, is_out_of_memory
 from mcsim.engine.jobs import Fit, Job
@@ -18,7 +18,8 @@ from mcsim.engine.work import Lost
 from mcsim.model import SettingError
 from mcsim.model.blocks import Block
 
-_MANY_REPLICATIONS = 3000  # below this, compiling usually takes longer than running
+# Compiling grows with the equations, and running with the data. Below this, compiling is longer.
+_BYTES_AN_EQUATION = 2e6
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,10 @@ class CompiledWork:
 def prepare(jobs: Sequence[Job], devices: Sequence[Any], batch: int | None) -> list[CompiledWork]:
     """Compile the program that these jobs share, with a smaller batch if it would not fit."""
     batch = batch or choose_batch(jobs[0].largest_array, devices)
-    briefly_used = sum(len(job.replications) for job in jobs) < _MANY_REPLICATIONS
+    traces = [jobs[0].traced, *(fit.traced.row for fit in jobs[0].fits)]
+    equations = sum(jaxprs.count_of_equations(each.jaxpr) for each in traces)
+    data = jobs[0].largest_array * sum(len(job.replications) for job in jobs)
+    briefly_used = data < _BYTES_AN_EQUATION * equations
     try:
         compiled = program.compile_job(jobs[0], batch, devices, briefly_used)
     except Exception as error:

@@ -1,7 +1,8 @@
 """One compiled program: simulate and fit, vmapped in batches, on a core or on every GPU."""
 
 import math
-from collections import OrderedDict
+import threading
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,8 +21,9 @@ from mcsim.engine.rules import lowering
 from mcsim.engine.tracing import floats_of
 
 _BUFFER_BYTES = 2**20
-_MOST_KEPT_PROGRAMS = 16
-_compiled: OrderedDict[Hashable, Any] = OrderedDict()
+_MOST_KEPT_PROGRAMS = 24
+_compiled: dict[Hashable, Any] = {}
+_locks: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -117,9 +119,10 @@ def sharded_function(job: Job, batch: int, devices: Sequence[Any]) -> Callable[.
 def remembered(key: Hashable, compile_it: Callable[[], Executable]) -> Executable:
     """An executable, from the few that were last used if it is among them."""
     key = key, lowering.setting()
-    executable = _compiled[key] = _compiled.pop(key, None) or compile_it()
-    while len(_compiled) > _MOST_KEPT_PROGRAMS:
-        _compiled.popitem(last=False)
+    with _locks.setdefault(key, threading.Lock()):  # another thread may be at it
+        executable = _compiled[key] = _compiled.pop(key, None) or compile_it()
+    for oldest in list(_compiled)[:-_MOST_KEPT_PROGRAMS]:
+        _compiled.pop(oldest, None)
     return executable
 
 
