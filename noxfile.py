@@ -30,9 +30,16 @@ def types(session):
 
 @nox.session
 def benchmarks(session):
-    """All timings, or those named after --: side_by_side, cores, limits, solver."""
-    session.install("-e", ".", "optimistix")
-    for name in session.posargs or ["side_by_side", "cores", "limits", "solver"]:
+    """All timings, or the modules of benchmarks/ that are named after --."""
+    session.install("-e", ".", "numba", "optimistix")
+    for name in session.posargs or [
+        "side_by_side",
+        "rules",
+        "samplers",
+        "cores",
+        "limits",
+        "solver",
+    ]:
         session.run("python", "-m", f"benchmarks.{name}")
 
 

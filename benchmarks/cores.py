@@ -35,7 +35,7 @@ def serve(study):
     """In a process of its own: for each count that is read, print the seconds of a run."""
     design, estimator = STUDIES[study]
     parts = getattr(mcsim.designs, design)(), getattr(mcsim.estimators, estimator)()
-    mcsim.engine.compiled_work._MANY_REPLICATIONS = 0  # the program of a long run throughout
+    mcsim.engine.compiled_work._BYTES_AN_EQUATION = 0  # the program of a long run throughout
     for line in sys.stdin:
         print(seconds(mcsim.run, *parts, replications=int(line), progress=False), flush=True)
 

@@ -1,139 +1,155 @@
-"""mcsim beside a NumPy and SciPy loop: `python -m benchmarks.side_by_side [STUDY ...]`.
+"""mcsim, a NumPy loop under joblib, and Numba, each on all cores.
 
-Each study is timed in a process of its own, with an empty compilation cache.
+    python -m benchmarks.side_by_side [regressions] [sampling] [papers]
+
+A study is timed only once its sides agree. They then take turns, so that a machine whose speed
+drifts slows them alike, and each one's best round counts.
 """
 
-import json
 import os
-import resource
-import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import joblib
+import numba
 import numpy as np
+from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import mcsim
+from benchmarks.everyday import regressions, sampling
 from benchmarks.studies import STUDIES
-from mcsim.numerics import normal, uniform
 
-LOOP_SECONDS = 0.8
-ROUNDS = 2
-
-
-class DrawsOnly(mcsim.Design):
-    normals: int
-    uniforms: int
-
-    def simulate(self, key):
-        # Blocks that fit the cache, as in a design that draws period by period.
-        def total(draw, count, key):
-            blocks = max(1, count // 10_000)
-            return jax.lax.map(
-                lambda k: draw(k, (count // blocks,)).sum(), jax.random.split(key, blocks)
-            ).sum()
-
-        keys = jax.random.split(key)
-        return total(normal, self.normals, keys[0]) + total(uniform, self.uniforms, keys[1])
+CORES = joblib.cpu_count()
+ROUNDS = 3
+SECONDS = {"mcsim": 1.5, "NumPy": 0.6, "Numba": 0.5}
+COLD_REPLICATIONS = {"everyday": 10_000, "papers": 1000}
 
 
-class Nothing(mcsim.Estimator):
-    def fit(self, data, key):
-        return mcsim.Estimate({"sum": data})
-
-
-def seconds(function, *arguments):
+def seconds(side, count):
     started = time.perf_counter()
-    function(*arguments)
-    return time.perf_counter() - started
+    result = side(count)
+    return time.perf_counter() - started, result
 
 
-def run(design, estimators, scorer, replications):
-    mcsim.run(design, estimators, scorer=scorer, replications=replications, progress=False)
+def with_mcsim(design, estimators, scorer, count):
+    draws = mcsim.run(design, estimators, scorer=scorer, replications=count, progress=False)
+    return draws["estimate"].values.ravel()
 
 
-def loop(study, position, count, seed):
-    with threadpool_limits(1):
-        rng = np.random.default_rng(seed)
-        return [STUDIES[study][0][position].replicate(rng) for _ in range(count)]
+def loop(replicate, count):
+    sampling.RNG.bit_generator.state = np.random.PCG64().state
+    return [replicate() for _ in range(count)]
 
 
-def time_cell(study, position, parallel):
-    """The first run's seconds, and each side's best milliseconds a replication."""
-    cells, replications, _ = STUDIES[study]
-    cell, workers = cells[position], parallel.n_jobs
-    ours = cell.design, cell.estimators, cell.scorer, replications
-    draws = DrawsOnly(cell.normals, cell.uniforms), Nothing(), None, replications
-    cold = seconds(run, *ours)
-    count = max(10, int(LOOP_SECONDS / seconds(loop, study, position, 5, 0) * 5))
+def with_joblib(replicate, count):
+    calls = (joblib.delayed(loop)(replicate, count // CORES) for _ in range(CORES))
+    return [each for part in joblib.Parallel(CORES)(calls) for each in part]
 
-    def together(count):
-        parallel(joblib.delayed(loop)(study, position, count, seed) for seed in range(workers))
 
-    together(5)
-    run(*draws[:3], 10)
-    sides = {
-        "warm": lambda: seconds(run, *ours) / replications,
-        "one": lambda: seconds(loop, study, position, count, 1) / count,
-        "all": lambda: seconds(together, count) / (count * workers),
-        "floor": lambda: seconds(run, *draws) / replications,
+def with_numba(replicate):
+    one = numba.njit(replicate)
+    many = numba.njit(nogil=True)(lambda count: np.array([one() for _ in range(count)]))
+
+    def side(count):
+        with ThreadPoolExecutor(CORES) as threads, threadpool_limits(1):
+            return np.concatenate(list(threads.map(many, [count // CORES] * CORES)))
+
+    return side
+
+
+def warm(sides, paces):
+    """Each side's best seconds a replication. `paces` are rough ones, to size the runs by."""
+    best = dict.fromkeys(sides, np.inf)
+    for _ in range(ROUNDS):
+        for name, side in sides.items():
+            count = int(SECONDS[name.split()[0]] / paces[name])
+            count = max(count // CORES, 5) * CORES
+            best[name] = min(best[name], seconds(side, count)[0] / count)
+            paces[name] = min(paces[name], best[name])
+    return best
+
+
+def everyday(study, variants):
+    """Warm and cold seconds. The sides draw other numbers, so they must agree in distribution."""
+    count = COLD_REPLICATIONS["everyday"]
+    sides = {name: partial(with_mcsim, *each.parts(), None) for name, each in variants.items()}
+    sides |= {
+        "NumPy": partial(with_joblib, study.loop),
+        "Numba": with_numba(study.numba or study.loop),
     }
-    # The sides take turns, so that a machine whose speed drifts slows them alike.
-    rounds = [[side() for side in sides.values()] for _ in range(ROUNDS)]
-    best = dict(zip(sides, 1e3 * np.min(rounds, axis=0), strict=True))
-    return {"cell": cell.label, "cold": cold, **best}
+    first = {name: seconds(side, count) for name, side in sides.items()}
+    for name, (_, statistics) in first.items():
+        if stats.ks_2samp(np.round(statistics, 5), np.round(first["NumPy"][1], 5)).pvalue < 1e-4:
+            raise SystemExit(f"{name} and NumPy give different distributions.")
+    paces = {name: seconds(side, 4000)[0] / 4000 for name, side in sides.items()}
+    return warm(sides, paces), {name: cold for name, (cold, _) in first.items()}
 
 
-def measure(study):
-    cells = STUDIES[study][0]
-    with joblib.Parallel(jax.local_device_count()) as parallel:
-        rows = [time_cell(study, position, parallel) for position in range(len(cells))]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    for cell in cells:
-        # One check for each kind of cell; the others differ only in the number of firms.
-        if cell.settings.get("n", 1000) == 1000 and (gap := cell.largest_gap(0)) > cell.tolerance:
-            raise SystemExit(f"{study}, {cell.label}: the two sides differ by {gap:.1e}.")
-    return {"rows": rows, "peak": peak}
+def paper(cell):
+    if (gap := cell.largest_gap(0)) > cell.tolerance:
+        raise SystemExit(f"{cell.label}: the two sides differ by {gap:.1e}.")
+    sides = {
+        "mcsim": partial(with_mcsim, cell.design, cell.estimators, cell.scorer),
+        "NumPy": partial(with_joblib, lambda: cell.replicate(np.random.default_rng())),
+    }
+    count = COLD_REPLICATIONS["papers"]
+    cold = seconds(sides["mcsim"], count)[0]
+    paces = {
+        "mcsim": seconds(sides["mcsim"], 100)[0] / 100,
+        "NumPy": seconds(sides["NumPy"], 10)[0] / 10,
+    }
+    best = warm(sides, paces)
+    return best, {"mcsim": cold, "NumPy": count * best["NumPy"]}
 
 
-def main(studies):
-    print(
-        "| study | cell | cold, s | peak, GiB | mcsim, ms | draws "
-        "alone, ms | loop, ms | joblib, ms | ratio | target |"
-    )
-    print("|---|---|" + "--:|" * 8)
-    for study in studies:
-        with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-m", "benchmarks.side_by_side", "--one", study]
-            output = subprocess.check_output(
-                command, env=os.environ | {"MCSIM_CACHE_DIR": cache}, timeout=1800
-            )
-        result, target = json.loads(output), STUDIES[study][2]
-        rows = result["rows"]
-        if len(rows) > 1:
-            means = {
-                key: np.mean([row[key] for row in rows]) for key in ("warm", "floor", "one", "all")
-            }
-            rows = [
-                *rows,
-                {"cell": "whole table", "cold": sum(row["cold"] for row in rows), **means},
-            ]
-        for row in rows:
-            ratio = row["one"] / row["warm"]
-            times = " | ".join(f"{row[key]:.3g}" for key in ("warm", "floor", "one", "all"))
-            verdict = f"{target}{'' if ratio >= target else ', missed'}"
-            print(
-                f"| {study} | {row['cell']} | {row['cold']:.1f} | "
-                f"{result['peak']:.1f} | {times} | {ratio:.1f} | {verdict} |",
-                flush=True,
-            )
+def table(rows, unit, factor):
+    """Print each row as it is measured, and then the geometric means of the ratios."""
+    ratios = []
+    for name, (best, cold) in rows:
+        ours = [side for side in best if side.startswith("mcsim")]
+        pairs = [(rival, side) for side in ours for rival in best if rival not in ours]
+        if not ratios:
+            heads = [f"{side}, {unit}" for side in best] + [f"{a} over {b}" for a, b in pairs]
+            heads += [f"{side} cold, s" for side in cold]
+            print(f"\n| study | {' | '.join(heads)} |\n|---|{'--:|' * len(heads)}")
+        ratios.append([best[rival] / best[side] for rival, side in pairs])
+        cells = [f"{factor * each:.3g}" for each in best.values()]
+        cells += [f"{each:.1f}" for each in (*ratios[-1], *cold.values())]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    means = [f"{mean:.1f}" for mean in stats.gmean(ratios)]
+    print(f"| geometric mean | {' | '.join([''] * len(best) + means + [''] * len(cold))} |")
+
+
+def whole(cells):
+    """The mean over a table's cells, and the sum of their cold runs."""
+    results = list(map(paper, cells))
+    return [
+        {side: combine([each[part][side] for each in results]) for side in results[0][part]}
+        for part, combine in enumerate((np.mean, np.sum))
+    ]
+
+
+def main(groups):
+    # Start both kinds of worker, which a warm run finds waiting.
+    with_joblib(int, CORES)
+    with_mcsim(mcsim.designs.LatentInputs(), mcsim.estimators.InfeasibleTsls(), None, 100_000)
+    if "regressions" in groups:
+        rows = ((name, everyday(s, {"mcsim": s})) for name, s in regressions.STUDIES.items())
+        table(rows, "µs", 1e6)
+    if "sampling" in groups:
+        plain, ours = sampling.studies(jax.random), sampling.studies(mcsim.numerics)
+        variants = {name: {"mcsim plain": plain[name], "mcsim": ours[name]} for name in plain}
+        table(((name, everyday(plain[name], variants[name])) for name in plain), "µs", 1e6)
+    if "papers" in groups:
+        table(((name, whole(cells)) for name, cells in STUDIES.items()), "ms", 1e3)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--one"]:
-        print(json.dumps(measure(sys.argv[2])))
-    else:
-        main(sys.argv[1:] or list(STUDIES))
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["MCSIM_CACHE_DIR"] = cache
+        main(sys.argv[1:] or ["regressions", "sampling", "papers"])

@@ -28,8 +28,6 @@ class Cell:
     translate: Callable
     compare: Callable
     tolerance: float
-    normals: int
-    uniforms: int = 0
     settings: dict = field(default_factory=dict)
     scorer: mcsim.Scorer | None = None
 
@@ -76,8 +74,6 @@ def bgps_cell(markets, firms):
         translate,
         lambda fits, theirs: (list(map(_estimates_and_errors, fits)), theirs),
         tolerance=1e-8,
-        normals=2 * markets * (firms + 1),
-        uniforms=markets * firms,
         settings={"markets": markets, "firms": firms},
     )
 
@@ -105,7 +101,6 @@ def hhs_cell(n, degree):
         translate,
         lambda fits, theirs: (_estimates_and_errors(fits[0])[:, : 4 + degree], theirs),
         tolerance=2e-3,  # SciPy's default stopping rule, on a flat criterion
-        normals=31 * n,
         settings={"n": n, "degree": degree},
     )
 
@@ -129,7 +124,6 @@ def ahp_cell():
         ),
         compare,
         tolerance=1e-5,
-        normals=61 * 3 * 500,
         scorer=scorers.Accuracy(quantities=names),
     )
 
@@ -159,8 +153,6 @@ def li_cell():
         translate,
         compare,
         1e-6,
-        0,
-        11_000,
         {},
         scorers.LocalResponse(),
     )
@@ -175,7 +167,6 @@ def demirer_cell():
         lambda sample: _by_period(sample.observed),
         lambda fits, theirs: ((fits[0].variables["rejected"][1] != theirs).mean(), 0.0),
         tolerance=0.005,  # the share of the grid; the two bootstraps have different draws
-        normals=345_000 + 180_000,
     )
 
 
@@ -188,17 +179,14 @@ def acf_cell():
         lambda sample: {"y": sample.observed.output} | sample.observed.columns(),
         lambda fits, theirs: (_estimates_and_errors(fits[0]), theirs),
         tolerance=1e-7,
-        normals=223_000,
     )
 
 
-# Each study: its cells, the replications to time, and the least ratio that is wanted.
-# The runs are long enough for the tracing at the start of each not to dominate.
 STUDIES = {
-    "bgps/table2": ([bgps_cell(50, 50), bgps_cell(100, 100), bgps_cell(500, 1)], 4000, 4),
-    "hhs/table3": ([hhs_cell(n, p) for p in (1, 2, 3) for n in (1000, 2000, 4000, 8000)], 1000, 10),
-    "ahp/table3": ([ahp_cell()], 1000, 3),
-    "li/tableA5": ([li_cell()], 2500, 2),
-    "demirer": ([demirer_cell()], 1000, 3),
-    "acf/dgp1": ([acf_cell()], 2000, 5),
+    "bgps/table2": [bgps_cell(50, 50), bgps_cell(100, 100), bgps_cell(500, 1)],
+    "hhs/table3": [hhs_cell(1000, 1), hhs_cell(2000, 3), hhs_cell(4000, 1), hhs_cell(8000, 2)],
+    "ahp/table3": [ahp_cell()],
+    "li/tableA5": [li_cell()],
+    "demirer": [demirer_cell()],
+    "acf/dgp1": [acf_cell()],
 }
