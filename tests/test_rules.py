@@ -13,6 +13,7 @@ from jax import lax
 from scipy import special
 
 import mcsim
+from mcsim.engine import jaxprs
 from mcsim.engine.compiling import compile_for
 from mcsim.engine.rules import lowering, numpy_kernels
 from tests.toys import assert_same_draws, run
@@ -220,3 +221,17 @@ def test_the_switch_and_an_unknown_jax_turn_the_rules_off(monkeypatch):
             patch.setattr(*damage) if damage[2] else patch.delattr(*damage[:2])
             assert {lowering.lower(traced).as_text() for _ in "ab"} == {traced.lower().as_text()}
         assert ["are off under JAX" in str(warning.message) for warning in caught] == [True]
+
+
+@pytest.mark.parametrize("foreseen", [True, False])
+def test_a_tiny_loop_that_draws_as_it_goes_compiles(monkeypatch, foreseen):
+    def walk(key):
+        def step(position, index):
+            return (position + jax.random.normal(jax.random.fold_in(key, index)),) * 2
+
+        return lax.scan(step, 0.0, jnp.arange(50 + foreseen))[1]
+
+    if not foreseen:
+        monkeypatch.setattr(jaxprs, "has_barrier_in_a_tiny_loop", lambda _: False)
+    key = jax.random.key(0)
+    np.testing.assert_allclose(compile_for(jax.devices()[0], walk, key)(key), walk(key), atol=1e-13)

@@ -32,6 +32,11 @@ _CPU_OPTIONS: dict[str, Any] = {
 # JAX 0.10's older code generator compiles in half the time, and its code runs about 10% slower.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
+# JAX 0.10 compiles a tiny loop as one kernel, and fails if there is a barrier in it.
+_NO_LOOP_KERNELS = {
+    "xla_disable_hlo_passes": _CPU_OPTIONS["xla_disable_hlo_passes"] + ",small-while-loop-hoisting"
+}
+
 _SECONDS_WORTH_KEEPING = 0.1
 
 
@@ -76,6 +81,12 @@ def compile_for(
     flat.__name__ = f"mcsim_{uuid.uuid4().hex}" if cached_by_jax else "mcsim"
     with jax.default_device(devices[0]):
         traced = jax.jit(flat).trace(*leaves)
+        if (
+            on_cpu
+            and lowering.version_of_jax() < (0, 12)
+            and jaxprs.has_barrier_in_a_tiny_loop(traced.jaxpr)
+        ):
+            options |= _NO_LOOP_KERNELS
         if jaxprs.calls_python(traced.jaxpr):
             compiled = _compile(lower(traced), options)
             return Executable(Parcel(None, _load, compiled), _working_memory(compiled), trees[0])
@@ -105,7 +116,9 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
         known = {
             n: v for n, v in options.items() if f"No such compile option: '{n}'" not in str(error)
         }
-        if len(known) == len(options):
+        if "opt-barrier" in str(error):
+            known |= _NO_LOOP_KERNELS
+        if known == options:
             raise
     return _compile(lowered, known)
 

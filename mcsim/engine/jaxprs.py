@@ -15,6 +15,8 @@ from mcsim.engine.contents import array_bytes, contents_of
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 # Names and layout hints do not change what is computed.
 _COSMETIC = {"name", "sharding", "out_sharding", "in_shardings", "out_shardings", "ctx_mesh"}
+_BYTES_OF_A_TINY_LOOP = 256
+_WITH_BARRIERS = ("optimization_barrier", "random_", "threefry")
 
 
 def fingerprint(traced: Any) -> str:
@@ -106,3 +108,14 @@ def samplers_of_jax(traced: Any, times: int = 1) -> Iterator[tuple[str, int]]:
                 yield name.strip("_"), times * math.prod(equation.outvars[0].aval.shape)
             else:
                 yield from samplers_of_jax(inner, times * equation.params.get("length", 1))
+
+
+def has_barrier_in_a_tiny_loop(traced: Any) -> bool:
+    """Whether a loop over a few numbers has a barrier, or an operation that is lowered to one."""
+    loops = (step for step in _equations(traced) if step.primitive.name in ("scan", "while"))
+    return any(
+        largest_array(body) <= _BYTES_OF_A_TINY_LOOP
+        and any(step.primitive.name.startswith(_WITH_BARRIERS) for step in _equations(body))
+        for loop in loops
+        for body in core.jaxprs_in_params(loop.params)
+    )

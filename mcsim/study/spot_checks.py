@@ -48,6 +48,8 @@ def spot_check(plan: Plan, rows: Rows, keys: Sequence[str]) -> dict[str, str]:
             }
             jobs += plan.jobs(dict.fromkeys(having, range(index, index + 1)), Rows())
     differing: dict[str, str] = {}
+    if not jobs:
+        return differing
     with stop_requests() as check:
         for block in Runner(devices_to_use(plan.options.device)[:1], 1, check).run(jobs):
             fit = plan.fits[block.series]
