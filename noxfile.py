@@ -2,7 +2,7 @@
 
 import nox
 
-nox.options.sessions = ["lint", "types", "tests"]
+nox.options.sessions = ["lint", "types", "tests", "monte_carlo"]
 
 
 @nox.session(python=["3.11", "3.12", "3.13"])
@@ -56,3 +56,10 @@ def slow(session):
     """Installs from a wheel and a git URL, and a sweep on SLURM if sbatch is there."""
     session.install("-e", ".[test]")
     session.run("pytest", "-m", "slow", "-n", "0", *session.posargs)
+
+
+@nox.session
+def monte_carlo(session):
+    """The bias, size and coverage of the built-in estimators, by simulation."""
+    session.install("-e", ".[test]")
+    session.run("pytest", "-m", "monte_carlo", *session.posargs)

@@ -58,6 +58,7 @@ def test_the_moments_and_the_set_match_numpy(sample):
     assert cell.largest_gap(seed=1) < 0.005
 
 
+@pytest.mark.monte_carlo
 def test_the_binding_design_rejects_the_truth_at_about_the_nominal_rate():
     summary = summary_of(
         LumpyInvestment(variant="binding", n=500, burn_in=30),
@@ -67,6 +68,7 @@ def test_the_binding_design_rejects_the_truth_at_about_the_nominal_rate():
     assert 0.025 <= 1 - summary["coverage"].sel(parameter="theta") <= 0.09
 
 
+@pytest.mark.monte_carlo
 def test_the_informative_design_covers_and_has_power():
     grid = {"beta_l": (0.6,), "beta_k": (0.3, 0.55)}
     summary = summary_of(LumpyInvestment(), {"bounds": ImperfectProxy(grid=grid)}, 100).squeeze()
@@ -130,6 +132,7 @@ def test_materials_serve_as_the_proxy_and_as_an_input(sample):
     )
 
 
+@pytest.mark.monte_carlo
 def test_olley_pakes_is_right_only_under_the_perfect_proxy():
     method = {"op": OlleyPakes(first_stage_degree=3, selection="largest_state")}
     perfect = summary_of(LumpyInvestment(variant="perfect"), method, 100)

@@ -119,6 +119,7 @@ def test_a_mistake_gives_one_message_and_writes_nothing(command, tmp_path, argum
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.monte_carlo
 def test_table_2_reproduces(command, tmp_path):
     code, out, _ = command("reproduce", "bgps/table2", "out=run")
     comparison = pd.read_csv(tmp_path / "run" / "comparison.csv")

@@ -66,7 +66,10 @@ def test_the_tests_cover_the_catalog():
 def test_unobserved_rows_are_ignored_and_a_constant_input_is_singular(name, panel):
     def fit_to(data):
         estimate = PANEL_METHODS[name].fit(data, jax.random.key(0))
-        return {variable: array for variable, (_, array) in variables_of(estimate, {}).items()}
+        return {
+            variable: array
+            for variable, (_, array) in variables_of(jax.numpy, estimate, {}).items()
+        }
 
     def with_gaps(filler):
         return jax.tree.map(

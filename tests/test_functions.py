@@ -60,6 +60,7 @@ def test_the_sieve_mle_matches_numpy():
     assert ahp_cell().largest_gap(seed=1) < 1e-5
 
 
+@pytest.mark.monte_carlo
 def test_table_3_reproduces_and_the_solver_leaves_its_start(command, tmp_path):
     assert command("reproduce", "ahp/table3", "out=run")[0] == 0
     assert pd.read_csv(tmp_path / "run" / "comparison.csv")["within_tolerance"].mean() >= 0.92
@@ -72,6 +73,7 @@ def test_table_3_reproduces_and_the_solver_leaves_its_start(command, tmp_path):
     )
 
 
+@pytest.mark.monte_carlo
 def test_timing_removes_the_bias_of_an_ols_translog():
     methods = {"ols": TranslogOls(), "timing": TranslogTiming(trend_degree=2)}
     summary = summary_of(Nonseparable(g_k=0, g_l=0), methods, 200).sel(
@@ -178,6 +180,7 @@ def test_the_true_local_response_is_the_projection_of_the_true_coefficients():
     assert float(relative.sel(quantity="ape")) == pytest.approx(0.1, abs=0.002)
 
 
+@pytest.mark.monte_carlo
 def test_subsampling_errors_are_of_the_size_of_the_sampling_spread():
     summary = summary_of(RandomCoefficients(n=1500), {"terc": Terc(degree=1, subsamples=30)}, 60)
     assert (abs(summary["model_se_error"]) < 3.5 * summary["model_se_error_mcse"]).all()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -103,7 +103,9 @@ WRAPPERS = [
 ]
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
+@example(ADDERS[2], [], True)
+@example(ADDERS[10], WRAPPERS[:2], False)
 @given(st.sampled_from(ADDERS), st.lists(st.sampled_from(WRAPPERS), max_size=2), st.booleans())
 def test_designs_that_run_together_equal_those_that_run_apart(adder, wrappers, common):
     designs = {

@@ -143,6 +143,7 @@ def test_a_degenerate_sample_is_a_status_not_a_number(design):
     )
 
 
+@pytest.mark.monte_carlo
 def test_the_corrected_variance_covers_and_the_printed_one_does_not():
     methods = {
         "corrected": MatchedTsls(),
@@ -156,6 +157,7 @@ def test_the_corrected_variance_covers_and_the_printed_one_does_not():
     assert (coverage.sel(estimator="printed") < 0.89).all()
 
 
+@pytest.mark.monte_carlo
 def test_an_estimated_lambda_covers_when_latency_depends_on_productivity():
     design = LatentInputs(markets=4000, firms=1, sigma_e=0.5, latency_u=2.0, latency_z=1.0)
     sample = sample_of(design)
@@ -171,6 +173,7 @@ def test_an_estimated_lambda_covers_when_latency_depends_on_productivity():
 
 
 @pytest.mark.parametrize("design", [NashInputs, GiftGame])
+@pytest.mark.monte_carlo
 def test_in_the_games_matched_tsls_converges_at_root_n_and_duality_does_not(design):
     methods = {"matched": MatchedTsls(), "duality": Duality()}
     small, large = (
@@ -182,6 +185,7 @@ def test_in_the_games_matched_tsls_converges_at_root_n_and_duality_does_not(desi
     assert abs(large["bias"].sel(estimator="duality")) > 0.15
 
 
+@pytest.mark.monte_carlo
 def test_the_test_of_optimal_inputs_has_its_size_and_power():
     studied = {
         "optimal": LatentInputs(markets=2000, firms=1),
@@ -193,6 +197,7 @@ def test_the_test_of_optimal_inputs_has_its_size_and_power():
     assert (summary["test_rejection_rate"].sel(design="nash") > 0.99).all()
 
 
+@pytest.mark.monte_carlo
 def test_imputed_wages_and_the_kernel_first_stage_leave_the_slopes_centred():
     for design, method in (
         (LatentInputs(markets=4000, firms=1, latent_wages=True), MatchedTsls()),
@@ -204,6 +209,7 @@ def test_imputed_wages_and_the_kernel_first_stage_leave_the_slopes_centred():
         assert (summary["coverage"] > 0.87).all()
 
 
+@pytest.mark.monte_carlo
 def test_gmm_recovers_a_ces_function():
     summary = summary_of(CesInputs(markets=200), {"gmm": MatchedGmm()}, 200)
     assert_unbiased(summary)

@@ -143,6 +143,7 @@ def test_acf_matches_numpy():
     assert acf_cell().largest_gap(seed=1) < 1e-7
 
 
+@pytest.mark.monte_carlo
 def test_acf_is_centred_in_its_three_designs_and_reports_the_spurious_root():
     sweep = {"dgp": {1: {}, 2: SECOND_DESIGN, 3: {"sigma_labor": 0.37}}}
     summary = summary_of(
@@ -159,6 +160,7 @@ def test_acf_is_centred_in_its_three_designs_and_reports_the_spurious_root():
     )
 
 
+@pytest.mark.monte_carlo
 def test_where_their_assumptions_hold_the_proxy_estimators_are_centred_and_cover():
     methods = {
         "lp": LevinsohnPetrin(),
@@ -170,6 +172,7 @@ def test_where_their_assumptions_hold_the_proxy_estimators_are_centred_and_cover
     assert_rate(summary["test_rejection_rate"].sel(estimator="system"), 300, 0.05)
 
 
+@pytest.mark.monte_carlo
 def test_the_firm_bootstrap_agrees_with_the_sandwich_of_two_stages():
     panel = sample_of(LaborTiming(n=2000, kept_periods=4, **SECOND_DESIGN))
     linear = {"first_stage_degree": 1, "law_degree": 1}

@@ -249,6 +249,7 @@ def test_one_more_command_simulates_around_a_fit_whatever_the_column_names(
     ],
     ids=["lp", "acf", "wooldridge"],
 )
+@pytest.mark.monte_carlo
 def test_controls_and_trends_that_the_inputs_respond_to_leave_no_bias(method):
     class WithShifters(LaborTiming):
         def simulate(self, key):

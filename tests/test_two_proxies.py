@@ -95,6 +95,7 @@ def test_the_output_equation_avoids_its_spurious_root_and_the_j_test_has_its_siz
     assert_rate(summary["test_rejection_rate"], 400, 0.05)
 
 
+@pytest.mark.monte_carlo
 def test_a_quadratic_law_censoring_and_a_control_in_the_law_are_recovered():
     design = TwoProxies(variant="calibrated", n=100_000, rho_2=-0.025, censoring=0.3)
     assert_near_truth(
@@ -106,6 +107,7 @@ def test_a_quadratic_law_censoring_and_a_control_in_the_law_are_recovered():
     )
 
 
+@pytest.mark.monte_carlo
 def test_a_lagged_instrument_removes_the_bias_from_mismeasured_materials():
     design = TwoProxies(variant="calibrated", n=200_000, kept_periods=3, materials_error_sd=1.0)
     sample = sample_of(design)
@@ -148,6 +150,7 @@ def test_the_k_statistic_is_the_papers_formula_at_the_concentrated_nuisance():
     assert ours.named("p_value")["k"] == pytest.approx(stats.chi2.sf(statistic, 1), rel=1e-8)
 
 
+@pytest.mark.monte_carlo
 def test_the_k_test_has_its_size_at_the_first_stages_limit_and_power_elsewhere():
     method = KleibergenTest(
         tested=("l",), first_stage_degree=3, grid_range=(0.44, 0.49), grid_points=2
