@@ -2,7 +2,7 @@
 
 Every timed run lasts about 20 seconds and follows a short one in the same process, so programs are
 compiled and workers have started. The study `python` is set beside a joblib loop instead, and there
-both sides start their workers within the time.
+the sides take turns, and start their workers within the time.
 """
 
 import os
@@ -12,8 +12,10 @@ import time
 
 import joblib
 import numpy as np
+from joblib.externals.loky import get_reusable_executor
 
 import mcsim
+from mcsim.engine.pool.workers import end_idle_workers
 
 SECONDS = 21
 STUDIES = {
@@ -95,20 +97,20 @@ def loop(count, seed, resamples):
     return [fit(simulate(rng), rng, resamples) for _ in range(count)]
 
 
-def python_beside_joblib(batches=40):
-    cores, run = joblib.cpu_count(), mcsim.run
+def python_beside_joblib(batches=40, rounds=3):
+    cores, run, times = joblib.cpu_count(), mcsim.run, []
     resamples = round(2e-3 / (seconds(loop, 200, 0, 100) / 200 / 100))  # for 2 ms a replication
     each = seconds(loop, 500, 0, resamples) / 500
-    size = int(SECONDS * cores / each / batches)
-    calls = (joblib.delayed(loop)(size, seed, resamples) for seed in range(batches))
-    theirs = seconds(joblib.Parallel(cores), calls)
-    ours = seconds(
-        run, Sample(), BootstrappedMedian(resamples), replications=size * batches, progress=False
-    )
-    print(
-        f"\nPython, {1e3 * each:.1f} ms a replication: mcsim {ours:.1f} s, joblib {theirs:.1f} s, "
-        f"ratio {ours / theirs:.2f}"
-    )
+    size, parts = int(SECONDS * cores / each / batches), (Sample(), BootstrappedMedian(resamples))
+    for _ in range(rounds):
+        calls = (joblib.delayed(loop)(size, seed, resamples) for seed in range(batches))
+        theirs = seconds(joblib.Parallel(cores), calls)
+        times.append((seconds(run, *parts, replications=size * batches, progress=False), theirs))
+        get_reusable_executor().shutdown()
+        end_idle_workers()
+    listed = ", ".join(f"{ours:.1f} s to {theirs:.1f} s" for ours, theirs in times)
+    ratio = np.divide(*np.sum(times, axis=0))
+    print(f"\nPython, {1e3 * each:.1f} ms a replication, mcsim to joblib: {listed}; {ratio:.2f}")
 
 
 if __name__ == "__main__":

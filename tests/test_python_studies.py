@@ -13,11 +13,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 from sklearn.linear_model import Ridge
 
 import mcsim
-from mcsim.engine import compiling
+from mcsim.engine import compiling, record
+from mcsim.engine.plain_rows import plain_row
 from tests import python_toys
 from tests.conftest import ROOT
 from tests.python_toys import Average, Calling, Drawing, Gaussian, Unlucky
@@ -351,3 +354,15 @@ def test_double_machine_learning_removes_the_bias_of_linear_controls(monkeypatch
     summary = mcsim.summarize(draws).squeeze()
     ols, forests = summary["bias"] / summary["bias_mcse"]
     assert ols > 10 and abs(forests) < 3.5
+
+
+@given(st.lists(st.lists(st.sampled_from("abc"), unique=True), min_size=4, max_size=4))
+def test_the_shortcut_for_plain_floats_gives_the_same_row(names):
+    numbers = iter(np.linspace(0.1, 0.9, 20))
+    names[1] = [name for name in names[1] if name in names[0]]
+    value, errors, tests, diagnostics = ({name: next(numbers) for name in own} for own in names)
+    estimate = mcsim.Estimate(value, errors, p_value=tests, diagnostics=diagnostics)
+    truth = {"c": 3.0, "z": 1.0, "a": 2.0}
+    row = record.to_row(np, record.variables_of(np, estimate, truth), True, {})[1]
+    assert plain_row(estimate, truth)[1] == row.tolist()
+    assert plain_row(mcsim.Estimate({"a": np.nan}), truth) is None

@@ -30,6 +30,8 @@ class CompiledWork:
     arguments: list[Any]
     widths: dict[str, int]
 
+    needs_jax = True
+
     @property
     def parcels(self) -> list[Parcel]:
         return [self.program.executable.parcel]

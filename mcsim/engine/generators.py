@@ -12,7 +12,7 @@ import random
 import sys
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -22,6 +22,7 @@ GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 SHARED: tuple[Any, ...] = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
 
 _DATA, _ESTIMATORS, _REFERENCE = 0, 1, 2**32 - 1
+_MADE_AT_ONCE = 16
 
 
 def stable_hash(text: str) -> np.uint32:
@@ -36,6 +37,7 @@ class Generators:
     seed: int
     stream: int
     own: Sequence[Any]
+    _ahead: dict[Any, tuple[np.random.Generator, bytes]] = field(default_factory=dict, init=False)
 
     def for_data(self, replication: int) -> np.random.Generator:
         """The one that a design gets."""
@@ -53,18 +55,27 @@ class Generators:
         """Afterwards, the shared generators and the code's own are as they were."""
         return states_kept([*SHARED, *self.own])
 
-    def _start(self, *path: int) -> np.random.Generator:
-        sequence = np.random.SeedSequence(self.seed, spawn_key=(self.stream, *path))
-        bits = np.random.PCG64(sequence)
-        # This runs twice a replication, and a hash of the pool is quicker than further words.
-        hashed = hashlib.blake2s(sequence.pool.tobytes()).digest()
+    def _start(self, replication: int, *branch: int) -> np.random.Generator:
+        if (replication, branch) not in self._ahead:
+            for stale in [key for key in self._ahead if key[1] == branch]:
+                del self._ahead[stale]
+            # Between two fits this code is out of the processor's caches, and takes twice as long.
+            for index in range(replication, replication + _MADE_AT_ONCE):
+                self._ahead[index, branch] = _made(self.seed, (self.stream, index, *branch))
+        rng, hashed = self._ahead.pop((replication, branch))
         np.random.seed(int.from_bytes(hashed[:4]))
         random.seed(int.from_bytes(hashed[4:20]))
         if "numba" in sys.modules:  # it has a generator of its own behind np.random
             _numba_seeder()(int.from_bytes(hashed[20:24]))
         for position, generator in enumerate(self.own):
             _seed(generator, np.random.SeedSequence(int.from_bytes(hashed), spawn_key=(position,)))
-        return np.random.Generator(bits)
+        return rng
+
+
+def _made(seed: int, path: tuple[int, ...]) -> tuple[np.random.Generator, bytes]:
+    """A generator, and the bytes that seed all others. A hash is quicker than further words."""
+    sequence = np.random.SeedSequence(seed, spawn_key=path)
+    return np.random.default_rng(sequence), hashlib.blake2s(sequence.pool.tobytes()).digest()
 
 
 @cache

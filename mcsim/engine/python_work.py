@@ -7,8 +7,8 @@ import contextlib
 import time
 import traceback
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from mcsim.engine import python_calls, record, repeatability
 from mcsim.engine.blame import describe_error
 from mcsim.engine.generators import SHARED, Generators, states_kept
 from mcsim.engine.parcels import Parcel
+from mcsim.engine.plain_rows import plain_row
 from mcsim.engine.pool.pulse import SIMULATING, Step
 from mcsim.engine.python_calls import Drawn
 from mcsim.engine.time_limit import TimedOut, TimeLimit
@@ -83,6 +84,10 @@ class PythonWork:
         return [self.shipment, *(each.parcel for each in self._executables)]
 
     @property
+    def needs_jax(self) -> bool:
+        return bool(self._executables)
+
+    @property
     def working_memory(self) -> int:
         return max((each.working_memory for each in self._executables), default=0)
 
@@ -128,6 +133,7 @@ class _Calls:
     lost: Lost
     caught: Any
     mistake: str | None = None
+    layouts: dict[Hashable, Layout] = field(default_factory=dict)  # by the names of a plain row
 
     def replicate(self, replication: int) -> list[Block]:
         """A block of one row for each fit."""
@@ -195,29 +201,37 @@ class _Calls:
         assert estimator is not None
         generators = self.parts.generators[step.position]
 
-        def fit(estimator: PythonEstimator, data: Any) -> tuple[Any, record.Variables, float]:
+        def fit(estimator: PythonEstimator, data: Any) -> tuple[Any, Any, record.Variables, float]:
             rng = generators.for_fit(step.replication, self.work.names[series])
             started = time.perf_counter()
             estimate = estimator.fit(data, rng)
             seconds = time.perf_counter() - started
+            plain = step.replication and scorer is None and plain_row(estimate, sample.truth)
+            if plain and plain[0] in self.layouts:
+                return estimate, plain, {}, seconds
             # This calls the test of a confidence set, which is the user's code too.
-            return estimate, record.variables_of(np, estimate, sample.truth), seconds
+            return estimate, plain, record.variables_of(np, estimate, sample.truth), seconds
 
         def fit_afresh() -> Any:
             with python_calls.fresh(estimator, generators) as copy:
                 return self.limit.call(step, fit, copy, python_calls.view_for(copy, sample))
 
-        estimate, variables, seconds = fit_afresh()
+        estimate, plain, variables, seconds = fit_afresh()
+        if not variables:
+            return self.layouts[plain[0]], [*plain[1], seconds]
         if step.replication == 0 and seconds < _SECONDS_WORTH_REPEATING and not self.mistake:
             with contextlib.suppress(Exception, SystemExit, TimedOut):
                 name = type(estimator).__name__
-                self.mistake = repeatability.mistake_of_fit(name, variables, fit_afresh()[1])
+                self.mistake = repeatability.mistake_of_fit(name, variables, fit_afresh()[2])
         scores = {}
         if scorer is not None and not variables["status"][1]:
             reference = self.work.references[step.position]
             scores = python_calls.scores_of(scorer, estimate, sample, reference)
         layout, row = record.to_row(np, variables, sample.valid, scores)
-        return Layout(layout.variables | {"seconds": {}}), [*row.tolist(), seconds]
+        layout = Layout(layout.variables | {"seconds": {}})
+        if plain:
+            self.layouts[plain[0]] = layout
+        return layout, [*row.tolist(), seconds]
 
     def _compiled_fit(self, series: str, step: Step, sample: Drawn | _Failure) -> Block:
         fit = self.work.compiled_fits[step.position]

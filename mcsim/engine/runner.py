@@ -108,9 +108,7 @@ class _Dispatcher:
             works = [self._backlog.work_of(group) for group in groups]
             tasks = sum(-(-g.left // work.batch) for g, work in zip(groups, works, strict=True))
             memory = max(work.working_memory for work in works)
-            with_jax = any(
-                len(work.parcels) > g.is_python for g, work in zip(groups, works, strict=True)
-            )
+            with_jax = any(work.needs_jax for work in works)
             self._pool.resize(tasks + len(self._running), with_jax, memory, self._busy())
 
     def _workers_would_pay(self) -> bool:
@@ -129,7 +127,7 @@ class _Dispatcher:
         for worker in (each for each in workers if each not in self._busy()):
             for group in self._for_workers()[:1]:
                 task = self._backlog.take(group, len(self._pool.workers))
-                worker.has_jax |= not group.is_python
+                worker.has_jax |= task.work.needs_jax
                 self._running[worker.submit(task.call, task.work.parcels)] = task, worker
         if None in self._busy():
             return

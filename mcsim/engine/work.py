@@ -23,6 +23,10 @@ class Work(Protocol):
         """What a worker needs to have been sent."""
 
     @property
+    def needs_jax(self) -> bool:
+        """Whether any of it is compiled."""
+
+    @property
     def batch(self) -> int:
         """Any number of replications costs as much as the next multiple of this."""
 

@@ -98,7 +98,7 @@ class Layout:
     @classmethod
     def union(cls, layouts: Sequence["Layout"]) -> "Layout":
         """All variables and labels, in the order in which they first appear."""
-        if all(layout == layouts[0] for layout in layouts):
+        if all(layout is layouts[0] or layout == layouts[0] for layout in layouts):
             return layouts[0]
         variables: dict[str, dict[str, dict[Any, None]]] = {}
         for layout in layouts:
@@ -110,7 +110,7 @@ class Layout:
 
     def spread(self, rows: np.ndarray, wider: "Layout") -> np.ndarray:
         """Rows of this layout in a wider one, with NaN in the columns that they lack."""
-        if wider == self:
+        if wider is self or wider == self:
             return rows
         result = np.full((len(rows), wider.width), np.nan)
         for name, labels, columns in wider.slices():
