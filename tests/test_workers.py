@@ -86,6 +86,7 @@ def test_a_python_worker_has_one_thread_and_no_jax(submitted):
 
 
 def test_workers_are_fewer_where_memory_is_short(submitted, monkeypatch):
+    workers.end_idle_workers()  # what they hold would count as free
     monkeypatch.setattr(_runtime, "available_memory", lambda: 400 * 2**20)
     run(Gaussian(), {"a": Average()}, 2000)
     assert len(set(submitted)) == 1

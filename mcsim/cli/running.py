@@ -97,9 +97,7 @@ class _Study:
     def of(cls, composed: Composed, out: str | Path | None, default: Path) -> "_Study":
         plan = plan_of(composed.points)
         # What a Python estimator reports is not known yet.
-        if (settings := composed.points[0].config["table"]) and not any(
-            map(plan.is_python, plan.fits)
-        ):
+        if (settings := composed.points[0].config["table"]) and not plan.has_python:
             check_table_settings(settings, empty_summary(plan))
         return cls(composed, plan, RunFolder(str(out or default)), not out)
 

@@ -29,7 +29,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
 }
 
-# JAX 0.10's older code generator compiles in half the time, and its code runs about 10% slower.
+# JAX 0.10's older code generator compiles in half the time, and its code is 10 to 50% slower.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 # JAX 0.10 compiles a tiny loop as one kernel, and fails if there is a barrier in it.
@@ -64,9 +64,8 @@ def compile_for(
 ) -> Executable:
     """Compile for one device or for several, with the options that are safe and fast there."""
     devices = list(devices) if isinstance(devices, Sequence) else [devices]
-    options = _CPU_OPTIONS | (_QUICK_TO_COMPILE if briefly_used else {})
-    options = options if devices[0].platform == "cpu" else {}
     on_cpu = devices[0].platform == "cpu"
+    options = _CPU_OPTIONS | (_QUICK_TO_COMPILE if briefly_used else {}) if on_cpu else {}
     lower = lowering.lower if on_cpu else lambda traced: traced.lower()
     leaves, tree = jax.tree.flatten(arguments)
     trees = []

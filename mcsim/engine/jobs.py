@@ -7,8 +7,9 @@ import jax
 
 from mcsim import _runtime
 from mcsim.engine import jaxprs
-from mcsim.model import AnyDesign, AnyEstimator, PythonDesign, PythonEstimator, Scorer, SettingError
+from mcsim.model import AnyDesign, AnyEstimator, PythonDesign, Scorer, SettingError
 from mcsim.model.description import describe
+from mcsim.model.python_components import any_python
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +39,7 @@ class Job:
     @property
     def is_python(self) -> bool:
         """Whether it has a Python design or estimator, and so cannot be one program."""
-        components = [self.design, *(fit.estimator for fit in self.fits)]
-        return any(isinstance(each, PythonDesign | PythonEstimator) for each in components)
+        return any_python(self.design, *(fit.estimator for fit in self.fits))
 
     @property
     def largest_array(self) -> int:

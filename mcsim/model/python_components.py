@@ -71,3 +71,8 @@ class PythonEstimator(PythonSettings):
     @abc.abstractmethod
     def fit(self, data: Any, rng: np.random.Generator) -> Estimate:
         """Fit a copy of one sample. An exception fails this fit, and the study goes on."""
+
+
+def any_python(*components: object) -> bool:
+    """Whether one of these designs and estimators is not compiled."""
+    return any(isinstance(each, PythonSettings) for each in components)

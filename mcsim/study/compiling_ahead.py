@@ -37,7 +37,7 @@ class CompilingAhead:
     def add(self, plan: Plan, is_needed: bool) -> None:
         """Queue a study. One that may be found in its folder only holds its place."""
         groups = []
-        if is_needed and not any(map(plan.is_python, plan.fits)):
+        if is_needed and not plan.has_python:
             jobs = plan.jobs(plan.wanted(plan.manifest.cells), Rows())
             groups = groups_of(jobs, devices_to_use(plan.options.device), plan.options.batch_size)
         self._waiting.put([group.prepare for group in groups])

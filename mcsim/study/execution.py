@@ -41,7 +41,7 @@ _log = logging.getLogger("mcsim")
 def execute(plan: Plan, folder: RunFolder | None, launcher: Launcher | None = None) -> xr.Dataset:
     """Run or resume a study, and return its draws."""
     options = plan.options
-    if not any(map(plan.is_python, plan.fits)):
+    if not plan.has_python:
         _check_summary_settings(plan, Rows())
     if folder is None:
         return _complete(plan, Rows(), None, None)
@@ -75,7 +75,7 @@ def _complete(
             compute(jobs, rows, options, manifest.attributes.get("experiment", "mcsim"), tried)
         tried = 0
 
-    if any(map(plan.is_python, plan.fits)):
+    if plan.has_python:
         # Only now is it known what they report.
         early = try_out(plan, rows)
         _check_summary_settings(plan, early)
@@ -104,7 +104,7 @@ def _complete(
 
 
 def compute(jobs: Sequence[Job], rows: Rows, options: Options, label: str, done: int = 0) -> None:
-    """Run jobs in this process, saving as it goes and when it is stopped."""
+    """Run jobs on this machine, saving as it goes and when it is stopped."""
     total = sum(len(job.fits) * len(job.replications) for job in jobs)
     with stop_requests() as check, show_progress(label, total, options.progress, done) as advance:
         saved = time.monotonic()

@@ -19,6 +19,7 @@ from mcsim.engine.tracing import values_digest
 from mcsim.model import AnyDesign, DataError, PythonDesign, PythonEstimator, SettingError
 from mcsim.model.description import describe, digest, undescribed
 from mcsim.model.errors import unknown
+from mcsim.model.python_components import any_python
 from mcsim.store import cube
 from mcsim.store.manifest import CellRecord, Manifest, Series
 from mcsim.store.rows import Rows
@@ -68,8 +69,12 @@ class Plan:
 
     def is_python(self, series: str) -> bool:
         """Whether a series has a Python design or estimator."""
-        parts = self.designs[series][0], self.fits[series].estimator
-        return any(isinstance(part, PythonDesign | PythonEstimator) for part in parts)
+        return any_python(self.designs[series][0], self.fits[series].estimator)
+
+    @property
+    def has_python(self) -> bool:
+        """Whether any series has."""
+        return any(map(self.is_python, self.fits))
 
     def renamed(self, names: Mapping[str, str]) -> "Plan":
         """The same study, with some series under other keys."""

@@ -12,7 +12,7 @@ from mcsim.model import AnyDesign, AnyEstimator, Scorer, SettingError
 from mcsim.model.description import describe, undescribed
 from mcsim.model.errors import unknown
 from mcsim.model.layout import is_reserved
-from mcsim.model.python_components import PythonSettings
+from mcsim.model.python_components import any_python
 from mcsim.model.settings import Settings, setting_types
 
 Grid = Mapping[Any, Any]
@@ -37,7 +37,7 @@ class Cell:
     @property
     def has_python(self) -> bool:
         """Whether its design or an estimator is a Python one."""
-        return any(isinstance(each, PythonSettings) for each in self.components().values())
+        return any_python(self.design, *self.estimators.values())
 
     def paths(self, key: str) -> list[str]:
         """The settings that a key means. A bare name is the design's before it is another's."""

@@ -138,13 +138,9 @@ def cause_of_death(error: BaseException) -> str | None:
     if not isinstance(error, loky.BrokenProcessPool):
         return None
     found = re.search(r"\{(\w+)\((-?\d+)\)", str(error))
-    return (
-        "unknown cause"
-        if not found
-        else f"exit code {found[2]}"
-        if found[1] == "EXIT"
-        else found[1]
-    )
+    if not found:
+        return "unknown cause"
+    return f"exit code {found[2]}" if found[1] == "EXIT" else found[1]
 
 
 class Pool:
