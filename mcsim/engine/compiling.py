@@ -31,6 +31,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 # JAX 0.10's older code generator compiles in half the time, and its code is 10 to 50% slower.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+# Otherwise sums go to a library too, which saves compiling and costs most studies 5 to 30%.
+_QUICK_TO_RUN = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 # JAX 0.10 compiles a tiny loop as one kernel, and fails if there is a barrier in it.
 _NO_LOOP_KERNELS = {
@@ -65,7 +67,9 @@ def compile_for(
     """Compile for one device or for several, with the options that are safe and fast there."""
     devices = list(devices) if isinstance(devices, Sequence) else [devices]
     on_cpu = devices[0].platform == "cpu"
-    options = _CPU_OPTIONS | (_QUICK_TO_COMPILE if briefly_used else {}) if on_cpu else {}
+    options = (
+        _CPU_OPTIONS | (_QUICK_TO_COMPILE if briefly_used else _QUICK_TO_RUN) if on_cpu else {}
+    )
     lower = lowering.lower if on_cpu else lambda traced: traced.lower()
     leaves, tree = jax.tree.flatten(arguments)
     trees = []
