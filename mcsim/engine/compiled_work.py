@@ -1,6 +1,6 @@
 """A job whose design and estimators are all JAX, and run as one program."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +13,15 @@ from mcsim.engine.devices import choose_batch, is_out_of_memory
 from mcsim.engine.jobs import Fit, Job
 from mcsim.engine.parcels import Parcel
 from mcsim.engine.program import Program
-from mcsim.engine.tracing import floats_of
+from mcsim.engine.tracing import floats_of, values_digest
 from mcsim.engine.work import Lost
 from mcsim.model import SettingError
 from mcsim.model.blocks import Block
 
 # Compiling grows with the equations, and running with the data. Below this, compiling is longer.
 _BYTES_AN_EQUATION = 1e6
+_MOST_KEPT_REFERENCES = 4
+_references: dict[Hashable, Any] = {}  # a cell's estimators, and its top-ups, share one
 
 
 @dataclass(frozen=True)
@@ -102,8 +104,11 @@ def reference_of(job: Job, fit: Fit, device: Any) -> Any:
         return traced(floats, keys.reference_key(keys.stream_key(seed, stream)))
 
     arguments = floats_of((job.design, fit.scorer)), np.int64(job.seed), np.uint32(job.stream)
-    compiled = program.remembered(
-        (traced.identity, jax.tree.structure(traced.output), device),
-        lambda: compile_for(device, reference, *arguments),
-    )
-    return jax.device_get(compiled(*arguments))
+    code = traced.identity, jax.tree.structure(traced.output), device
+    key = code, values_digest((job.design, fit.scorer)), job.seed, job.stream
+    if (result := _references.get(key)) is None:
+        compiled = program.remembered(code, lambda: compile_for(device, reference, *arguments))
+        result = _references[key] = jax.device_get(compiled(*arguments))
+    for oldest in list(_references)[:-_MOST_KEPT_REFERENCES]:
+        _references.pop(oldest, None)
+    return result
