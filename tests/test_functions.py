@@ -17,6 +17,7 @@ from mcsim.estimators import NaiveIv, Ols, SieveMle, Terc, TranslogOls, Translog
 from mcsim.estimators._inverse_likelihood import InverseLikelihood
 from mcsim.estimators._technology import technology
 from mcsim.estimators.terc import control_variable
+from mcsim.numerics.sorting import Ranking
 from mcsim.scorers import Accuracy, LocalResponse
 from tests.toys import assert_rate, assert_unbiased, fit, run, sample_of, summary_of, values
 
@@ -118,7 +119,7 @@ def test_the_sorted_control_variable_equals_the_quadratic_formula_with_ties(x, s
     )
     projection = np.linalg.solve((q * weight) @ q.T, q)
     expected = [projection[:, i] @ (q @ (weight * (x <= x[i]))) for i in range(30)]
-    ours = jax.jit(control_variable)(x.astype(float), q, projection, weight)
+    ours = jax.jit(control_variable)(Ranking.of(jnp.asarray(x, float)), q, projection, weight)
     np.testing.assert_allclose(ours, np.clip(expected, 0, 1), atol=1e-12)
 
 

@@ -6,9 +6,10 @@ They are series regressions, so that they compile; the paper uses random forests
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from mcsim.numerics.linalg import solve_positive
+from mcsim.numerics.linalg import cross, join, solve_positive
 
 Folded = Float[Array, "2 *variables rows"]
 
@@ -30,8 +31,11 @@ def _ridge_solve(gram: Array, rhs: Array) -> Array:
 def _grams(
     weights: Float[Array, "cutoffs rows"], basis: Array
 ) -> Float[Array, "cutoffs terms terms"]:
-    products = (basis[:, None] * basis).reshape(len(basis) ** 2, -1)
-    return (weights @ products.T).reshape(-1, len(basis), len(basis))
+    rows, columns = np.triu_indices(len(basis))
+    position = np.zeros((len(basis), len(basis)), int)
+    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+    products = join(*(basis[row] * basis[row:] for row in range(len(basis))))
+    return (weights @ products.T)[:, position]
 
 
 def _logit(high: Float[Array, "cutoffs rows"], basis: Array, weight: Array) -> Array:
@@ -70,14 +74,19 @@ class Groups:
     def means(self, values: Folded) -> list[Float[Array, "2 cutoffs variables rows"]]:
         """The cross-fitted mean of each variable given the state, in the high and the low group."""
 
-        def regress(member: Array, basis: Array, values: Array) -> Array:
+        def regress(high: Array, weight: Array, basis: Array, values: Array) -> list[Array]:
+            # The low group's sums are those of all rows, less the high group's.
+            member = jnp.vstack([weight, weight * high])
             products = (basis[:, None] * values).reshape(-1, basis.shape[-1])
-            rhs = (member @ products.T).reshape(len(member), len(basis), len(values))
-            return _ridge_solve(_grams(member, basis), rhs)
+            rhs = cross(member, products).reshape(len(member), len(basis), len(values))
+            gram = _grams(member, basis)
+            return [
+                _ridge_solve(gram[1:], rhs[1:]),
+                _ridge_solve(gram[0] - gram[1:], rhs[0] - rhs[1:]),
+            ]
 
-        members = (self._weight[:, None] * group for group in (self._high, 1 - self._high))
-        fits = (jax.vmap(regress)(member, self._basis, values)[::-1] for member in members)
-        return [jnp.einsum("fckv,fkr->fcvr", coefficients, self._basis) for coefficients in fits]
+        fits = jax.vmap(regress)(self._high, self._weight, self._basis, values)
+        return [jnp.einsum("fckv,fkr->fcvr", each[::-1], self._basis) for each in fits]
 
     def corrections(self, values: Folded, means: list[Array]) -> list[Array]:
         """Each group's weighted residual."""

@@ -29,21 +29,19 @@ from mcsim.numerics.linalg import (
     whitener,
     with_constant,
 )
-from mcsim.numerics.sorting import quantiles, sums_up_to
+from mcsim.numerics.sorting import Ranking, quantiles
 
 Firms = Float[Array, "variables firms"]
 
 _EIGENVALUE_FLOOR = 0.25  # as a share of the average conditional variance (our choice)
 
 
-def control_variable(
-    x: Float[Array, " firms"], basis: Firms, projection: Firms, weight: Array
-) -> Array:
+def control_variable(x: Ranking, basis: Firms, projection: Firms, weight: Array) -> Array:
     """Step 1 in O(n log n): q_i'(Q'Q)^+ sum_j q_j 1{x_j <= x_i}, clipped to [0, 1].
 
     `projection` is (Q'Q)^+ q_i. In the order of x the sum is a cumulative one.
     """
-    return jnp.clip((sums_up_to(x, basis * weight) * projection).sum(axis=0), 0, 1)
+    return jnp.clip((x.sums_up_to(basis * weight) * projection).sum(axis=0), 0, 1)
 
 
 class Terc(Estimator):
@@ -128,10 +126,11 @@ class Terc(Estimator):
                 f"its second step has {columns} columns in each period, and the {what} has only "
                 f"{len(periods)} firms. Use more firms or a lower degree."
             )
-        arguments = rows.y, x.swapaxes(0, 1), z.swapaxes(0, 1), weight
-        response, total, identified = jax.lax.map(
-            lambda period: self._period(index, *period), arguments
-        )
+        known = join(x, z, jnp.broadcast_to(index[:, None], (len(index), *weight.shape)))
+        centered = jax.vmap(self._center, (1, 0))(known, weight)  # all medians from one sort
+        ranks = jax.vmap(jax.vmap(Ranking.of), 1)(x)
+        arguments = rows.y, x.swapaxes(0, 1), z.swapaxes(0, 1), centered, ranks, weight
+        response, total, identified = jax.lax.map(lambda period: self._period(*period), arguments)
         firms = weight.sum(axis=1)
         used = firms > 0
         status = Status.of(
@@ -146,20 +145,24 @@ class Terc(Estimator):
         )
 
     def _period(
-        self, index: Firms, y: Array, x: Firms, z: Firms, weight: Array
+        self, y: Array, x: Firms, z: Firms, centered: Firms, ranks: Ranking, weight: Array
     ) -> tuple[Firms, Array, Array]:
         """The local responses, the sum of the coefficients, and whether that is identified."""
-        index = self._center(index, weight)
-        q = self._expand(self._center(z, weight), index)
+        q, index = self._expand(centered[len(x) :]), centered[len(x) + len(z) :]
         projection = solve_redundant(cross(q, q * weight), jnp.eye(len(q))) @ q
-        controls = jnp.stack([control_variable(each, q, projection, weight) for each in x])
+        controls = jnp.stack(
+            [
+                control_variable(Ranking(*each), q, projection, weight)
+                for each in zip(*ranks, strict=True)
+            ]
+        )
         p = self._expand(self._center(controls, weight), index)
         standard, center, scale = standardize(x, weight)
         second_step = _by_derivative if self.form == "derivative" else _by_inversion
         standard_coefficients, identified = second_step(y, with_constant(standard), p, weight)
         slopes = standard_coefficients[1:] / scale[:, None]
         coefficients = jnp.vstack([standard_coefficients[0] - center @ slopes, slopes]) * weight
-        r = self._expand(self._center(x, weight))
+        r = self._expand(centered[: len(x)])
         response = solve_redundant(cross(r, r * weight), cross(r, coefficients)).T @ r
         # Instruments that are constant within the period would leave a well-conditioned fit.
         prices = standardize(z, weight)[0]

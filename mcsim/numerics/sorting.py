@@ -1,21 +1,48 @@
 """Quantiles of masked data, and sums in the order of a variable."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from mcsim.numerics.linalg import stored
 
+_BLOCK = 16
 
-def sums_up_to(x: Float[Array, " rows"], values: Float[Array, "p rows"]) -> Float[Array, "p rows"]:
-    """For each row, the sum of the values of the rows whose x is at most its own."""
-    order = jnp.argsort(x)
-    ordered, positions = x[order], jnp.arange(len(x))
-    # Tied rows share the place of the last of them, so each of their sums has them all.
-    ends = jnp.where(jnp.append(ordered[1:] != ordered[:-1], True), positions, len(x))
-    place = jnp.zeros_like(order).at[order].set(lax.cummin(ends, reverse=True), unique_indices=True)
-    totals = jnp.cumsum(stored(values.T)[order], axis=0)
-    return stored(stored(totals[place]).T)
+
+class Ranking(NamedTuple):
+    """The rows in the order of a variable, and each one's place. Ties share the last of theirs."""
+
+    order: Int[Array, " rows"]
+    place: Int[Array, " rows"]
+
+    @classmethod
+    def of(cls, x: Float[Array, " rows"]) -> "Ranking":
+        order = jnp.argsort(x)
+        ordered, positions = x[order], jnp.arange(len(x))
+        ends = jnp.where(jnp.append(ordered[1:] != ordered[:-1], True), positions, len(x))
+        last = lax.cummin(ends, reverse=True)
+        return cls(order, jnp.zeros_like(order).at[order].set(last, unique_indices=True))
+
+    def sums_up_to(self, values: Float[Array, "p rows"]) -> Float[Array, "p rows"]:
+        """For each row, the sum of the values of the rows that do not come after it."""
+        rows = stored(values.T)
+        # Blocks of the ordered rows are summed side by side, which vectorises.
+        blocks = jnp.pad(self.order, (0, -len(rows) % _BLOCK)).reshape(-1, _BLOCK)
+        totals, within = lax.scan(
+            lambda total, indices: (total + _take(rows, indices),) * 2,
+            jnp.zeros((len(blocks), len(values))),
+            blocks.T,
+        )
+        before = lax.associative_scan(jnp.add, jnp.pad(totals[:-1], ((1, 0), (0, 0))))
+        block, inside = jnp.divmod(self.place, _BLOCK)
+        within = _take(within.reshape(-1, len(values)), inside * len(blocks) + block)
+        return (within + _take(stored(before), block)).T
+
+
+def _take(rows: Array, indices: Array) -> Array:
+    return rows.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def quantiles(x: Array, mask: Array, levels: ArrayLike) -> Array:
