@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from mcsim.estimators._panel import Column, lag, now
 from mcsim.numerics import bases, solvers
 from mcsim.numerics.elementary import log
-from mcsim.numerics.linalg import combine, cross
+from mcsim.numerics.linalg import combine, cross, join
 
 Basis = Float[Array, "terms periods firms"]
 
@@ -44,8 +44,8 @@ class InverseLikelihood:
         self._share = weight / weight.sum()
         self.law_powers = bases.exponents(2, law_degree)
 
-    def _law_loss(self, later: Array, earlier: Array, law: Array) -> Array:
-        """The part of the loss that involves h. The law's coefficients may vary by firm."""
+    def _law_loss(self, later: Array, earlier: Array, law: Array | list[Array]) -> Array:
+        """The part of the loss that involves h. The law's coefficients may vary by row."""
 
         def innovation(u: Array) -> Array:
             return bases.evaluate(law, [u, earlier], self.law_powers)
@@ -63,26 +63,38 @@ class InverseLikelihood:
     def local(self, point: Array) -> solvers.Local:
         """The loss, gradient and Hessian. The loss is NaN unless Phi and h are increasing."""
         later, earlier, slope, law = self._states(point)
-        gradient = jax.grad(self._law_loss, (0, 1, 2))
-        (d_later, d_earlier, d_law), second = jax.linearize(gradient, later, earlier, law)
         one, zero = jnp.ones_like(later), jnp.zeros_like(later)
-        later_later, later_earlier, _ = second(one, zero, 0 * law)
-        earlier_earlier = second(zero, one, 0 * law)[1]
-        *u_law, law_law = jax.vmap(lambda direction: second(zero, zero, direction))(
-            jnp.eye(len(law))
+
+        def by_row(later: Array, earlier: Array) -> tuple[Array, Array, list[Array]]:
+            return jax.grad(self._law_loss, (0, 1, 2))(later, earlier, [c * one for c in law])
+
+        (d_later, d_earlier, d_law), (later_later, later_earlier, later_law) = jax.jvp(
+            lambda u: by_row(u, earlier), (later,), (one,)
         )
+        _, earlier_earlier, earlier_law = jax.jvp(lambda u: by_row(later, u), (earlier,), (one,))[1]
 
         same, mixed = _to_periods(later_later, earlier_earlier), _to_periods(later_earlier, zero)
         half = cross(self._basis, self._basis * same / 2 + self._lagged_basis * mixed)
         by_slope = self._share / slope
         beta_beta = half + half.T + cross(self._slopes, self._slopes * (by_slope / slope))
-        beta_law = cross(self._basis, _to_periods(*u_law))
-        d_beta = cross(self._basis, _to_periods(d_later, d_earlier)[None]) - cross(
-            self._slopes, by_slope[None]
-        )
+        pairs = zip([d_later, *later_law], [d_earlier, *earlier_law], strict=True)
+        through_u = cross(self._basis, join(*(_to_periods(*pair)[None] for pair in pairs)))
+        d_beta, beta_law = through_u[:, :1] - cross(self._slopes, by_slope[None]), through_u[:, 1:]
         value = self._law_loss(later, earlier, law) - (self._share * log(slope)).sum()
-        hessian = jnp.block([[beta_beta, beta_law], [beta_law.T, law_law]])
-        return value, jnp.append(d_beta, d_law), hessian
+        hessian = jnp.block(
+            [[beta_beta, beta_law], [beta_law.T, self._law_hessian(later, earlier, law)]]
+        )
+        return value, jnp.append(d_beta, jnp.array([each.sum() for each in d_law])), hessian
+
+    def _law_hessian(self, later: Array, earlier: Array, law: Array) -> Array:
+        """h is linear in its coefficients, so this is two cross-products."""
+        terms, slopes = jax.jvp(
+            lambda u: bases.monomials([u, earlier], self.law_powers),
+            (later,),
+            (jnp.ones_like(later),),
+        )
+        slope = jnp.where(self._share > 0, combine(law, slopes), 1.0)
+        return cross(terms, terms * self._share) + cross(slopes, slopes * (self._share / slope**2))
 
     def scores(self, point: Array) -> Float[Array, "parameters firms"]:
         """Each firm's part of the gradient."""

@@ -1,7 +1,6 @@
 """Elasticities and curvature of a production function, from its inverse u = Phi(x, y)."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from scipy import special
 
 from mcsim.estimators._panel import Column, elasticity_names
 from mcsim.numerics import bases
-from mcsim.numerics.linalg import combine, cross
+from mcsim.numerics.linalg import combine, cross, join
 
 Inverse = Callable[[Sequence[Column]], Column]  # of the inputs, then output
 
@@ -81,7 +80,9 @@ class PolynomialInverse:
         self._to_taylor = bases.differentiated(powers, self._orders, full) / units[:, None, None]
         self._monomials = bases.monomials(scaled, full)
 
-    def _summarize(self, taylor: Sequence[Array]) -> tuple[Array, tuple[Array, dict[str, Column]]]:
+    def _summarize(
+        self, taylor: Sequence[Array]
+    ) -> tuple[list[Array], tuple[Array, dict[str, Column]]]:
         # Phi's expansion around each row has Phi's derivatives, and is far cheaper to
         # differentiate.
         def inverse(step: Sequence[Column]) -> Column:
@@ -95,12 +96,17 @@ class PolynomialInverse:
     def at(self, coefficients: Array, influence: Array) -> tuple[Array, Array, dict[str, Column]]:
         """The averages, each firm's part of their error, and the objects by row."""
         taylor = list(combine(coefficients @ self._to_taylor, self._monomials))
-        summarize: Any = self._summarize
-        means, pull_back, (sampling, objects) = jax.vjp(summarize, taylor, has_aux=True)
-        (by_row,) = jax.vmap(pull_back)(jnp.eye(len(means)))
-        products = jnp.stack([cross(each, self._monomials) for each in by_row])
+        means, (sampling, objects) = self._summarize(taylor)
+        # One average at a time, since most depend on few of the derivatives.
+        by_row = (
+            jax.grad(lambda taylor, index=index: self._summarize(taylor)[0][index])(taylor)
+            for index in range(len(means))
+        )
+        products = jnp.stack(
+            [cross(join(*(x[None] for x in each)), self._monomials) for each in by_row], axis=1
+        )
         jacobian = jnp.einsum("oam,otm->at", products, self._to_taylor)
-        return means, sampling + jacobian @ influence, objects
+        return jnp.stack(means), sampling + jacobian @ influence, objects
 
 
 def admissible(objects: dict[str, Column], observed: Array) -> Array:
@@ -115,7 +121,7 @@ def parameter_names(inputs: Sequence[str]) -> list[str]:
     return [*elasticity_names(inputs), "rts", *(_RATIOS if len(inputs) == 2 else ())]
 
 
-def _averages(objects: dict[str, Column], observed: Array) -> tuple[Array, Array]:
+def _averages(objects: dict[str, Column], observed: Array) -> tuple[list[Array], Array]:
     """The average of each object but f_u, and each firm's part of its sampling error.
 
     Elasticities are averaged over all rows; the two ratios only over the admissible ones.
@@ -126,4 +132,4 @@ def _averages(objects: dict[str, Column], observed: Array) -> tuple[Array, Array
         values = jnp.where(kept, objects[name], 0.0)
         means.append(values.sum() / kept.sum())
         parts.append((values - kept * means[-1]).sum(axis=0) / kept.sum())
-    return jnp.stack(means), jnp.stack(parts)
+    return means, jnp.stack(parts)
