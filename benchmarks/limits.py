@@ -23,9 +23,9 @@ print(min(times))
 """
 
 
-def measure(label, arguments, folder, **environment):
+def measure(label, arguments, folder):
     """Run Python in a new process. If it prints only a number, that is the time."""
-    environment |= {
+    environment = {
         "MCSIM_CACHE_DIR": f"{folder}/cache",
         "PYTHONPATH": str(Path(__file__).parents[1]),
     }
@@ -73,7 +73,7 @@ def studies(folder):
         program = f"{PRELUDE}run(replications=1000, sweep={{'mu': range({cells})}}, out='c{cells}')"
         measure(f"{cells:,} cells of 1,000 replications, with `out`", ["-c", program], folder)
 
-    def warm(label, design, method, replications, scorer=None, **environment):
+    def warm(label, design, method, replications, scorer=None):
         program = WARM.format(
             design=design, methods=f"{{'m': {method}}}", replications=replications, scorer=scorer
         )
@@ -81,7 +81,6 @@ def studies(folder):
             f"{label}, {replications:,} replications, warm",
             ["-c", PRELUDE + program],
             folder,
-            **environment,
         )
 
     for n in (500, 5000):
@@ -98,21 +97,6 @@ def studies(folder):
             f"designs.RandomCoefficients(n={n})",
             "estimators.Terc()",
             200,
-        )
-    for cores in "12":
-        warm(
-            f"matched TSLS, {cores} core(s)",
-            "designs.LatentInputs()",
-            "estimators.MatchedTsls()",
-            20_000,
-            MCSIM_CORES=cores,
-        )
-        warm(
-            f"a user's mean of 1,000 draws, {cores} core(s)",
-            "Normal(n=1000)",
-            "Mean()",
-            200_000,
-            MCSIM_CORES=cores,
         )
 
 

@@ -12,6 +12,7 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from unittest import mock
 
 import jax
 import joblib
@@ -23,10 +24,11 @@ from threadpoolctl import threadpool_limits
 import mcsim
 from benchmarks.everyday import regressions, sampling
 from benchmarks.studies import STUDIES
+from mcsim.engine import compiled_work
 
 CORES = joblib.cpu_count()
 ROUNDS = 3
-SECONDS = {"mcsim": 1.5, "NumPy": 0.6, "Numba": 0.5}
+SECONDS = {"mcsim": 1.5, "NumPy": 1.0, "Numba": 0.5}
 COLD_REPLICATIONS = {"everyday": 10_000, "papers": 1000}
 
 
@@ -62,9 +64,13 @@ def with_numba(replicate):
     return side
 
 
+# These runs are short enough to get a program that is quick to compile, and not one that is fast.
+@mock.patch.object(compiled_work, "_BYTES_AN_EQUATION", 0)
 def warm(sides, paces):
     """Each side's best seconds a replication. `paces` are rough ones, to size the runs by."""
     best = dict.fromkeys(sides, np.inf)
+    for name in (name for name in sides if name.startswith("mcsim")):
+        sides[name](CORES)
     for _ in range(ROUNDS):
         for name, side in sides.items():
             count = int(SECONDS[name.split()[0]] / paces[name])
