@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 from linearmodels.iv import IV2SLS, IVGMM
 from scipy import optimize, stats
 
-from mcsim.numerics import bases, elementary, gmm, random, regress, solvers, sorting
+from mcsim.numerics import bases, elementary, random, regress, solvers, sorting, two_step
 from mcsim.numerics.inequalities import InequalityTest, multiplier_draws
 from mcsim.numerics.inversion import invert_polynomial
 from mcsim.numerics.regression import binary_choice
@@ -93,12 +93,12 @@ def test_two_step_gmm_matches_linearmodels(iv_data):
         return orthonormal * (y - regressors @ point)
 
     ours = jax.jit(
-        lambda: vars(gmm.two_step_gmm(lambda p: by_row(p).sum(1), by_row, jnp.zeros((1, 3))))
+        lambda: vars(two_step.two_step_gmm(lambda p: by_row(p).sum(1), by_row, jnp.zeros((1, 3))))
     )()
     theirs = IVGMM(y, np.ones(len(y)), x.T, z.T).fit()
     np.testing.assert_allclose(ours["point"], theirs.params, atol=1e-6)
-    np.testing.assert_allclose(gmm.std_error(ours["influence"]), theirs.std_errors, rtol=1e-3)
-    assert float(gmm.GmmFit(**ours).j_p_value) == pytest.approx(theirs.j_stat.pval, abs=1e-6)
+    np.testing.assert_allclose(two_step.std_error(ours["influence"]), theirs.std_errors, rtol=1e-3)
+    assert float(two_step.GmmFit(**ours).j_p_value) == pytest.approx(theirs.j_stat.pval, abs=1e-6)
 
 
 @pytest.mark.parametrize(("link", "model"), [("logit", sm.Logit), ("probit", sm.Probit)])
@@ -175,12 +175,12 @@ def test_multiplier_draws_have_the_law_of_explicit_multipliers():
     )
 
 
-@pytest.mark.parametrize("two_step", [False, True])
-def test_screening_a_grid_changes_no_verdict(two_step):
+@pytest.mark.parametrize("selects", [False, True])
+def test_screening_a_grid_changes_no_verdict(selects):
     scores = (
         np.random.default_rng(0).normal(size=(2, 8, 300)) + np.array([0.3, -0.3])[:, None, None]
     )
-    test = InequalityTest(jnp.array(scores), 0.95, 500, two_step, KEY)
+    test = InequalityTest(jnp.array(scores), 0.95, 500, selects, KEY)
     points = jnp.column_stack([jnp.ones(200), jnp.linspace(0, 3, 200)])
     accepted = test.accepts_all(points)
     assert 0 < accepted.sum() < 200

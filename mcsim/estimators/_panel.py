@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import CountOrZero
 from mcsim.model.errors import unknown
-from mcsim.numerics.gmm import std_error
 from mcsim.numerics.linalg import combine, cross, standardize, whitener, with_constant
 from mcsim.numerics.regression import partial_out
+from mcsim.numerics.two_step import std_error
 
 Column = Float[Array, "periods firms"]
 

@@ -9,8 +9,8 @@ from jaxtyping import PRNGKeyArray
 
 from mcsim.estimators._matching import complete, stack_columns
 from mcsim.model import CrossSection, DataError, Estimate, Estimator, Status, require
-from mcsim.numerics.gmm import chi_square_tail
 from mcsim.numerics.linalg import invert_gram
+from mcsim.numerics.p_values import chisquare_p_value
 from mcsim.numerics.regression import regress
 
 
@@ -37,8 +37,8 @@ class Duality(Estimator):
             precision, degenerate = invert_gram(fit.covariance()[1:, 1:])
             statistics[name] = (fit.coefficients[1:] - 1) @ precision @ (fit.coefficients[1:] - 1)
             too_few, singular = too_few | (count <= 3), singular | fit.singular | degenerate
-        p_value = {f"optimality_{name}": chi_square_tail(w, 2) for name, w in statistics.items()}
-        joint = chi_square_tail(jnp.array(list(statistics.values())).sum(), 2 * len(statistics))
+        p_value = {f"optimality_{name}": chisquare_p_value(w, 2) for name, w in statistics.items()}
+        joint = chisquare_p_value(jnp.array(list(statistics.values())).sum(), 2 * len(statistics))
         return Estimate(
             value,
             std_error,

@@ -18,8 +18,8 @@ from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, St
 from mcsim.model.coercion import Count, Fraction
 from mcsim.model.errors import unknown
 from mcsim.numerics import bases
-from mcsim.numerics.gmm import chi_square_tail
 from mcsim.numerics.linalg import COLLINEAR, standardize, weighted_mean, whitener
+from mcsim.numerics.p_values import chisquare_p_value
 from mcsim.numerics.regression import partial_out
 
 
@@ -70,7 +70,7 @@ class KleibergenTest(Estimator):
         def p_value(beta: Array) -> Array:
             a = jnp.append(1.0, -beta)
             root, _ = whitener(jnp.einsum("jvkw,v,w->jk", variance, a, a))
-            return chi_square_tail(((root @ (total @ a)) ** 2).sum(), len(tested))
+            return chisquare_p_value(((root @ (total @ a)) ** 2).sum(), len(tested))
 
         names, points = (
             elasticity_names(tested),

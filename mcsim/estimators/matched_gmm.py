@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from mcsim.estimators._matching import Matched, MatchingEstimator
 from mcsim.model import CrossSection, DataError, Estimate, Status
 from mcsim.model.coercion import Count
-from mcsim.numerics import bases, gmm
+from mcsim.numerics import bases, two_step
 from mcsim.numerics.linalg import combine, cross, standardize, whitener
 from mcsim.numerics.regression import regress
 
@@ -79,10 +79,12 @@ class MatchedGmm(MatchingEstimator):
             noisy = residual(point) + self.first_stage_noise(matched, elasticities)
             return (z * noisy).reshape(len(z), -1)
 
-        fit = gmm.two_step_gmm(lambda point: cross(z, residual(point)[None])[:, 0], by_firm, starts)
+        fit = two_step.two_step_gmm(
+            lambda point: cross(z, residual(point)[None])[:, 0], by_firm, starts
+        )
         return Estimate(
             dict(zip(names, fit.point, strict=True)),
-            dict(zip(names, gmm.std_error(fit.influence), strict=True)),
+            dict(zip(names, two_step.std_error(fit.influence), strict=True)),
             status=Status.of(
                 too_few_observations=matched.weight.sum() <= len(z),
                 singular=fit.singular,

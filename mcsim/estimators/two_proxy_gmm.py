@@ -30,7 +30,7 @@ from mcsim.estimators._panel import (
 from mcsim.estimators._two_proxy_moments import Moments
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count
-from mcsim.numerics import gmm, solvers
+from mcsim.numerics import solvers, two_step
 from mcsim.numerics.linalg import combine, cross, standardize, weighted_mean
 from mcsim.numerics.regression import partial_out, regress
 
@@ -121,7 +121,7 @@ class TwoProxyGmm(PanelEstimator):
                 f"{sum(moments.sizes)} parameters. Add instruments."
             )
 
-        fit = gmm.two_step_gmm(
+        fit = two_step.two_step_gmm(
             moments.mean,
             moments.by_firm,
             jax.vmap(moments.start_from)(self._starts(rows, levels)),
@@ -256,7 +256,7 @@ def _previous(x: Array) -> Array:
 
 
 def _covariances(
-    moments: Moments, fit: gmm.GmmFit, levels: Array, weight: Array
+    moments: Moments, fit: two_step.GmmFit, levels: Array, weight: Array
 ) -> tuple[Array, Array]:
     """Equations 21 and 22. Each is a just-identified further moment, so beta does not move."""
     share, later = weight / weight.sum(), now(levels)

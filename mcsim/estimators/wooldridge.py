@@ -24,7 +24,7 @@ from mcsim.estimators._panel import (
 )
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count
-from mcsim.numerics import bases, gmm
+from mcsim.numerics import bases, two_step
 from mcsim.numerics.linalg import combine, cross, solve_redundant, standardize
 from mcsim.numerics.regression import partial_out, regress
 
@@ -132,7 +132,7 @@ class Wooldridge(PanelEstimator):
             starts.append(
                 jnp.concatenate([beta, gamma, jnp.zeros(1), np.eye(self.law_degree + 1)[1]])
             )
-        fit = gmm.two_step_gmm(moments, by_firm, jnp.stack(starts))
+        fit = two_step.two_step_gmm(moments, by_firm, jnp.stack(starts))
         return PanelFit(
             elasticity_names(rows.inputs),
             fit.point[:count],

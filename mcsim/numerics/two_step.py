@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaincc
 from jaxtyping import Array, Bool, Float
 
 from mcsim.numerics import solvers
 from mcsim.numerics.linalg import invert_gram, whitener
+from mcsim.numerics.p_values import chisquare_p_value
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,7 @@ class GmmFit:
     @property
     def j_p_value(self) -> Array:
         """NaN if the model is just identified."""
-        degrees = self.overidentification
-        return jnp.where(degrees > 0, chi_square_tail(self.j_statistic, degrees), jnp.nan)
-
-
-def chi_square_tail(statistic: Array, degrees: Array | int) -> Array:
-    """The p-value of a chi-square statistic."""
-    return gammaincc(jnp.asarray(degrees, float) / 2, jnp.maximum(statistic, 0) / 2)
+        return chisquare_p_value(self.j_statistic, self.overidentification)
 
 
 def std_error(influence: Float[Array, "p clusters"]) -> Float[Array, " p"]:
