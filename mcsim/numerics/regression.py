@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array, Bool, Float
 
+from mcsim.model import Estimate, Status
 from mcsim.numerics import solvers
+from mcsim.numerics.fits import Names, named
 from mcsim.numerics.linalg import (
     combine,
     cross,
@@ -56,6 +58,29 @@ class Regression:
         count = len(self.instruments)
         return self.explained / (1 - self.explained) * (self.weight.sum() - count) / (count - 1)
 
+    def estimate(self, names: Names = "beta") -> Estimate:
+        """As an `Estimate` with robust errors and its status. `names` is as in `Fit.estimate`."""
+        status = Status.of(singular=self.singular)
+        return Estimate(
+            named(names, self.coefficients), named(names, self.std_error), status=status
+        )
+
+
+def _check_layout(name: str, x: Array, y: Array) -> None:
+    rows = x.shape[1:]
+    if len(rows) == y.ndim and all(
+        1 in pair or pair[0] == pair[1] for pair in zip(rows, y.shape, strict=True)
+    ):
+        return
+    remedy = f" Pass {name}[None]." * (x.shape == y.shape) + f" Pass {name}.T." * (
+        x.ndim == 2 and x.shape[:1] == y.shape
+    )
+    raise ValueError(
+        f"regress takes variables along the first axis, so {name} must have shape "
+        f"(k, {', '.join(map(str, y.shape))}), not {x.shape}.{remedy} mcsim.numerics.ols and tsls "
+        "take a row for each observation"
+    )
+
 
 def _collapse(values: Array, shape: tuple[int, ...]) -> Array:
     axes = tuple(axis for axis, size in enumerate(shape) if size < values.shape[axis])
@@ -73,6 +98,9 @@ def regress(
 
     `instruments` must list the exogenous regressors too. Rows of weight zero must be finite.
     """
+    _check_layout("x", x, y)
+    if instruments is not None:
+        _check_layout("instruments", instruments, y)
     weight = jnp.ones(y.shape) if weight is None else weight.astype(float)
     regressors, mean, scale = standardize(x, weight)
     if instruments is None:
