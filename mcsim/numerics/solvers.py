@@ -15,6 +15,7 @@ from mcsim.numerics.linalg import solve_positive
 
 # The value, the gradient, and the Hessian or an approximation to it.
 Local = tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]
+Model = Callable[[Array], tuple[Array, ...]]
 Box = tuple[ArrayLike, ArrayLike]
 
 UNBOUNDED: Box = (-jnp.inf, jnp.inf)
@@ -34,6 +35,7 @@ class Solution(NamedTuple):
     converged: Array
     on_boundary: Array
     steps: Array
+    gradient: Array
 
 
 class _State(NamedTuple):
@@ -46,7 +48,7 @@ class _State(NamedTuple):
 
 
 def minimize(
-    model: Callable[[Array], tuple[Array, ...]],
+    model: Model,
     start: Array,
     box: Box = UNBOUNDED,
     max_steps: int = 100,
@@ -103,7 +105,13 @@ def minimize(
     on_boundary = ((state.point <= lower) | (state.point >= upper)).any()
     converged = state.converged & (jnp.abs(state.local[0]) < _UNSEEN)
     return Solution(
-        state.point, state.local[0], state.local[2], converged, on_boundary, state.steps
+        state.point,
+        state.local[0],
+        state.local[2],
+        converged,
+        on_boundary,
+        state.steps,
+        state.local[1],
     )
 
 
@@ -137,18 +145,28 @@ def least_squares(
     residuals: Callable[[Array], Array], start: Array, box: Box = UNBOUNDED, max_steps: int = 100
 ) -> Solution:
     """Minimise a sum of squares."""
-
-    def model(point: Array) -> tuple[Array, ...]:
-        value, jacobian = value_and_jacobian(residuals, point)
-        return value @ value, 2 * value @ jacobian, 2 * jacobian.T @ jacobian, value, jacobian
-
-    return minimize(model, start, box, max_steps)
+    return minimize(sum_of_squares(residuals), start, box, max_steps)
 
 
 def newton(
     objective: Callable[[Array], Array], start: Array, box: Box = UNBOUNDED, max_steps: int = 100
 ) -> Solution:
     """Minimise a smooth function with its exact Hessian."""
+    return minimize(second_order(objective), start, box, max_steps)
+
+
+def sum_of_squares(residuals: Callable[[Array], Array]) -> Model:
+    """The model of Gauss and Newton."""
+
+    def model(point: Array) -> tuple[Array, ...]:
+        value, jacobian = value_and_jacobian(residuals, point)
+        return value @ value, 2 * value @ jacobian, 2 * jacobian.T @ jacobian, value, jacobian
+
+    return model
+
+
+def second_order(objective: Callable[[Array], Array]) -> Model:
+    """The model with the exact Hessian."""
 
     def model(point: Array) -> Local:
         def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -158,7 +176,7 @@ def newton(
         hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(point)
         return value, slope, hessian
 
-    return minimize(model, start, box, max_steps)
+    return model
 
 
 def pick(solutions: Solution, *preferences: Array) -> Solution:
