@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mcsim import numerics
+from mcsim import TraceError, numerics
 from mcsim.engine.advice import SamplerAdvice
 from mcsim.engine.compiling import compile_for
 from mcsim.store.rows import Rows
 from mcsim.study.options import Options
 from mcsim.study.plan import make_plan
 from mcsim.study.sweep import Cell
-from tests.toys import Mean, Normal
+from tests.toys import Mean, Normal, estimator_from, run
 
 N = 400_000
 KEY = jax.random.key(0)
@@ -65,7 +65,9 @@ def test_a_law_fits_with_one_value_of_its_parameters_and_with_many(name):
     for case in cases:
         assert_fits(program(KEY, case), law(*case))
     columns = np.concatenate([cases, impossible]).T
-    mixed = compiled(lambda key: sampler(key, *columns, (N // 4, columns.shape[1])))(KEY)
+    mixed = compiled(lambda key, own: sampler(key, *own, (N // 4, own.shape[1])), columns)(
+        KEY, columns
+    )
     for draws, case in zip(np.asarray(mixed).T, cases, strict=False):
         assert_fits(draws, law(*case))
     assert np.isnan(mixed[:, len(cases) :]).all()
@@ -132,6 +134,14 @@ def test_normal_vectors_have_their_covariance_also_if_it_is_singular():
     ("draw", "message"),
     [
         (lambda: numerics.integers(KEY, 3, 5, 5), "from 1 to"),
+        (lambda: numerics.integers(KEY, 1, 7, 100), "must be a tuple"),
+        (lambda: numerics.t(KEY, (200,)), "looks like a shape"),
+        (lambda: numerics.binomial(KEY, 0.3, 10, 5), "n must be a whole number"),
+        (lambda: numerics.poisson(KEY, 1e15), "from 0 to 1e12"),
+        (lambda: numerics.multivariate_normal(KEY, np.ones(2), np.tri(2)), "symmetric"),
+        (lambda: numerics.choice(KEY, 3, 2, False, [0.0, 0.0, 1.0]), "at least 2 above 0"),
+        (lambda: numerics.choice(KEY, 3, 5, np.ones(3)), "p=weights"),
+        (lambda: numerics.permutation(KEY, 5.0), "Python integer"),
         (lambda: numerics.choice(KEY, 3, 4, replace=False), "cannot choose 4 of 3"),
         (lambda: numerics.choice(KEY, 3, p=np.ones(2)), "p must have shape"),
         (lambda: numerics.gamma(KEY, np.ones((2, 3)), 3), "do not fit"),
@@ -140,6 +150,19 @@ def test_normal_vectors_have_their_covariance_also_if_it_is_singular():
 def test_impossible_requests_are_refused(draw, message):
     with pytest.raises(ValueError, match=message):
         draw()
+
+
+def test_impossible_traced_weights_give_no_plausible_draw():
+    draw = jax.jit(lambda p: numerics.choice(KEY, np.arange(3.0), 4, p=p))
+    assert np.isnan(draw(np.array([-0.5, 0.5, 1]))).all() and np.isnan(draw(np.zeros(3))).all()
+    assert (draw(np.array([0.0, 0, 2])) == 2).all() and numerics.normal(KEY, 5).shape == (5,)
+
+
+def test_a_refusal_names_the_users_line_and_no_other_way_to_run_it():
+    with pytest.raises(
+        TraceError, match=r"test_samplers.py(?s:.*)df must be above 0, but it is -1"
+    ):
+        run(None, {"it": estimator_from(lambda data: numerics.t(KEY, -1))})
 
 
 @pytest.mark.parametrize("module", [jax.random, numerics])

@@ -1,6 +1,7 @@
 """Turn a failure in a user's method into a message that says where and why."""
 
 import contextlib
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -50,6 +51,8 @@ def blamed_on(owner: object, method: str) -> Iterator[None]:
         if isinstance(owner, PythonSettings):
             raise TraceError(f"{where} raised {describe_error(error)}") from error
         at = f" at {line}" if (line := line_of_error(error)) else ""
+        if _is_refusal_of_numerics(error):  # another way to run it would not help
+            raise TraceError(f"{where}{at}:\n  {error}") from error
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
         lines = [
             f"{where} cannot be traced by JAX{at}:",
@@ -62,6 +65,12 @@ def blamed_on(owner: object, method: str) -> Iterator[None]:
                 "which gets a NumPy generator in place of the key."
             )
         raise TraceError("\n".join(filter(None, lines))) from error
+
+
+def _is_refusal_of_numerics(error: Exception) -> bool:
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    module = frame.f_globals.get("__name__", "")
+    return type(error) is ValueError and module.startswith("mcsim.numerics.")
 
 
 def describe_error(error: BaseException) -> str:

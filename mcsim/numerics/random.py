@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from mcsim.numerics.elementary import log_of_positive, sine_and_cosine
+from mcsim.numerics.random_arguments import Shape, as_shape
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -45,17 +46,25 @@ def unit_interval(bits: Array) -> Array:
     return lax.bitcast_convert_type((bits >> 12) | _BITS_OF_ONE, jnp.float64) - 1
 
 
+def uniform(key: PRNGKeyArray, shape: Shape = ()) -> Array:
+    """Uniform draws on [0, 1)."""
+    return _uniform(key, as_shape(shape))
+
+
 # The jit only shares one trace between calls; the engine's program inlines it.
 @partial(jax.jit, static_argnums=1)
-def uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-    """Uniform draws on [0, 1)."""
+def _uniform(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     draws = unit_interval(random_bits(key, math.prod(shape)))
     return lax.optimization_barrier(draws).reshape(shape)
 
 
-@partial(jax.jit, static_argnums=1)
-def normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+def normal(key: PRNGKeyArray, shape: Shape = ()) -> Array:
     """Standard normal draws. Unlike `jax.random.normal`'s, they differ for each total size."""
+    return _normal(key, as_shape(shape))
+
+
+@partial(jax.jit, static_argnums=1)
+def _normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     size = math.prod(shape)
     pairs = (size + 1) // 2
     # The barriers stop XLA from redoing the hash, or the whole draw, in each use of it.

@@ -1,6 +1,6 @@
 """Draws from continuous laws. Arguments are in the order of `jax.random`'s.
 
-Parameters may be arrays, and one that is impossible gives NaN.
+Parameters may be arrays. An impossible one is refused, or gives NaN if it is traced.
 """
 
 import math
@@ -8,16 +8,19 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.numerics.elementary import log_of_positive, sine_and_cosine
 from mcsim.numerics.random import normal
-from mcsim.numerics.random_rejection import Shape, as_shape, by_rejection, flat, open_uniforms
+from mcsim.numerics.random_arguments import Shape, as_shape, flat, parameter, positive
+from mcsim.numerics.random_rejection import by_rejection, open_uniforms
 
 
 def t(key: PRNGKeyArray, df: ArrayLike, shape: Shape = None) -> Array:
     """Student's t, by the polar form of Bailey (1994), which needs no rejection."""
+    df = positive("df", df)
     return _t(key, df, as_shape(shape, df))
 
 
@@ -31,6 +34,7 @@ def _t(key: PRNGKeyArray, df: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 def gamma(key: PRNGKeyArray, a: ArrayLike, shape: Shape = None) -> Array:
     """The gamma law of shape `a` and scale 1, by the method of Marsaglia and Tsang (2000)."""
+    a = positive("a", a)
     return _gamma(key, a, as_shape(shape, a))
 
 
@@ -65,11 +69,12 @@ def _gamma_in_parts(key: PRNGKeyArray, a: Array, size: int) -> tuple[Array, Arra
 
 def chisquare(key: PRNGKeyArray, df: ArrayLike, shape: Shape = None) -> Array:
     """The chi-square law."""
-    return 2 * gamma(key, jnp.asarray(df) / 2, shape)
+    return 2 * gamma(key, positive("df", df) / 2, shape)
 
 
 def beta(key: PRNGKeyArray, a: ArrayLike, b: ArrayLike, shape: Shape = None) -> Array:
     """The beta law, from two gamma draws."""
+    a, b = positive("a", a), positive("b", b)
     return _beta(key, a, b, as_shape(shape, a, b))
 
 
@@ -87,6 +92,7 @@ def multivariate_normal(
     key: PRNGKeyArray, mean: ArrayLike, cov: ArrayLike, shape: Shape = ()
 ) -> Array:
     """Normal vectors along a last axis. The covariance may be singular."""
+    cov = parameter("cov", cov, _is_covariance, "a symmetric, positive semi-definite matrix")
     mean, cov = jnp.asarray(mean, float), jnp.asarray(cov, float)
     if mean.ndim != 1 or cov.shape != mean.shape * 2:
         raise ValueError(f"a mean of shape {mean.shape} does not fit a covariance of {cov.shape}")
@@ -98,3 +104,11 @@ def multivariate_normal(
     # The symmetric root is unique, so cells with similar covariances get similar draws.
     root = (vectors * jnp.sqrt(jnp.where(values > 1e-14, values, 0.0))) @ vectors.T * scale
     return mean + normal(key, (*as_shape(shape), len(mean))) @ jnp.where(valid, root, jnp.nan)
+
+
+def _is_covariance(matrix: np.ndarray) -> bool:
+    if matrix.ndim != 2 or len(matrix) != len(matrix.T):
+        return False
+    rounding = 1e-8 * np.abs(matrix).max()
+    symmetric = np.allclose(matrix, matrix.T, rtol=0, atol=rounding)
+    return bool(symmetric and np.linalg.eigvalsh(matrix)[0] >= -rounding)

@@ -1,6 +1,6 @@
 """Poisson and binomial draws: by inversion for small means, and else by Hörmann (1993).
 
-The counts are floats, so that an impossible parameter can give NaN. Parameters may be arrays.
+The counts are floats, so that an impossible traced parameter can give NaN.
 """
 
 import math
@@ -14,9 +14,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.numerics.elementary import horner, log_of_positive
-from mcsim.numerics.random_rejection import Shape, as_shape, by_rejection, flat, open_uniforms
+from mcsim.numerics.random_arguments import Shape, as_shape, flat, parameter
+from mcsim.numerics.random_rejection import by_rejection, open_uniforms
 
 _LARGEST_INVERTED_MEAN = 64.0
+_LARGEST = 1e12  # beyond it, the log of a probability loses the digits that rejection needs
 _TERMS_PER_PASS = 16
 _NEGLIGIBLE = 1e-19  # a probability that no uniform draw can tell from zero
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260)
@@ -24,13 +26,14 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260)
 
 def poisson(key: PRNGKeyArray, lam: ArrayLike, shape: Shape = None) -> Array:
     """The Poisson law with mean `lam`."""
+    lam = parameter("lam", lam, _is_in_range, "from 0 to 1e12")
     return _poisson(key, lam, as_shape(shape, lam))
 
 
 @partial(jax.jit, static_argnums=2)
 def _poisson(key: PRNGKeyArray, lam: ArrayLike, shape: tuple[int, ...]) -> Array:
     mean, size = flat(lam, shape), math.prod(shape)
-    valid = (mean >= 0) & (mean < 2**52)
+    valid = _is_in_range(mean)
     large = valid & (mean > _LARGEST_INVERTED_MEAN)
 
     def inverted(key: PRNGKeyArray) -> Array:
@@ -51,13 +54,15 @@ def _poisson(key: PRNGKeyArray, lam: ArrayLike, shape: tuple[int, ...]) -> Array
 
 def binomial(key: PRNGKeyArray, n: ArrayLike, p: ArrayLike, shape: Shape = None) -> Array:
     """The successes in `n` trials with probability `p`."""
+    n = parameter("n", n, lambda n: _is_in_range(n) & (n % 1 == 0), "a whole number up to 1e12")
+    p = parameter("p", p, lambda p: (p >= 0) & (p <= 1), "from 0 to 1")
     return _binomial(key, n, p, as_shape(shape, n, p))
 
 
 @partial(jax.jit, static_argnums=3)
 def _binomial(key: PRNGKeyArray, n: ArrayLike, p: ArrayLike, shape: tuple[int, ...]) -> Array:
     trials, chance, size = flat(n, shape), flat(p, shape), math.prod(shape)
-    valid = (trials >= 0) & (trials < 2**52) & (trials % 1 == 0) & (chance >= 0) & (chance <= 1)
+    valid = _is_in_range(trials) & (trials % 1 == 0) & (chance >= 0) & (chance <= 1)
     rarer = jnp.minimum(chance, 1 - chance)
     large = valid & (trials * rarer > _LARGEST_INVERTED_MEAN)
 
@@ -84,6 +89,10 @@ def _binomial(key: PRNGKeyArray, n: ArrayLike, p: ArrayLike, shape: tuple[int, .
     counts = _either(key, size, large, inverted, rejected)
     counts = jnp.where(chance > 0.5, trials - counts, counts)
     return jnp.where(valid, counts, jnp.nan).reshape(shape)
+
+
+def _is_in_range(values: Any) -> Any:
+    return (values >= 0) & (values <= _LARGEST)
 
 
 def _either(key: PRNGKeyArray, size: int, large: Array, small_way: Any, large_way: Any) -> Array:

@@ -1,37 +1,18 @@
-"""What samplers with parameters share: their shapes, and rejection without a loop a draw."""
+"""Rejection sampling without a loop for each draw."""
 
 import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from mcsim.numerics.random import random_bits, unit_interval
 
-Shape = int | Sequence[int] | None
 # (key, size, *parameters) -> candidates, and which of them are accepted
 Proposal = Callable[..., tuple[Array, Array]]
-
-
-def as_shape(shape: Shape, *parameters: ArrayLike) -> tuple[int, ...]:
-    """The shape that was asked for, or else that of the parameters."""
-    common = jnp.broadcast_shapes(*map(jnp.shape, parameters))
-    if shape is None:
-        return common
-    wanted = tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
-    if jnp.broadcast_shapes(wanted, common) != wanted:
-        raise ValueError(f"parameters of shape {common} do not fit draws of shape {wanted}")
-    return wanted
-
-
-def flat(parameter: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """One float, or one for each draw."""
-    values = jnp.asarray(parameter, float)
-    return values.reshape(()) if values.size == 1 else jnp.broadcast_to(values, shape).ravel()
 
 
 def open_uniforms(key: PRNGKeyArray, rows: int, size: int) -> Array:

@@ -3,14 +3,17 @@
 import math
 import numbers
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.numerics.random import random_bits
-from mcsim.numerics.random_rejection import Shape, as_shape, open_uniforms
+from mcsim.numerics.random_arguments import Shape, as_shape, parameter
+from mcsim.numerics.random_rejection import open_uniforms
 
 _LARGEST_SPAN_OF_PAIRS = 2**14
 _MOST_COMPARED = 16
@@ -21,10 +24,13 @@ def integers(key: PRNGKeyArray, shape: Shape, low: int, high: int) -> Array:
 
     Their probabilities are equal to within a factor of 1 + 2^-32, or closer.
     """
+    call = "The call is integers(key, shape, low, high)"
     if not (isinstance(low, numbers.Integral) and isinstance(high, numbers.Integral)):
-        raise TypeError("the limits must be Python integers; for others, use jax.random.randint")
+        raise ValueError(f"{call}, with Python integers. For other limits, use jax.random.randint")
     if not 0 < high - low < 2**32:
-        raise ValueError(f"there must be from 1 to 2**32 - 1 integers in [{low}, {high})")
+        raise ValueError(f"there must be from 1 to 2**32 - 1 integers in [{low}, {high}). {call}")
+    if isinstance(shape, int) and shape < low:  # these could be NumPy's (low, high, size)
+        raise ValueError(f"{call}. If {shape} is the shape, it must be a tuple, ({shape},)")
     return low + _below(key, as_shape(shape), int(high - low))
 
 
@@ -75,19 +81,31 @@ def choice(
 
     Args:
         p: Weights, which are not negative and need not add up to 1. Without replacement,
-            each draw is proportional to the weights of the rest.
+            each draw is proportional to the weights of the rest. Traced weights that are
+            impossible give NaN, or the lowest integer if the draws are integers.
     """
+    if not isinstance(replace, bool | np.bool_):
+        raise ValueError("replace must be True or False. Give weights by name, as in p=weights")
     count, shape = _count(a), as_shape(shape)
     size = math.prod(shape)
     if not count or (not replace and size > count):
         raise ValueError(f"cannot choose {size} of {count}")
     if p is None:
         indices = _below(key, (size,), count) if replace else _order(key, count)[:size]
-    elif jnp.shape(p) != (count,):
-        raise ValueError(f"p must have shape ({count},), not {jnp.shape(p)}")
-    else:
-        indices = _weighted(key, jnp.asarray(p, float), size, replace)
-    return _rows(a, indices.reshape(shape))
+        return _rows(a, indices.reshape(shape))
+    needed = 1 if replace else size
+
+    def suffice(weights: Any) -> Any:
+        return ((weights >= 0) & (weights < math.inf)).all() & ((weights > 0).sum() >= needed)
+
+    weights = parameter("p", p, suffice, f"finite and not negative, with at least {needed} above 0")
+    if weights.shape != (count,):
+        raise ValueError(f"p must have shape ({count},), not {weights.shape}")
+    draws = _rows(a, _weighted(key, weights, size, replace).reshape(shape))
+    if isinstance(weights, np.ndarray) or draws.dtype == bool:
+        return draws
+    is_whole = jnp.issubdtype(draws.dtype, jnp.integer)
+    return jnp.where(suffice(weights), draws, jnp.iinfo(draws.dtype).min if is_whole else jnp.nan)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -102,7 +120,13 @@ def _weighted(key: PRNGKeyArray, weights: Array, size: int, replace: bool) -> Ar
 
 
 def _count(x: int | ArrayLike) -> int:
-    return int(x) if isinstance(x, numbers.Integral) else len(jnp.asarray(x))
+    if isinstance(x, numbers.Integral) and int(x) >= 0:
+        return int(x)
+    if not jnp.asarray(x).ndim:
+        raise ValueError(
+            f"the draws are from an array, or from a Python integer of rows, not {x!r}"
+        )
+    return len(jnp.asarray(x))
 
 
 def _rows(x: int | ArrayLike, indices: Array) -> Array:

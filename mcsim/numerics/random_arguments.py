@@ -1,0 +1,51 @@
+"""The shapes and parameters of samplers, checked as far as they are known while tracing."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+Shape = int | Sequence[int] | None
+
+
+def as_shape(shape: Shape, *parameters: ArrayLike) -> tuple[int, ...]:
+    """The shape that was asked for, or else that of the parameters."""
+    common = jnp.broadcast_shapes(*map(jnp.shape, parameters))
+    if shape is None:
+        return common
+    try:
+        wanted = tuple(map(operator.index, shape if np.ndim(shape) else [shape]))  # type: ignore[arg-type]
+    except TypeError:
+        raise ValueError(f"the shape must be Python integers, not {shape!r}") from None
+    if jnp.broadcast_shapes(wanted, common) != wanted:
+        raise ValueError(f"parameters of shape {common} do not fit draws of shape {wanted}")
+    return wanted
+
+
+def parameter(name: str, value: Any, holds: Callable[[Any], Any], wording: str) -> Any:
+    """A parameter as an array. A traced one cannot be refused, and gives NaN if impossible."""
+    if isinstance(value, tuple) and all(isinstance(each, int) for each in value):
+        raise ValueError(f"{name} is {value}, which looks like a shape. The shape comes last")
+    if any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves(value)):
+        return jnp.asarray(value, float)
+    known = np.asarray(value, float)
+    if not np.all(holds(known)):
+        raise ValueError(
+            f"{name} must be {wording}, but it is {np.array2string(known, threshold=6)}"
+        )
+    return known
+
+
+def positive(name: str, value: Any) -> Any:
+    """A parameter above zero."""
+    return parameter(name, value, lambda x: x > 0, "above 0")
+
+
+def flat(parameter: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """One float, or one for each draw."""
+    values = jnp.asarray(parameter, float)
+    return values.reshape(()) if values.size == 1 else jnp.broadcast_to(values, shape).ravel()
