@@ -217,7 +217,7 @@ def test_a_users_scorer_sees_the_latent_part_and_its_reference():
         (lambda data: float(data["x"][0]), "Avoid float"),
         (lambda data: data["y"], "KeyError: 'y'"),
         (lambda data: {"mu": 0.0}, "Mine.fit: it must return a mcsim.Estimate, not a dict"),
-        (lambda data: mcsim.Estimate({"mu": data["x"]}), r"has shape \(20,\)"),
+        (lambda data: mcsim.Estimate({"mu": 1.0}, {"mu": data["x"]}), r"has shape \(20,\)"),
         (lambda data: mcsim.Estimate({"mu": 0.0}, {"nu": 1.0}), "standard error for 'nu'"),
         (lambda data: mcsim.Estimate({"mu": 0.0}, status=data["x"][0] > 0), "Status.of"),
     ],

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcsim import model
-from mcsim.engine import record
 from mcsim.engine.generators import SHARED, Generators
+from mcsim.engine.naming import scalars
 from mcsim.model import Estimate, PythonDesign, PythonEstimator, TraceError
 from mcsim.model.python_components import BOOKKEEPING
 
@@ -73,7 +73,7 @@ def draw(design: PythonDesign, truth: Mapping[str, Any], rng: np.random.Generato
     if "mcsim.model.data" not in sys.modules:  # so it cannot be one of those classes
         return Drawn(drawn, {}, dict(truth), True)
     sample = Drawn.of(drawn) if isinstance(drawn, model.Sample) else Drawn(drawn, {}, {}, True)
-    truth = {**truth, **record.scalars(np, "Sample.truth", sample.truth)}
+    truth = {**truth, **scalars(np, "Sample.truth", sample.truth)}
     return sample._replace(observed=on_host(sample.observed), truth=truth)
 
 
@@ -103,4 +103,4 @@ def scores_of(scorer: Any, estimate: Estimate, sample: Drawn, reference: Any) ->
     estimate = dataclasses.replace(estimate, fitted=fitted, fitted_mask=plain(estimate.fitted_mask))
     latent = {name: plain(values) for name, values in sample.latent.items()}
     scored = scorer.score(estimate, sample._replace(latent=latent).as_sample(), reference)
-    return {name: record.scalars(np, f"[{name!r}]", row) for name, row in scored.items()}
+    return {name: scalars(np, f"[{name!r}]", row) for name, row in scored.items()}

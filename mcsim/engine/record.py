@@ -1,7 +1,6 @@
 """Turn an `Estimate` into one row of numbers, and check what the user's code returned.
 
-`xp` is `jax.numpy` in a trace, and NumPy for a Python estimator. There a row is made for every fit,
-so single numbers stay Python's, which is four times as fast.
+`xp` is `jax.numpy` in a trace, and NumPy for a Python estimator.
 """
 
 import math
@@ -11,37 +10,11 @@ from typing import Any
 import numpy as np
 
 from mcsim.engine.blame import notice
+from mcsim.engine.naming import Array, limits, one_number, scalars
 from mcsim.model import ConfidenceSet, Estimate, Status, TraceError
 from mcsim.model.layout import GRID_PREFIX, KEPT_ON_FAILURE, Layout
 
-Array = Any  # of either library
 Variables = dict[str, tuple[dict[str, list[Any]], Array]]
-
-
-def scalars(xp: Any, what: str, values: Any) -> dict[str, Array]:
-    """Named scalars as float arrays."""
-    if values is None:
-        return {}
-    if not hasattr(values, "items"):
-        raise TraceError(
-            f"{what} must map names to scalars, as in {{'mu': 0.0}}, "
-            f"but it is a {type(values).__name__}."
-        )
-    named = {}
-    for name, value in values.items():
-        if name in named:
-            raise TraceError(f"{what} has the name {name!r} twice.")
-        value = np.nan if value is np.ma.masked else value
-        if xp is np and isinstance(name, str) and isinstance(value, float):
-            named[name] = value
-            continue
-        if not isinstance(name, str) or (array := xp.asarray(value, float)).size != 1:
-            raise TraceError(
-                f"{what}[{name!r}] has shape {xp.shape(xp.asarray(value))}. Each entry must be "
-                "one number under a text name: give each element of a vector its own name."
-            )
-        named[name] = array.reshape(())
-    return named
 
 
 def to_row(
@@ -66,22 +39,19 @@ def variables_of(xp: Any, estimate: Any, truth: Mapping[str, Any]) -> Variables:
     if not isinstance(estimate, Estimate):
         raise TraceError(f"it must return a mcsim.Estimate, not a {type(estimate).__name__}.")
     value = scalars(xp, "Estimate.value", estimate.value)
-    std_error = scalars(xp, "Estimate.std_error", estimate.std_error)
+    std_error = scalars(xp, "Estimate.std_error", estimate.std_error, estimate.value)
     for name in std_error.keys() - value.keys():
         raise TraceError(f"it gives a standard error for {name!r} but no estimate.")
-    limits: Any = estimate.interval
-    limits = (
-        dict(zip(limits.index, limits.values, strict=True)) if hasattr(limits, "index") else limits
-    )
+    lower, upper = limits(xp, estimate.interval, estimate.value)
     p_value = scalars(xp, "Estimate.p_value", estimate.p_value)
     by_parameter = {
         "estimate": value,
         "std_error": std_error,
-        "lower": scalars(xp, "Estimate.interval", {k: v[0] for k, v in limits.items()}),
-        "upper": scalars(xp, "Estimate.interval", {k: v[1] for k, v in limits.items()}),
+        "lower": lower,
+        "upper": upper,
         "df": {}
         if estimate.df is None
-        else scalars(xp, "Estimate.df", dict.fromkeys(value, estimate.df)),
+        else dict.fromkeys(value, one_number(xp, "Estimate.df", estimate.df)),
         "covered": {},
     }
     # A p-value can be undefined beside a sound estimate, as the J test's is when just identified.
@@ -147,7 +117,7 @@ def _add_set(
         if region.grid is not None:
             raise TraceError(advice)
         notice(f"{advice} Unless that number is 0 or 1, the coverage of {region.name!r} is wrong.")
-    by_parameter["covered"] |= scalars(xp, "ConfidenceSet.accepts", {region.name: covered})
+    by_parameter["covered"][region.name] = one_number(xp, "ConfidenceSet.accepts", covered)
     if region.grid is None:
         return {}
     if set(region.grid) != set(names):

@@ -19,6 +19,7 @@ from jaxtyping import PRNGKeyArray
 from mcsim.engine import jaxprs, key_flow, record
 from mcsim.engine.blame import blamed_on
 from mcsim.engine.contents import array_bytes, contents_of
+from mcsim.engine.naming import scalars
 from mcsim.model import (
     Design,
     Estimate,
@@ -165,13 +166,13 @@ def abstract_key() -> Any:
 def draw(design: Design, key: PRNGKeyArray) -> Sample:
     """One sample, with the whole truth attached."""
     with blamed_on(design, "truth"):
-        truth = record.scalars(jnp, "its result", design.truth())
+        truth = scalars(jnp, "its result", design.truth())
     with blamed_on(design, "simulate"):
         drawn = design.simulate(key)
         if drawn is None:
             raise TraceError("it returned None. Return the sample, as in {'x': x}.")
         sample = drawn if isinstance(drawn, Sample) else Sample(drawn)
-        truth |= record.scalars(jnp, "Sample.truth", sample.truth)
+        truth |= scalars(jnp, "Sample.truth", sample.truth)
         return jax.tree.map(jnp.asarray, dataclasses.replace(sample, truth=truth))
 
 
@@ -222,7 +223,7 @@ def trace_fit(
         if scorer is not None and isinstance(estimate, Estimate):
             with blamed_on(scorer, "score"):
                 scored = traced_scorer.score(estimate, sample, reference).items()
-                scores = {name: record.scalars(jnp, f"[{name!r}]", row) for name, row in scored}
+                scores = {name: scalars(jnp, f"[{name!r}]", row) for name, row in scored}
         with blamed_on(estimator, "fit"):
             layout, row = record.to_row(
                 jnp, record.variables_of(jnp, estimate, sample.truth), sample.valid, scores

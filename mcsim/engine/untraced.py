@@ -10,10 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcsim.engine import python_calls, record
+from mcsim.engine import python_calls
 from mcsim.engine.blame import blamed_on
 from mcsim.engine.contents import Contents
 from mcsim.engine.generators import Generators
+from mcsim.engine.naming import scalars
 from mcsim.engine.python_calls import Drawn
 from mcsim.engine.shipping import generators_in
 from mcsim.engine.tracing import Traced, has_reference
@@ -112,7 +113,7 @@ def truth_of(design: PythonDesign) -> dict[str, Any]:
     """What the design's method returns, which is the same each time also if it is simulated."""
     with _generators(design, 0, 0) as generators, blamed_on(design, "truth"):
         generators.for_reference()
-        return record.scalars(np, "its result", design.truth())
+        return scalars(np, "its result", design.truth())
 
 
 def shapes_of(tree: Any) -> Any:

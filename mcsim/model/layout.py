@@ -50,6 +50,7 @@ AVERAGES = {
 KEPT_ON_FAILURE = ("status", "truth", "diagnostics", "seconds", "warned", "message")
 
 GRID_PREFIX = "grid_"
+ASKED = "argument"  # an attribute of what exists only because summarize was asked for it
 RESULT_DIMENSIONS = ("parameter", "test", "diagnostic", "quantity", "score", "outcome", "warning")
 _ONLY_WITH_PYTHON = ("seconds", "message", "warned", "warning")
 _OTHER_NAMES = (
@@ -58,6 +59,11 @@ _OTHER_NAMES = (
     *("measure", "mean_truth", "heavy_tailed", "sd_robust_mcse"),
     *("n_length", "n_no_truth", "n_cut_off", "own_interval"),
 )
+
+
+def stem(name: str) -> str:
+    """The name of the vector, for an element such as `beta[0]`; any other name itself."""
+    return name.partition("[")[0] if name.endswith("]") else name
 
 
 def is_reserved(name: str, with_python: bool = False) -> bool:

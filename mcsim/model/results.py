@@ -35,9 +35,10 @@ class ConfidenceSet:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The result of one fit. The mappings go from names to scalars, except `fitted`.
+    """The result of one fit. The mappings go from names to numbers or vectors.
 
-    A pandas Series serves as a mapping, and a frame of two columns as `interval`.
+    The vector `beta` gives the parameters `beta[0]`, `beta[1]` and so on. A pandas Series serves as
+    a mapping, and a frame of two columns as `interval`.
 
     Attributes:
         value: The point estimates; empty for a test or a set.

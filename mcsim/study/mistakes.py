@@ -8,9 +8,11 @@ from mcsim.engine.sources import line_of_method, warn
 from mcsim.engine.tracer import Tracer
 from mcsim.engine.tracing import TracedFit
 from mcsim.model import DataError, TraceError
-from mcsim.model.layout import Layout
+from mcsim.model.layout import Layout, stem
 from mcsim.study.options import Options
 from mcsim.study.sweep import Cell
+
+_MOST_NAMES = 12
 
 
 def review(cells: Sequence[Cell], tracer: Tracer, options: Options) -> list[str]:
@@ -74,12 +76,38 @@ def unmatched_names(
         p for v in ("estimate", "lower") for p in variables.get(v, {}).get("parameter", ())
     ]
     unmatched = list(dict.fromkeys(each for each in estimated if each not in truth))
+    yield from _unequal_vectors(design, truth, name, list(dict.fromkeys(estimated)))
     if "truth" in variables:  # further parameters are usual
-        unreported = [sorted(each.casefold()) for each in truth if each not in estimated]
-        unmatched = [each for each in unmatched if sorted(each.casefold()) in unreported]
+        unreported = [each for each in truth if each not in estimated]
+        matched = {stem(each) for each in estimated if each in truth}
+        spellings = [sorted(stem(each).casefold()) for each in unreported]
+        unmatched = [
+            each
+            for each in unmatched
+            if stem(each) not in matched and sorted(stem(each).casefold()) in spellings
+        ]
     if truth and unmatched:
         yield (
-            f"The estimator {name!r} reports {', '.join(map(repr, unmatched))}, but the truth "
-            f"of {type(design).__name__} has {', '.join(map(repr, truth))}. Without a "
+            f"The estimator {name!r} reports {_listed(unmatched)}, but the truth "
+            f"of {type(design).__name__} has {_listed(truth)}. Without a "
             "true value of the same name there is no bias or coverage."
         )
+
+
+def _unequal_vectors(
+    design: object, truth: Collection[str], name: str, estimated: Sequence[str]
+) -> Iterator[str]:
+    """An intercept that only one of them has would shift every element."""
+    for vector in dict.fromkeys(map(stem, estimated)):
+        own, true = (
+            [each for each in names if stem(each) == vector] for names in (estimated, truth)
+        )
+        if f"{vector}[0]" in own and f"{vector}[0]" in true and len(own) != len(true):
+            yield (
+                f"The estimator {name!r} reports {len(own)} elements of {vector!r}, and the truth "
+                f"of {type(design).__name__} has {len(true)}. They are matched by position."
+            )
+
+
+def _listed(names: Collection[str]) -> str:
+    return ", ".join(map(repr, list(names)[:_MOST_NAMES])) + ", ..." * (len(names) > _MOST_NAMES)
