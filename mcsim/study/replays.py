@@ -28,6 +28,7 @@ from mcsim.model.description import describe, rebuild
 from mcsim.model.errors import unknown
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import CellRecord, Manifest
+from mcsim.study.coordinates import as_text
 
 
 @dataclass(frozen=True)
@@ -161,10 +162,11 @@ def _find_cell(manifest: Manifest, wanted: Mapping[str, Any]) -> CellRecord:
         if dimension not in manifest.axes:
             raise SettingError(unknown("swept dimension", key, manifest.axes))
         held = list(dict.fromkeys(cell.labels[dimension] for cell in cells))
+        texts = str(label), as_text(label, describe(label))
         cells = [
             c
             for c in cells
-            if c.labels[dimension] == label or str(c.labels[dimension]) == str(label)
+            if str(c.labels[dimension]) in texts or np.array_equal(c.labels[dimension], label)
         ]
         if not cells:
             raise SettingError(unknown(dimension, label, held))

@@ -14,6 +14,7 @@ from mcsim.model.errors import unknown
 from mcsim.model.layout import is_reserved
 from mcsim.model.python_components import any_python
 from mcsim.model.settings import Settings, setting_types
+from mcsim.study.coordinates import as_coordinate
 
 Grid = Mapping[Any, Any]
 Sweep = Grid | Sequence[Grid] | None
@@ -176,7 +177,7 @@ def name_dimensions(cells: Sequence[Cell]) -> tuple[dict[str, list[Any]], list[C
             name = f"{owner}_{name}".replace("/", "_").replace(" ", "_")
         elif is_reserved(name, with_python):
             name = f"config_{name}"
-        columns[name] = _as_coordinate([_label(cell, key) for cell in cells])
+        columns[name] = as_coordinate([_label(cell, key) for cell in cells])
     distinct: dict[tuple[Any, ...], Cell] = {}
     for position, cell in enumerate(cells):
         labels = {name: column[position] for name, column in columns.items()}
@@ -205,23 +206,3 @@ def _label(cell: Cell, key: str) -> Any:
     if "." not in key:
         raise SettingError(f"Every grid of the sweep needs the axis {key!r}, and one lacks it.")
     return cell.value(cell.paths(key)[0])
-
-
-def _as_coordinate(labels: Sequence[Any]) -> list[Any]:
-    """Labels of one type that netCDF can hold."""
-    plain = [describe(label) for label in labels]
-    kinds = set(map(type, plain))
-    if kinds == {int, float}:
-        return [float(label) for label in plain]
-    if len(kinds) == 1 and kinds <= {bool, int, float, str}:
-        return plain
-    return list(map(_as_text, labels, plain))
-
-
-def _as_text(label: Any, described: Any) -> str:
-    if hasattr(label, "get_params") and not isinstance(label, type):  # a scikit-learn model
-        return " ".join(repr(label).split())
-    if hasattr(label, "dist") and hasattr(label, "kwds"):  # one of SciPy's laws
-        arguments = [*map(str, label.args), *(f"{k}={v}" for k, v in label.kwds.items())]
-        return f"{label.dist.name}({', '.join(arguments)})"
-    return str(described.get("_function_", described) if isinstance(described, dict) else described)
