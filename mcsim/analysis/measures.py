@@ -3,8 +3,9 @@
 The classical ones follow Morris, White and Crowther (2019), as rsimsum computes them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -26,6 +27,7 @@ COUNTS = {
     "n_length": ("interval_length",),
     "n_paired": ("precision_gain", "bias_difference", "mse_difference"),
 }
+BY_LEVEL = ("bias_eliminated_coverage", "coverage", "rejection_rate", "interval_length")
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,11 @@ class Block:
     null: np.ndarray
 
 
-def measure(block: Block, level: float) -> dict[str, np.ndarray]:
-    """Every measure, its `_mcse` and the counts."""
+def measure(block: Block, levels: Any, probabilities: Sequence[float]) -> dict[str, np.ndarray]:
+    """Every measure, its `_mcse` and the counts. A list of levels or probabilities adds an axis."""
     results = {}
-    for group in (_accuracy(block), _spread(block), _intervals(block, level), _paired(block)):
+    groups = _accuracy(block), _spread(block), _by_level(block, levels), _paired(block)
+    for group in (*groups, _quantiles(block, probabilities)):
         for name, result in group:
             if isinstance(result, tuple):
                 results[name], results[f"{name}_mcse"] = result
@@ -117,6 +120,23 @@ def _spread(block: Block) -> Results:
     ratio = model_se / np.sqrt(stats.variance(deviations))
     relative_mcse = np.sqrt((model_se_mcse / model_se) ** 2 + 1 / (2 * (with_error - 1)))
     yield "model_se_error", (100 * (ratio - 1), 100 * ratio * relative_mcse)
+
+
+def _stacked(results: Sequence[Any]) -> Measured:
+    value, error = np.stack(results, axis=-1)
+    return value, error
+
+
+def _quantiles(block: Block, probabilities: Sequence[float]) -> Results:
+    if probabilities:
+        yield "quantile", _stacked([*map(stats.Quantiles(block.estimate).measured, probabilities)])
+
+
+def _by_level(block: Block, levels: Any) -> Results:
+    results = [dict(_intervals(block, level)) for level in np.ravel(levels)]
+    for name, first in results[0].items():
+        has_axis = name in BY_LEVEL and np.ndim(levels)
+        yield name, _stacked([each[name] for each in results]) if has_axis else first
 
 
 def _intervals(block: Block, level: float) -> Results:

@@ -79,6 +79,11 @@ class Quantiles:
         length = self.at(level + margin) - self.at(level - margin)
         return np.where(self._count > 1, length / (2 * _Z), np.nan)
 
+    def measured(self, level: float) -> Measured:
+        """The quantile and its error, which is NaN where too few draws lie beyond it to tell."""
+        margin = _Z * np.sqrt(level * (1 - level) / self._count)
+        return self.at(level), np.where(margin < min(level, 1 - level), self.error(level), np.nan)
+
     def median(self) -> Measured:
         """The median and its error."""
         return self.at(0.5), self.error(0.5)

@@ -1,86 +1,102 @@
 """From a cube of draws to a cube of performance measures."""
 
-import json
-import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from mcsim.analysis import measures
+from mcsim.analysis import own_measures, power, requests
 from mcsim.analysis import statistics as stats
-from mcsim.model import DataError, SettingError, Status
-from mcsim.model.coercion import coerce
+from mcsim.analysis.labels import making_room
+from mcsim.analysis.measures import BY_LEVEL, COUNTS, Block, measure
+from mcsim.analysis.outcomes import check_draws, status_counts
+from mcsim.model import SettingError, Status
 from mcsim.model.errors import unknown
-from mcsim.model.layout import AVERAGES, GRID_PREFIX, MEASURES, is_reserved
+from mcsim.model.layout import ASKED, AVERAGES, GRID_PREFIX, MEASURES
 from mcsim.model.validity import rounding_of, screened
 
 _BLOCK_ENTRIES = 2**20
-_NOT_FITTED = (Status.NOT_RUN, Status.NOT_APPLICABLE)
 
 
 def summarize(
     draws: xr.Dataset,
     *,
-    level: float = 0.95,
-    null_value: float | Mapping[str, float] = 0.0,
+    level: float | Sequence[float] = 0.95,
+    null_value: float | Mapping[str, Any] = 0.0,
     reference: str | Mapping[str, Any] | None = None,
+    quantiles: Sequence[float] = (),
+    measures: Mapping[str, Callable[[np.ndarray, np.ndarray], float]] | None = None,
+    size_adjusted_at: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Every performance measure with its Monte Carlo standard error and its count.
 
     Args:
         draws: Any dataset with `estimate`, `truth` and a `replication` dimension.
-        level: The level of Wald intervals; tests reject if p is at most one minus this.
+        level: The level of Wald intervals; tests reject if p is at most one minus this. A list
+            adds the dimension `level`.
         null_value: The value that `rejection_rate` tests, for all parameters or by parameter.
         reference: The estimator that paired measures compare with, by default the first.
             A mapping such as `{"method": "CC"}` selects along any other dimension.
+        quantiles: Adds `quantile`, of the estimates, over the dimension `probability`.
+        measures: Your own, by name: `f(estimate, truth)` gets a cell's valid replications.
+        size_adjusted_at: Adds what `size_adjusted_power` gives with this as its `null`.
     """
-    _check(draws, level)
-    draws = screened(draws)
+    check_draws(draws)
+    levels = requests.fractions("level", level, "level")
+    axes = dict.fromkeys(BY_LEVEL, levels)
+    if quantiles is not None and np.size(quantiles):
+        axes["quantile"] = requests.fractions(
+            "quantiles", np.ravel(quantiles).tolist(), "probability"
+        )
+    draws = screened(making_room(draws, *{str(d) for each in axes.values() for d in each.dims}))
+    if "quantile" in axes:
+        draws = making_room(draws, "quantile")
+    own = requests.own_measures(draws, {} if measures is None else measures)
     ok = draws["status"] == Status.OK if "status" in draws else xr.DataArray(True)
     with np.errstate(all="ignore"):
-        cube = _parameter_measures(draws, ok, level, null_value, reference)
+        cube = _parameter_measures(draws, ok, null_value, reference, axes, own)
         for variable in AVERAGES.keys() & draws.data_vars.keys():
-            cube |= _averaged(draws[variable], ok, level)
+            cube |= _averaged(draws[variable], ok, levels)
     if {"rejected", "lower", "upper"} <= draws.keys():
         cube["n_cut_off"] = _cut_off(draws, ok).transpose(*cube["n_valid"].dims)
     if "status" in draws:
-        cube |= _status_counts(draws["status"])
-    summary = xr.Dataset(dict(sorted(cube.items())), attrs={**draws.attrs, "level": level})
-    for name in MEASURES:
-        count = next((n for n, names in measures.COUNTS.items() if name in names), "n_valid")
-        summary[name].attrs["count"] = count
-    return summary
+        cube |= status_counts(draws["status"])
+    if size_adjusted_at is not None:
+        cube = _with_more_tests(cube, power.adjusted(draws, size_adjusted_at, levels))
+    for name in cube.keys() & {*MEASURES, *axes, *own}:
+        count = next((count for count, names in COUNTS.items() if name in names), "n_valid")
+        cube[name].attrs = {"count": count} | ({ASKED: "measures"} if name in own else {})
+    attributes = draws.attrs | ({} if levels.ndim else {"level": levels.item()})
+    return xr.Dataset(dict(sorted(cube.items())), attrs=attributes)
 
 
-def _check(draws: xr.Dataset, level: float) -> None:
-    if not isinstance(draws, xr.Dataset):
-        raise DataError(f"summarize takes an xarray Dataset, not a {type(draws).__name__}.")
-    for name in ("estimate", "truth"):
-        if name not in draws:
-            raise DataError(f"The draws have no variable {name!r}; they have {list(draws)}.")
-    if not draws["estimate"].sizes.get("replication"):
-        raise DataError("`estimate` needs a dimension named 'replication' that is not empty.")
-    if "status" in draws and (
-        draws["status"].dtype.kind not in "iuf" or "replication" not in draws["status"].dims
-    ):
-        raise DataError("`status` must hold a number for each replication, with 0 for success.")
-    if not isinstance(level, numbers.Real) or not 0 < level < 1:
-        raise SettingError(f"level must be strictly between 0 and 1, but it is {level!r}.")
-    for name in map(str, draws["estimate"].coords.keys() | draws["estimate"].sizes.keys()):
-        if is_reserved(name) and name.removesuffix("_mcse") in MEASURES:
-            raise DataError(f"The dimension {name!r} has the name of a measure. Rename it.")
+def _with_more_tests(
+    cube: dict[str, xr.DataArray], added: dict[str, xr.DataArray]
+) -> dict[str, xr.DataArray]:
+    """Size-adjusted power has the Wald tests too, which have no p-values in the draws."""
+    tests = next(iter(added.values()))["test"].values
+    return added | {
+        name: values.reindex(test=tests, fill_value=0 if name.endswith("_count") else np.nan)
+        if "test" in values.dims
+        else values
+        for name, values in cube.items()
+    }
 
 
 def _parameter_measures(
-    draws: xr.Dataset, ok: xr.DataArray, level: float, null: Any, reference: Any
+    draws: xr.Dataset,
+    ok: xr.DataArray,
+    null: Any,
+    reference: Any,
+    axes: Mapping[str, xr.DataArray],
+    functions: Mapping[str, Callable[..., Any]],
 ) -> dict[str, xr.DataArray]:
+    """`axes` has the levels or the probabilities of each measure that depends on any."""
     absent = xr.DataArray(np.nan)
     fields = ("estimate", "truth", "std_error", "lower", "upper", "df", "covered")
     inputs = {name: draws.get(name, absent) for name in fields}
-    inputs |= {"ok": ok, "null": _nulls(draws, null)}
+    inputs |= {"ok": ok, "null": requests.nulls(draws, null)}
     selection = _reference(draws, reference)
     for name in ("estimate", "truth", "ok"):
         own = {key: label for key, label in selection.items() if key in inputs[name].dims}
@@ -95,19 +111,23 @@ def _parameter_measures(
         for name, array in inputs.items()
     }
     total, step = int(np.prod(shape)), max(1, _BLOCK_ENTRIES // replications)
-    parts = []
+    parts, probabilities = [], axes["quantile"].values.tolist() if "quantile" in axes else []
     for start in range(0, max(total, 1), step):
         flat = np.arange(start, min(start + step, total))
         index = np.unravel_index(flat, (1, *shape)) if total else None
-        taken = {name: _take(view, index) for name, view in views.items()}
-        parts.append(measures.measure(_block(taken), level))
+        block = _block({name: _take(view, index) for name, view in views.items()})
+        parts.append(part := measure(block, axes["coverage"].values, probabilities))
+        for name, function in functions.items():
+            results = own_measures.measure(name, function, block.estimate, block.truth)
+            part[name], part[f"{name}_mcse"] = results
     coords = {name: value for name, value in draws.coords.items() if set(value.dims) <= set(sizes)}
-    return {
-        name: xr.DataArray(
-            np.concatenate([p[name] for p in parts]).reshape(shape), coords, [*sizes]
-        )
-        for name in parts[0]
-    }
+
+    def joined(name: str) -> xr.DataArray:
+        axis = axes.get(name.removesuffix("_mcse"), absent)
+        values = np.concatenate([part[name] for part in parts]).reshape((*shape, *axis.shape))
+        return xr.DataArray(values, {**coords, **axis.coords}, [*sizes, *axis.dims])
+
+    return {name: joined(name) for name in parts[0]}
 
 
 def _take(view: np.ndarray, index: tuple[np.ndarray, ...] | None) -> np.ndarray:
@@ -118,7 +138,7 @@ def _take(view: np.ndarray, index: tuple[np.ndarray, ...] | None) -> np.ndarray:
     return view[index]
 
 
-def _block(taken: dict[str, np.ndarray]) -> measures.Block:
+def _block(taken: dict[str, np.ndarray]) -> Block:
     def kept(values: np.ndarray, where: np.ndarray) -> np.ndarray:
         if np.isnan(values).all():
             return np.broadcast_to(np.nan, values.shape)
@@ -127,7 +147,7 @@ def _block(taken: dict[str, np.ndarray]) -> measures.Block:
     ok, std_error = taken["ok"], taken["std_error"]
     estimated = ok & np.isfinite(taken["estimate"])
     reference = taken["reference_estimate"] - taken["reference_truth"]
-    return measures.Block(
+    return Block(
         estimate=kept(taken["estimate"], estimated),
         truth=taken["truth"].astype(float, copy=False),
         std_error=kept(std_error, estimated & np.isfinite(std_error)),
@@ -138,16 +158,6 @@ def _block(taken: dict[str, np.ndarray]) -> measures.Block:
         reference_error=kept(reference, (taken["reference_ok"] == 1) & np.isfinite(reference)),
         null=taken["null"],
     )
-
-
-def _nulls(draws: xr.Dataset, null: Any) -> xr.DataArray:
-    if not isinstance(null, Mapping):
-        return xr.DataArray(coerce("null_value", null, float))
-    parameters = draws["parameter"].values.tolist() if "parameter" in draws.dims else []
-    for name in null.keys() - set(parameters):
-        raise SettingError(unknown("parameter", name, parameters))
-    values = [coerce("null_value", null.get(name, 0.0), float) for name in parameters]
-    return xr.DataArray(values, {"parameter": parameters})
 
 
 def _reference(draws: xr.Dataset, reference: Any) -> dict[Hashable, Any]:
@@ -162,10 +172,12 @@ def _reference(draws: xr.Dataset, reference: Any) -> dict[Hashable, Any]:
     return selection
 
 
-def _averaged(variable: xr.DataArray, ok: xr.DataArray, level: float) -> dict[str, xr.DataArray]:
+def _averaged(
+    variable: xr.DataArray, ok: xr.DataArray, levels: xr.DataArray
+) -> dict[str, xr.DataArray]:
     """The average of a further variable over the fits that succeeded."""
 
-    def reduce(values: np.ndarray, succeeded: np.ndarray) -> tuple[np.ndarray, ...]:
+    def reduce(values: np.ndarray, succeeded: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
         values = np.where(succeeded, values, np.nan)
         if variable.name == "p_value":
             slack = np.minimum(rounding_of(values), 1e-3 * (1 - level))
@@ -173,10 +185,20 @@ def _averaged(variable: xr.DataArray, ok: xr.DataArray, level: float) -> dict[st
         binary = variable.name in ("p_value", "rejected", "warned")
         return *(stats.share(values) if binary else stats.average(values)), stats.count(values)
 
-    inputs = [["replication"], ["replication"] if ok.ndim else []]
-    results = xr.apply_ufunc(
-        reduce, variable, ok, input_core_dims=inputs, output_core_dims=[[]] * 3
-    )
+    def at(level: float) -> list[xr.DataArray]:
+        inputs = [["replication"], ["replication"] if ok.ndim else [], []]
+        return list(
+            xr.apply_ufunc(
+                reduce, variable, ok, level, input_core_dims=inputs, output_core_dims=[[]] * 3
+            )
+        )
+
+    if variable.name == "p_value" and levels.ndim:
+        *rates, counts = zip(*map(at, levels.values.tolist()), strict=True)
+        stacked = (xr.concat(each, "level").transpose(..., "level") for each in rates)
+        results = [*(each.assign_coords(levels.coords) for each in stacked), counts[0]]
+    else:
+        results = at(levels.values.flat[0])
     name = AVERAGES[str(variable.name)]
     results[0].attrs = {"count": f"{name}_count"}
     return dict(zip((name, f"{name}_mcse", f"{name}_count"), results, strict=True))
@@ -200,38 +222,3 @@ def _cut_off(draws: xr.Dataset, ok: xr.DataArray) -> xr.DataArray:
             cut |= own["lower"].isnull() & (own.get("covered", 0) == 1)
         counts.append((cut & ok).sum("replication"))
     return xr.concat(counts, "parameter")
-
-
-def _status_counts(status: xr.DataArray) -> dict[str, xr.DataArray]:
-    known = status.attrs.get("flag_values", list(Status))
-    outcomes = [
-        code
-        for code in Status
-        if code != Status.NOT_RUN and (code in known or (status == code).any())
-    ]
-    counts = [(status == code).sum("replication", keep_attrs=False) for code in outcomes]
-    fitted = (status.notnull() & ~status.isin(_NOT_FITTED)).sum("replication", keep_attrs=False)
-    names = xr.Variable("outcome", [code.name.lower() for code in outcomes])
-    return {
-        "n_run": fitted,
-        "n_failed": fitted - counts[0],
-        "status_count": xr.concat(counts, names).transpose(..., "outcome"),
-    }
-
-
-def failures(draws: xr.Dataset) -> pd.DataFrame:
-    """A row for each fit that failed: its cell, estimator, replication, status and any message."""
-    status = screened(draws)["status"]
-    failed = np.nonzero((status.notnull() & ~status.isin([Status.OK, *_NOT_FITTED])).values)
-    columns = {name: status[name].values[at] for name, at in zip(status.dims, failed, strict=True)}
-    known = {code.value: code.label for code in Status}
-    labels = [known.get(code, f"code {code}") for code in status.values[failed].tolist()]
-    messages = [""] * len(labels)
-    if "message" in draws.data_vars:
-        texts = json.loads(draws["message"].attrs.get("texts", "[]"))
-        codes = draws["message"].transpose(*status.dims).values[failed].tolist()
-        messages = [texts[int(code)] if texts else "" for code in codes]
-    return pd.DataFrame(
-        {**columns, "status": labels}
-        | ({} if "message" in columns else {"message": pd.array(messages, "string")})
-    )

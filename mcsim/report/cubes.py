@@ -1,43 +1,20 @@
 """Picking variables and labels out of a cube, for tables and plots alike."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mcsim.analysis.labels import Selection, selected
 from mcsim.analysis.summary import summarize
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
-from mcsim.model.layout import GRID_PREFIX, RESULT_DIMENSIONS
-
-Selection = Mapping[str, Any] | None
+from mcsim.model.layout import ASKED, GRID_PREFIX, RESULT_DIMENSIONS
 
 
 def label_text(label: Any) -> str:
     """A label as it is printed."""
     return f"{label:.10g}" if isinstance(label, float | np.floating) else str(label)
-
-
-def selected(cube: xr.Dataset, select: Selection) -> xr.Dataset:
-    """The cube at some labels, which may be given as text. No dimension is dropped."""
-    for dimension, wanted in (select or {}).items():
-        if dimension not in cube.dims:
-            raise SettingError(unknown("dimension", dimension, cube.dims))
-        held = cube[dimension].values.tolist()
-        wanted = [wanted] if np.ndim(wanted) == 0 else wanted
-        cube = cube.isel({dimension: [_position(dimension, held, label) for label in wanted]})
-    return cube
-
-
-def _position(dimension: str, held: list[Any], wanted: Any) -> int:
-    for position, label in enumerate(held):
-        if label == wanted or str(label) == str(wanted):
-            return position
-    try:
-        return [float(label) for label in held].index(float(wanted))
-    except ValueError:
-        raise SettingError(unknown(dimension, wanted, held)) from None
 
 
 def as_summary(cube: xr.Dataset, select: Selection = None) -> xr.Dataset:
@@ -55,12 +32,23 @@ def variable(summary: xr.Dataset, name: str) -> xr.DataArray:
 
 def swept_dimensions(cube: xr.Dataset | xr.DataArray) -> list[str]:
     """The dimensions that are settings of the study."""
-    fixed = (*RESULT_DIMENSIONS, "estimator", "replication")
+    fixed = (*RESULT_DIMENSIONS, "estimator", "replication", *asked_dimensions(cube))
     return [
         name
         for name in map(str, cube.dims)
         if name not in fixed and not name.startswith(GRID_PREFIX)
     ]
+
+
+def asked_dimensions(cube: xr.Dataset | xr.DataArray) -> list[str]:
+    """The dimensions that an argument of `summarize` has added. A setting may have such a name."""
+    return [str(name) for name in cube.dims if name in cube.coords and ASKED in cube[name].attrs]
+
+
+def levels_of(cube: xr.Dataset | xr.DataArray) -> list[float]:
+    """The levels of the summary's intervals and tests."""
+    several = "level" in asked_dimensions(cube)
+    return cube["level"].values.tolist() if several else [float(cube.attrs.get("level", 0.95))]
 
 
 def warnings_of(cube: xr.Dataset) -> list[str]:

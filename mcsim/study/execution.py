@@ -24,7 +24,7 @@ from mcsim.store.rows import Rows
 from mcsim.study import findings
 from mcsim.study.early_fits import keep, try_out
 from mcsim.study.mistakes import with_warnings
-from mcsim.study.options import Options, Precision
+from mcsim.study.options import SETTINGS_OF_A_CELL, Options, Precision
 from mcsim.study.plan import Plan
 from mcsim.study.progress import show_progress
 from mcsim.study.reuse import claim
@@ -174,7 +174,8 @@ def _with_all_stored(plan: Plan, cell: CellRecord, rows: Rows) -> CellRecord:
 
 
 def _is_precise(plan: Plan, cell: CellRecord, until: Precision, rows: Rows) -> bool:
-    summary = summarize(cube.assemble_cell(plan.manifest, cell, rows), **plan.options.summary)
+    settings = {k: v for k, v in plan.options.summary.items() if k in SETTINGS_OF_A_CELL}
+    summary = summarize(cube.assemble_cell(plan.manifest, cell, rows), **settings)
     if ((summary["n_run"] > 0) & (summary["n_run"] - summary["n_failed"] < 2)).any():
         return False  # an estimator has no Monte Carlo error yet
     if until.parameter is not None:

@@ -16,6 +16,10 @@ from mcsim.model.settings import setting_types
 Seed = Annotated[int, Rule(lambda value: 0 <= value < 2**63, "from 0 to 2**63 - 1")]
 Replications = Annotated[Count, Rule(lambda value: value <= MOST_REPLICATIONS, "at most 2**31")]
 
+# The arguments of `summarize`.
+SETTINGS_OF_A_CELL = ("level", "null_value", "reference")
+_FURTHER_MEASURES = ("quantiles", "measures", "size_adjusted_at")
+
 
 class Precision(TracedSettings):
     """Stop a cell once the Monte Carlo error of a measure is below a target.
@@ -58,8 +62,9 @@ class Options:
             object.__setattr__(self, name, coerce(name, getattr(self, name), annotation))
         if not isinstance(self.until, Precision | None):
             raise SettingError("until takes a mcsim.Precision, as in Precision('bias', 0.001).")
-        for name in self.summary.keys() - (valid := {"level", "null_value", "reference"}):
-            raise SettingError(unknown("summary setting", name, sorted(valid)))
+        for name in self.summary.keys() - {*SETTINGS_OF_A_CELL, *_FURTHER_MEASURES}:
+            valid = (*SETTINGS_OF_A_CELL, *_FURTHER_MEASURES)
+            raise SettingError(unknown("summary setting", name, valid))
         if self.overwrite and self.recompute:
             raise SettingError(
                 "overwrite discards every estimator's draws, and recompute keeps the others'. "
