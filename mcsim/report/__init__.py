@@ -5,8 +5,9 @@ from typing import Any
 
 from mcsim.report.formats import Table
 from mcsim.report.tables import table
+from mcsim.report.wording import Math
 
-__all__ = ["Table", "plots", "table"]
+__all__ = ["Math", "Table", "plots", "table"]
 
 
 def __getattr__(name: str) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import xarray as xr
 
 from mcsim.model import Status
+from mcsim.report import cubes
 
 HEAVY_TAILS, OWN_LEVEL, CUT_OFF = "†", "‡", "§"
 
@@ -33,7 +34,7 @@ def marks_of(summary: xr.Dataset, name: str) -> Iterator[tuple[str, xr.DataArray
 
 def explain_mark(summary: xr.Dataset, mark: str) -> str:
     """The note that goes with a mark."""
-    level = f"{100 * float(summary.attrs.get('level', 0.95)):g}%"
+    level = " or ".join(f"{100 * each:g}%" for each in cubes.levels_of(summary))
     return {
         HEAVY_TAILS: "A few replications dominate this cell's squared errors, so its moments and "
         "their errors are unreliable. Use median_bias, median_absolute_error and iqr.",
@@ -78,6 +79,14 @@ def explain_no_truth(unjudged: xr.DataArray) -> str:
         names = [" of ".join(map(str, each)) for each in found.index.to_frame().values]
     listed = ", ".join(names[:_MOST_NAMES]) + ", and others" * (len(names) > _MOST_NAMES)
     return f"No true value has the same name as {listed}, so there is no bias or coverage."
+
+
+def explain_thin_tails(summary: xr.Dataset, measures: Sequence[str]) -> str:
+    """Why some quantiles have no error. Empty if all have one."""
+    if "quantile" not in measures or "quantile_mcse" not in summary:
+        return ""
+    lacking = (summary["quantile"].notnull() & summary["quantile_mcse"].isnull()).any()
+    return "A quantile without an error has too few replications beyond it." * bool(lacking)
 
 
 def explain_failures(summary: xr.Dataset) -> str:

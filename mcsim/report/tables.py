@@ -1,75 +1,150 @@
 """Tables of performance measures."""
 
-import math
-import statistics
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import xarray as xr
 
 from mcsim.model import SettingError
+from mcsim.model.coercion import Rule, coerce
 from mcsim.model.errors import unknown
+from mcsim.model.layout import ASKED
 from mcsim.report import cubes, remarks
-from mcsim.report.formats import Entry, Table
+from mcsim.report.formats import Entry, LatexLabel, Table
+from mcsim.report.layouts import Record, pivot, with_digits
+from mcsim.report.wording import Renaming, as_wording
 
-Record = tuple[dict[str, str], Entry]
-
-_MOST_DECIMALS = 8
 _MOST_ENTRIES = 200_000
+_Digits = Annotated[int, Rule(lambda value: 0 <= value <= 15, "from 0 to 15")]
 
 
 def table(
     cube: xr.Dataset,
-    measures: Sequence[str] | str = ("bias", "rmse", "coverage"),
+    measures: Sequence[str] | str | None = None,
     *,
     rows: Sequence[str] | str | None = None,
     columns: Sequence[str] | str | None = None,
     select: Mapping[str, Any] | None = None,
     mcse: bool = True,
     caption: str = "",
+    rename: Mapping[Any, Any] | None = None,
+    digits: int | Mapping[str, int] | None = None,
+    label: str = "",
+    notes: Sequence[str] | str = (),
 ) -> Table:
     """A table from a summary, or from draws.
 
     Args:
         cube: What `mcsim.summarize`, `mcsim.run` or `mcsim.load` returned.
-        measures: Variables of the summary. The table adds what is needed to read them:
-            failed fits, counts that are not the caption's, and the estimates that have no truth.
+        measures: Variables of the summary. By default bias, RMSE and coverage, or without a truth
+            the centre, spread and tests; then any that `summarize` was asked for. The table adds
+            what is needed to read them: failed fits, counts, and estimates that have no truth.
         rows: Dimensions that go down the table. `measure` counts as a dimension.
         columns: Dimensions that go across. A dimension named in neither goes down, except
-            `measure`, which goes across.
+            `measure`, `level` and `probability`, which go across.
         select: Labels to keep, by dimension.
         mcse: Whether to show Monte Carlo errors. They set the digits either way.
         caption: The title.
+        rename: New names of dimensions, measures and labels, as text or `Math`. For the labels of
+            one dimension alone, nest them: `{"n": {10: "small"}}`.
+        digits: The decimals of all measures, or of each by name.
+        label: For LaTeX's `\\label`.
+        notes: Sentences to put before the table's own notes.
     """
-    summary, names = cubes.as_summary(cube, select), _listed(measures)
+    whole = cubes.as_summary(cube)
+    summary = cubes.as_summary(whole, select)
+    names = default_measures(summary) if measures is None else _listed(measures)
+    own_notes = [notes] if isinstance(notes, str | Mapping) else list(notes or ())
+    renaming = check_wording(whole, caption, rename, digits, label, own_notes)
     records = [record for name in names for record in _records(summary, name)]
-    notes = [remarks.explain_failures(summary)]
+    remarked = [remarks.explain_failures(summary)]
     counts = _counts(summary, names)
     if (unjudged := remarks.without_truth(summary, names)) is not None:
-        notes.append(remarks.explain_no_truth(unjudged))
+        remarked.append(remarks.explain_no_truth(unjudged))
         vanished = _vanished(summary, unjudged, names)
         if vanished and records:
-            warnings.warn(notes[-1], stacklevel=2)
+            warnings.warn(remarked[-1], stacklevel=2)
         records += vanished
     if not records:
         records = _records(summary, "n_run") if "n_run" in summary else []
-    records += counts + _failures(summary, records)
+    across = [
+        d for d in cubes.asked_dimensions(summary) if d not in _listed(rows) + _listed(columns)
+    ]
+    records += [
+        ({name: text for name, text in labels.items() if name not in across}, entry)
+        for labels, entry in counts + _failures(summary, records)
+    ]
     if not records:
         raise SettingError(f"The cube has no values of {', '.join(names)}.")
     order = {str(name): list(map(cubes.label_text, summary[name].values)) for name in summary.dims}
-    rows, columns = _arrange(records, _listed(rows), _listed(columns))
-    records = _with_digits(records, [name for name in columns if name != "measure"], mcse)
+    rows, columns = _arrange(records, _listed(rows), _listed(columns), across)
+    groups = [name for name in columns if name != "measure"]
+    records = with_digits(records, groups, mcse, _decimals(whole, digits))
     marks = dict.fromkeys(mark for _, entry in records for mark in entry.mark)
-    notes = [
+    remarked = [
+        *(as_wording("A note", note) for note in own_notes),
         _replications_note(summary, mcse),
         "A count beside an entry gives the replications behind it." * bool(counts),
-        *notes,
+        *remarked,
+        remarks.explain_thin_tails(summary, names) * mcse,
         *(f"{mark} {remarks.explain_mark(summary, mark)}" for mark in marks),
         *cubes.warnings_of(summary),
     ]
-    return pivot(records, rows, columns, order, caption, list(filter(None, notes)))
+    caption = as_wording("The caption", caption or "")
+    made = pivot(records, rows, columns, order, caption, list(filter(None, remarked)), renaming)
+    return dataclasses.replace(made, label=label)
+
+
+def asked_measures(summary: xr.Dataset) -> list[str]:
+    """Those that `summarize` has computed on request."""
+    own = [str(name) for name in summary if ASKED in summary[name].attrs]
+    return [name for name in ("quantile", *own, "size_adjusted_power") if name in summary]
+
+
+def default_measures(summary: xr.Dataset) -> list[str]:
+    """What a reader of this study would look at first."""
+
+    def has(name: str) -> bool:
+        return name in summary and bool(summary[name].notnull().any())
+
+    if has("mean_truth") or has("coverage"):
+        names = ["bias", "rmse", "coverage"]
+    else:
+        robust = [] if "quantile" in summary else ["median", "iqr"]
+        names = list(filter(has, ["mean", "sd", *robust, "mean_se", "interval_length"]))
+        names += filter(has, ["test_rejection_rate"])
+    names += filter(has, asked_measures(summary))
+    return names or list(filter(has, ["mean_diagnostic", "mean_score"])) or ["n_run"]
+
+
+def check_wording(
+    summary: xr.Dataset,
+    caption: Any = "",
+    rename: Any = None,
+    digits: Any = None,
+    label: Any = "",
+    notes: Any = (),
+) -> Renaming:
+    """Refuse a mistake in the arguments of `table` that do not depend on the numbers."""
+    coerce("label", label, LatexLabel)
+    _decimals(summary, digits)
+    for text in [caption or "", *(notes if isinstance(notes, list | tuple) else [notes])]:
+        as_wording("A caption or note", text)
+    labels = {str(name): list(map(cubes.label_text, summary[name].values)) for name in summary.dims}
+    return Renaming(rename or {}, labels | {"measure": [*map(str, summary), "failed"]})
+
+
+def _decimals(summary: xr.Dataset, digits: Any) -> dict[str, int]:
+    if digits is None:
+        return {}
+    if not isinstance(digits, Mapping):
+        digits = {str(name): digits for name in summary if summary[name].dtype.kind == "f"}
+    for name in digits:
+        cubes.variable(summary, name)
+    return {name: coerce("digits", value, _Digits) for name, value in digits.items()}
 
 
 def _counts(summary: xr.Dataset, names: Sequence[str]) -> list[Record]:
@@ -149,7 +224,7 @@ def _failures(summary: xr.Dataset, records: Sequence[Record]) -> list[Record]:
 
 
 def _arrange(
-    records: Sequence[Record], rows: list[str], columns: list[str]
+    records: Sequence[Record], rows: list[str], columns: list[str], across: list[str]
 ) -> tuple[list[str], list[str]]:
     dimensions = list(dict.fromkeys(name for labels, _ in records for name in labels))
     for name in rows + columns:
@@ -159,46 +234,8 @@ def _arrange(
             raise SettingError(f"The dimension {name} is named twice in rows and columns.")
     if "measure" not in rows + columns:
         columns = [*columns, "measure"]
+    columns = [*columns, *(name for name in across if name in dimensions)]
     return [name for name in dimensions if name not in rows + columns] + rows, columns
-
-
-def decimals_for(mcse: float) -> int:
-    """The decimals at which an error shows two significant digits."""
-    return min(max(1 - math.floor(math.log10(mcse)), 0), _MOST_DECIMALS)
-
-
-def show_number(value: float, decimals: int) -> str:
-    """Fixed point, unless the number is huge."""
-    return f"{value:.2e}" if abs(value) >= 1e6 and decimals else f"{value:z.{decimals}f}"
-
-
-def _with_digits(records: Sequence[Record], columns: Sequence[str], mcse: bool) -> list[Record]:
-    """A measure has the same decimals down a column, from its median error there."""
-
-    def group(labels: Mapping[str, str]) -> tuple[str, ...]:
-        return labels["measure"], *(labels.get(name, "") for name in columns)
-
-    errors: dict[tuple[str, ...], list[float]] = {}
-    for labels, entry in records:
-        if 1e-14 < entry.mcse < math.inf:
-            errors.setdefault(group(labels), []).append(entry.mcse)
-    usual = {key: decimals_for(statistics.median(values)) for key, values in errors.items()}
-    shown = []
-    for labels, entry in records:
-        decimals = usual.get(group(labels), 0 if entry.value.is_integer() else 3)
-        if 1e-14 < entry.mcse < math.inf:  # an error is never shown as zero, nor to many digits
-            own = decimals_for(entry.mcse)
-            decimals = min(max(decimals, own - 1), own + 1)
-        error = show_number(entry.mcse, decimals) if mcse and not math.isnan(entry.mcse) else ""
-        shown.append(
-            (
-                labels,
-                Entry(
-                    entry.value, entry.mcse, show_number(entry.value, decimals), error, entry.mark
-                ),
-            )
-        )
-    return shown
 
 
 def _replications_note(summary: xr.Dataset, mcse: bool) -> str:
@@ -206,49 +243,3 @@ def _replications_note(summary: xr.Dataset, mcse: bool) -> str:
     sizes = sorted({int(counts[counts > 0].min()), int(counts.max())}) if counts.any() else []
     note = f"{' to '.join(f'{size:,}' for size in sizes)} replications. " if sizes else ""
     return (note + "Monte Carlo standard errors in brackets." * mcse).strip()
-
-
-def pivot(
-    records: Sequence[Record],
-    rows: Sequence[str],
-    columns: Sequence[str],
-    order: Mapping[str, Sequence[str]],
-    caption: str,
-    notes: Sequence[str],
-) -> Table:
-    """Lay records out. Labels come in the given order, or else as they first appear."""
-    ranks: dict[str, dict[str, int]] = {}
-    for name in [*rows, *columns]:
-        seen = dict.fromkeys(
-            [*order.get(name, ()), *(labels.get(name, "") for labels, _ in records)]
-        )
-        ranks[name] = {label: rank for rank, label in enumerate(seen)}
-
-    def key(labels: Mapping[str, str], names: Sequence[str]) -> tuple[str, ...]:
-        return tuple(labels.get(name, "") for name in names)
-
-    def keys(names: Sequence[str]) -> list[tuple[str, ...]]:
-        distinct = {key(labels, names) for labels, _ in records}
-        return sorted(
-            distinct,
-            key=lambda each: [ranks[n][label] for n, label in zip(names, each, strict=True)],
-        )
-
-    def heading(name: str, label: str) -> str:
-        speaks_for_itself = name in ("measure", "source") or label[:1].isalpha()
-        return (
-            label
-            if not label or (speaks_for_itself and label not in ("True", "False"))
-            else f"{name}={label}"
-        )
-
-    entries = {(key(labels, rows), key(labels, columns)): entry for labels, entry in records}
-    row_keys, column_keys = keys(rows), keys(columns)
-    return Table(
-        list(rows),
-        row_keys,
-        [tuple(map(heading, columns, each)) or ("value",) for each in column_keys],
-        [[entries.get((row, column), Entry()) for column in column_keys] for row in row_keys],
-        caption,
-        notes,
-    )
