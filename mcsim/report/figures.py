@@ -1,5 +1,6 @@
 """What all plots share: panels, colours and markers that survive print, and saving."""
 
+import io
 import itertools
 import math
 import os
@@ -24,6 +25,15 @@ COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 _MARKERS = "osD^vP<X"
 _DASHES = ("-", "--", "-.", ":")
 _MOST_PANELS = 36
+
+
+class _ShownInNotebooks(Figure):
+    """IPython shows matplotlib's own figures only once pyplot or a magic has been used."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=100)
+        return picture.getvalue()
 
 
 def plain(text: object) -> str:
@@ -71,6 +81,16 @@ def panels(
     return figure, [(panel, place) for panel, (_, place) in zip(axes, found, strict=True)]
 
 
+def share(
+    found: Sequence[tuple[Axes, dict[str, int]]], axis: str, apart: Sequence[str] = ()
+) -> None:
+    """Give panels one `x` or `y` axis, except those that differ in a dimension of `apart`."""
+    first: dict[tuple[int | None, ...], Axes] = {}
+    for panel, place in found:
+        if (other := first.setdefault(tuple(map(place.get, apart)), panel)) is not panel:
+            getattr(panel, f"share{axis}")(other)
+
+
 def grid(
     titles: Sequence[str], size: tuple[float, float] = (3.4, 2.8), across: int = 3
 ) -> tuple[Figure, list[Axes]]:
@@ -82,7 +102,7 @@ def grid(
         )
     columns = 2 if len(titles) == 4 and across > 1 else min(across, len(titles))
     rows = math.ceil(len(titles) / columns)
-    figure = Figure(
+    figure = _ShownInNotebooks(
         figsize=(max(size[0] * columns, 5.5), size[1] * rows + 0.9), layout="constrained"
     )
     axes = [figure.add_subplot(rows, columns, at + 1) for at in range(len(titles))]

@@ -5,9 +5,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy import special, stats
 
+from mcsim.analysis.labels import Selection, selected
 from mcsim.model import SettingError, Status
-from mcsim.report import cubes, figures
-from mcsim.report.cubes import Selection
+from mcsim.report import figures
 from mcsim.study.replays import Replay
 
 _MOST_POINTS = 2000
@@ -16,19 +16,20 @@ _MOST_POINTS = 2000
 def _valid(draws: xr.Dataset, select: Selection) -> xr.Dataset:
     if "replication" not in draws.dims:
         raise SettingError("This plot needs the draws, not their summary.")
-    draws = cubes.selected(draws, select)
+    draws = selected(draws, select)
     ok = draws["status"] == Status.OK if "status" in draws else True
     return draws.assign(
         estimate=draws["estimate"].where(ok), truth=draws["truth"].broadcast_like(draws["estimate"])
     )
 
 
-def density(draws: xr.Dataset, *, select: Selection = None) -> Figure:
-    """The sampling density of each estimator, with the truth."""
+def density(draws: xr.Dataset, *, select: Selection = None, share_axis: bool = True) -> Figure:
+    """The sampling density of each estimator, with the truth. A parameter has one axis."""
     draws = _valid(draws, select)
     estimate = draws["estimate"]
     lines = list(figures.places(estimate, ["estimator"] if "estimator" in estimate.dims else []))
     figure, panels = figures.panels(estimate, ["estimator", "replication"])
+    figures.share(panels if share_axis else [], "x", ["parameter"])
     for panel, place in panels:
         for position, (label, line) in enumerate(lines):
             values = estimate.isel(place | line).dropna("replication").values[:100_000]
@@ -56,7 +57,9 @@ def density(draws: xr.Dataset, *, select: Selection = None) -> Figure:
     )
 
 
-def zipper(draws: xr.Dataset, *, level: float = 0.95, select: Selection = None) -> Figure:
+def zipper(
+    draws: xr.Dataset, *, level: float = 0.95, select: Selection = None, share_axis: bool = True
+) -> Figure:
     """Each interval less the truth, ranked by how far it is from missing (Morris et al. 2019)."""
     draws = _valid(draws, select)
     tail, absent = (1 + level) / 2, xr.DataArray(np.nan)
@@ -74,6 +77,9 @@ def zipper(draws: xr.Dataset, *, level: float = 0.95, select: Selection = None) 
     figure, panels = figures.panels(
         lower.where(draws["estimate"].notnull()).rename("intervals"), ["replication"]
     )
+    figures.share(panels if share_axis else [], "x", ["parameter"])
+    for panel, _ in panels:
+        panel.set_xlim(-1e-12, 1e-12)
     for panel, place in panels:
         ends = np.array([each.isel(place).values for each in (lower, upper)])
         ends = ends[:, np.isfinite(ends).all(axis=0)]
@@ -87,7 +93,7 @@ def zipper(draws: xr.Dataset, *, level: float = 0.95, select: Selection = None) 
             panel.hlines(
                 height[which], *ends[:, shown][:, which], color=color, linewidth=0.7, label=label
             )
-        reach = 1.3 * max(np.quantile(np.abs(ends), 0.98), 1e-12)
+        reach = max(1.3 * np.quantile(np.abs(ends), 0.98), panel.get_xlim()[1])
         panel.axvline(0, color="0.3", linewidth=0.8)
         panel.axhline(
             100 * level, color=figures.COLORS[1], linestyle="--", linewidth=1, label=f"{level:.0%}"

@@ -1,30 +1,37 @@
 """A performance measure across the cells of a study."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from mcsim.analysis.labels import Selection
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.report import cubes, figures, remarks
-from mcsim.report.cubes import Selection
+from mcsim.report.wording import heading, readable
+
+# Their labels have units of their own.
+_UNLIKE = ("diagnostic", "quantity", "score")
 
 
-def _ideal(summary: xr.Dataset, name: str) -> float | None:
-    level = float(summary.attrs.get("level", 0.95))
+def _ideal(summary: xr.Dataset, name: str, place: Mapping[str, int]) -> float | None:
+    levels = cubes.levels_of(summary)
+    level = levels[place.get("level", 0) if len(levels) > 1 else 0]
     if name.endswith("coverage"):
         return level
-    if name == "test_rejection_rate":
+    if name in ("test_rejection_rate", "size_adjusted_power"):
         return 1 - level
     return 0.0 if name.endswith(("bias", "difference", "gain", "se_error")) else None
 
 
-def _mark_ideal(panel: Axes, summary: xr.Dataset, name: str) -> None:
-    if (ideal := _ideal(summary, name)) is not None:
+def _mark_ideal(panel: Axes, summary: xr.Dataset, name: str, place: Mapping[str, int]) -> None:
+    if (ideal := _ideal(summary, name, place)) is not None:
         panel.axhline(ideal, color="0.5", linewidth=0.8, zorder=0)
-    panel.set_ylabel(name.replace("_", " "))
+    panel.set_ylabel(figures.plain(readable(heading(name))))
 
 
 def _line_dimensions(array: xr.DataArray) -> list[str]:
@@ -32,11 +39,17 @@ def _line_dimensions(array: xr.DataArray) -> list[str]:
 
 
 def measure(
-    cube: xr.Dataset, name: str = "bias", against: str | None = None, *, select: Selection = None
+    cube: xr.Dataset,
+    name: str = "bias",
+    against: str | None = None,
+    *,
+    select: Selection = None,
+    share_axis: bool = True,
 ) -> Figure:
     """A measure against a swept setting, with 95% Monte Carlo bands and a line for each estimator.
 
-    `against` defaults to the first setting that has several values.
+    `against` defaults to the first setting that has several values. With `share_axis=False`, each
+    panel has its own vertical scale.
     """
     summary = cubes.as_summary(cube, select)
     values = cubes.variable(summary, name)
@@ -55,6 +68,7 @@ def measure(
     ]
     lines = list(figures.places(values, several[:1]))
     figure, panels = figures.panels(values, [against, *several[:1]])
+    figures.share(panels if share_axis else [], "y", _UNLIKE)
     for panel, place in panels:
         x = figures.positions(panel, values[against].values)
         for position, (label, line) in enumerate(lines):
@@ -79,7 +93,7 @@ def measure(
         if not ordered:
             panel.set_xlim(-0.5, len(x) - 0.5)
         panel.set_xlabel(figures.plain(against))
-        _mark_ideal(panel, summary, name)
+        _mark_ideal(panel, summary, name, place)
     return figures.finish(
         figure,
         summary,
@@ -87,7 +101,9 @@ def measure(
     )
 
 
-def nested_loop(cube: xr.Dataset, name: str = "bias", *, select: Selection = None) -> Figure:
+def nested_loop(
+    cube: xr.Dataset, name: str = "bias", *, select: Selection = None, share_axis: bool = True
+) -> Figure:
     """All cells along one axis, with the settings drawn below (Rücker and Schwarzer 2014)."""
     summary = cubes.as_summary(cube, select)
     values = cubes.variable(summary, name)
@@ -100,6 +116,7 @@ def nested_loop(cube: xr.Dataset, name: str = "bias", *, select: Selection = Non
     figure, panels = figures.panels(
         values, [*swept, "estimator"], size=(7.5, 2.2 + 0.45 * len(swept)), across=1
     )
+    figures.share(panels if share_axis else [], "y", _UNLIKE)
     edges = np.arange(len(cells) + 1)
     for panel, place in panels:
         for position, (label, line) in enumerate(lines):
@@ -111,12 +128,10 @@ def nested_loop(cube: xr.Dataset, name: str = "bias", *, select: Selection = Non
                 linewidth=1.5,
                 **figures.style(position, label, False),
             )
-        _mark_ideal(panel, summary, name)
-        low, high = panel.get_ylim()
-        ticks, height = (
-            [tick for tick in panel.get_yticks() if low <= tick <= high],
-            0.22 * (high - low),
-        )
+        _mark_ideal(panel, summary, name, place)
+    scales = [(panel, panel.get_ylim(), panel.get_yticks()) for panel, _ in panels]
+    for panel, (low, high), all_ticks in scales:
+        ticks, height = [tick for tick in all_ticks if low <= tick <= high], 0.22 * (high - low)
         for depth, each in enumerate(swept, 1):
             floor, steps = low - depth * height, index[each].values / (values.sizes[each] - 1)
             panel.stairs(
@@ -144,8 +159,9 @@ def heatmap(cube: xr.Dataset, name: str = "rmse", *, select: Selection = None) -
         if "n_failed" in summary
         else xr.DataArray(False)
     )
-    failed, ideal = failed.broadcast_like(values), _ideal(summary, name) or 0.0
+    failed = failed.broadcast_like(values)
     for panel, place in panels:
+        ideal = _ideal(summary, name, place) or 0.0
         table, marks = (
             np.array(
                 [
@@ -157,7 +173,8 @@ def heatmap(cube: xr.Dataset, name: str = "rmse", *, select: Selection = None) -
         )
         distance = np.abs(table - ideal)
         # One wild cell should not wash out the others.
-        scale = Normalize(0, max(np.nanquantile(distance, 0.9), 1e-12))
+        alike = values.isel({d: at for d, at in place.items() if d in (*_UNLIKE, "level")})
+        scale = Normalize(0, max(np.nanquantile(np.abs(alike - ideal), 0.9), 1e-12))
         image = panel.imshow(distance, cmap="cividis_r", norm=scale, aspect="auto")
         for (row, column), value in np.ndenumerate(table):
             text = "" if np.isnan(value) else f"{value:z.3f}" if abs(value) < 10 else f"{value:.3g}"

@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from mcsim.analysis.labels import Selection
 from mcsim.model import SettingError
 from mcsim.model.layout import GRID_PREFIX
 from mcsim.report import cubes, figures
-from mcsim.report.cubes import Selection
 
 
 def _surface(summary: xr.Dataset, axes: int) -> tuple[xr.DataArray, list[str]]:
@@ -49,7 +49,7 @@ def power(cube: xr.Dataset, *, select: Selection = None) -> Figure:
                 alpha=0.18,
                 linewidth=0,
             )
-        panel.axhline(1 - summary.attrs.get("level", 0.95), color="0.5", linewidth=0.8, zorder=0)
+        panel.axhline(1 - cubes.levels_of(summary)[0], color="0.5", linewidth=0.8, zorder=0)
         panel.set(
             xlabel=figures.plain(f"{grid.removeprefix(GRID_PREFIX)} under the null"),
             ylabel="rejection rate",
