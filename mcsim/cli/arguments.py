@@ -42,16 +42,18 @@ def parse(argv: list[str]) -> argparse.Namespace:
         "run", "running:run", "run an experiment", "-m experiment=hhs/baseline design.n=1000,2000"
     )
     run.add_argument("-m", "--multirun", action="store_true", help="sweep over listed values")
-    for own in (reproduce, run):
+    example = "experiment=mine.yaml --vary n --between 10 500 --target 0.8"
+    solve = command("solve", "solving:solve", "find the setting that reaches a target", example)
+    _add_solve(solve)
+    for own in (reproduce, run, solve):
         own.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
-    _add_report(
-        command("report", "reporting:report", "tabulate or plot a run", "DIR --format latex")
-    )
+    report = command("report", "reporting:report", "tabulate or plot a run", "DIR --format latex")
+    _add_report(report)
     replay = command(
         "replay", "reporting:replay", "redo one replication of a run", "DIR --replication 17 n=1000"
     )
     _add_replay(replay)
-    for own in (listing, reproduce, run, replay):
+    for own in (listing, reproduce, run, solve, report, replay):
         own.add_argument(
             "--config-dir",
             "-cd",
@@ -92,19 +94,47 @@ def _add_report(parser: argparse.ArgumentParser) -> None:
     _add_names(parser, "--measures", "variables of the summary, such as bias rmse coverage")
     _add_names(parser, "--rows", "dimensions that go down the table")
     _add_names(parser, "--columns", "dimensions that go across; `measure` is one")
-    parser.add_argument(
-        "--select",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="KEY=A,B",
-        help="keep these labels",
-    )
+    _add_pairs(parser, "--select", "KEY=A,B", "keep these labels")
     parser.add_argument(
         "--plot", choices=PLOTS, help="draw this into --output, in place of a table"
     )
     parser.add_argument("--against", metavar="NAME", help="the horizontal axis of --plot measure")
     parser.add_argument("--output", "-o", metavar="FILE", help="write here, not to standard output")
+    parser.add_argument(
+        "--tidy", choices=("draws", "summary"), help="write these as long CSV, in place of a table"
+    )
+    _add_measure_settings(parser)
+    wording = parser.add_argument_group("wording of the table")
+    _add_pairs(wording, "--rename", "OLD=NEW", "new names of dimensions, measures and labels")
+    _add_pairs(wording, "--math", "OLD=LATEX", "the same as mathematics, as in beta_l='\\beta_l'")
+    wording.add_argument(
+        "--digits", type=int, metavar="N", help="decimals, in place of automatic ones"
+    )
+    wording.add_argument("--no-mcse", action="store_true", help="leave out Monte Carlo errors")
+    wording.add_argument("--caption", metavar="TEXT")
+    wording.add_argument("--label", metavar="KEY", help="for LaTeX's \\label")
+    wording.add_argument("--note", action="append", dest="notes", metavar="TEXT")
+
+
+def _add_pairs(parser: Any, flag: str, metavar: str, summary: str) -> None:
+    parser.add_argument(flag, nargs="+", action="extend", default=[], metavar=metavar, help=summary)
+
+
+def _add_measure_settings(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("further measures, in place of the run's own settings")
+    group.add_argument("--level", nargs="+", metavar="P", help="of intervals and tests")
+    group.add_argument("--quantiles", nargs="+", metavar="P", help="of the estimates")
+    _add_pairs(group, "--size-adjusted-at", "KEY=VALUE", "the cell where the null holds")
+    _add_pairs(group, "--own-measure", "NAME=MODULE.FUNCTION", "f(estimate, truth)")
+
+
+def _add_solve(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--vary", required=True, metavar="NAME", help="an integer or float setting")
+    parser.add_argument("--between", required=True, nargs=2, type=float, metavar=("LOW", "HIGH"))
+    parser.add_argument("--measure", default="rejection_rate", help="default: rejection_rate")
+    parser.add_argument("--target", required=True, type=float, help="the value to reach")
+    parser.add_argument("--parameter", metavar="NAME", help="needed if there are several")
+    _add_pairs(parser, "--select", "KEY=LABEL", "the same for a test or an estimator")
 
 
 def _add_replay(parser: argparse.ArgumentParser) -> None:

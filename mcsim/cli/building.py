@@ -7,7 +7,7 @@ from typing import Any
 from mcsim import catalog
 from mcsim.cli.composition import DEFAULTS, YIELDING_KEYS, Point
 from mcsim.model import SettingError
-from mcsim.model.description import rebuild
+from mcsim.model.description import rebuild, resolve
 from mcsim.model.errors import unknown
 from mcsim.model.settings import setting_types
 from mcsim.study.api import base_cells
@@ -45,6 +45,7 @@ def plan_of(points: Sequence[Point]) -> Plan:
                 "Set until.measure and until.mcse, as in until.measure=bias until.mcse=0.001."
             )
         values["until"] = Precision._from_mapping(values["until"])
+    values["summary"] = summary_settings(config)
     multirun = {key: [point.swept[key] for point in points] for key in points[0].swept}
     record = config | {
         **{
@@ -57,6 +58,24 @@ def plan_of(points: Sequence[Point]) -> Plan:
         },
     }
     return make_plan(cells, Options(**values), record)
+
+
+def summary_settings(config: Mapping[str, Any]) -> Any:
+    """The arguments of `summarize`. A measure's function is named by its import path."""
+    settings = config["summary"]
+    if not isinstance(settings, Mapping) or not isinstance(settings.get("measures"), Mapping):
+        return settings
+    functions = {
+        name: resolve(spec) if isinstance(spec, str) else rebuild(spec)
+        for name, spec in settings["measures"].items()
+    }
+    return {**settings, "measures": functions}
+
+
+def cells_of(point: Point) -> list[Cell]:
+    """The cells of one job."""
+    _tell_options_from_settings(point)
+    return _cells_of(point)
 
 
 def _tell_options_from_settings(point: Point) -> None:

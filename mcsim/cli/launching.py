@@ -88,7 +88,7 @@ def _launch(
         config.hydra.launcher.n_jobs = workers
         local = LocalTasks(os.getpid(), max(1, allotted // workers), logs / "stop")
     HydraConfig.instance().set_config(config)
-    options = dataclasses.replace(options, until=None)
+    options = dataclasses.replace(options, until=None, summary={})
     work = functools.partial(_work, tasks, folder, options, list(sys.path), local)
     try:
         launcher = Plugins.instance().instantiate_launcher(

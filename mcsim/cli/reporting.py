@@ -3,57 +3,77 @@
 import argparse
 import pdb
 import re
+import shutil
 import traceback
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import mcsim
+from mcsim.analysis.labels import selected
+from mcsim.cli import flags
 from mcsim.model import McsimError, SettingError
+from mcsim.model.description import resolve
+from mcsim.report import Math
 from mcsim.report.escaping import frame_as_csv
 from mcsim.report.runs import Run, runs_in
 from mcsim.store.files import write_text
 
 
-def _names(values: Sequence[str] | None) -> list[str]:
-    """Names that were separated by spaces or by commas."""
-    return [name.strip() for value in values or () for name in value.split(",") if name.strip()]
-
-
-def _pairs(texts: Sequence[str]) -> dict[str, str]:
-    for text in texts:
-        if "=" not in text:
-            raise SettingError(f"{text!r} must be KEY=VALUE, as in n=1000.")
-    return dict(text.split("=", 1) for text in texts)
-
-
 def report(arguments: argparse.Namespace) -> None:
-    """Print or write a run's tables, its HTML report, or one plot."""
-    runs = runs_in(arguments.folder)
-    select = {
-        key: re.split(r",(?![^\[]*\])", value) for key, value in _pairs(arguments.select).items()
-    }
-    layout: dict[str, Any] = {
-        name: _names(getattr(arguments, name)) for name in ("measures", "rows", "columns")
-    }
-    layout = {name: value for name, value in (layout | {"select": select}).items() if value}
-    if len(runs) > 1 and (arguments.plot or arguments.format == "csv"):
+    """Print or write a run's tables, its HTML report, one plot, or its long data."""
+    runs, layout = runs_in(arguments.folder, _summary_settings(arguments)), _layout(arguments)
+    if len(runs) > 1 and (arguments.plot or arguments.tidy or arguments.format == "csv"):
         raise SettingError(
             f"{arguments.folder} holds several runs. Choose one, such as {runs[0].path}."
         )
     if arguments.plot:
         _plot(runs[0], arguments, layout)
         return
-    if arguments.format == "html":
+    if arguments.tidy:
+        if (cube := getattr(runs[0], arguments.tidy)) is None:
+            raise SettingError(f"{runs[0].path} has no draws.")
+        text = frame_as_csv(
+            mcsim.tidy(selected(cube, layout.get("select")), layout.get("measures"))
+        )
+    elif arguments.format == "html":
         from mcsim.report.page import html_page
 
         text = html_page(runs, layout)
     else:
-        text = "\n".join(run.render(arguments.format, layout) for run in runs)
+        width = None if arguments.output else shutil.get_terminal_size().columns
+        text = "\n".join(run.render(arguments.format, layout, width) for run in runs)
     if arguments.output:
         write_text(Path(arguments.output), text)
     else:
         print(text, end="")
+
+
+def _summary_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    levels = flags.numbers("--level", arguments.level)
+    settings = {
+        "level": levels[0] if len(levels) == 1 else levels,
+        "quantiles": flags.numbers("--quantiles", arguments.quantiles),
+        "size_adjusted_at": flags.pairs(arguments.size_adjusted_at),
+        "measures": {
+            name: resolve(path) for name, path in flags.pairs(arguments.own_measure).items()
+        },
+    }
+    return {name: value for name, value in settings.items() if value not in ([], {})}
+
+
+def _layout(arguments: argparse.Namespace) -> dict[str, Any]:
+    mathematics = {old: Math(new) for old, new in flags.pairs(arguments.math).items()}
+    layout = {
+        **{name: flags.names(getattr(arguments, name)) for name in ("measures", "rows", "columns")},
+        **{name: getattr(arguments, name) for name in ("digits", "caption", "label", "notes")},
+        "select": {
+            key: re.split(r",(?![^\[]*\])", value)
+            for key, value in flags.pairs(arguments.select).items()
+        },
+        "rename": flags.pairs(arguments.rename) | mathematics,
+        "mcse": False if arguments.no_mcse else None,
+    }
+    return {name: value for name, value in layout.items() if value not in (None, [], {})}
 
 
 def _plot(run: Run, arguments: argparse.Namespace, layout: dict[str, Any]) -> None:

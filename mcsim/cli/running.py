@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import shutil
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,7 @@ from mcsim.cli.experiments import find_experiments, own_keys
 from mcsim.cli.launching import launcher_of
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
-from mcsim.report.reproductions import scoreboard, scoreboard_page
+from mcsim.report.reproductions import Verdict, scoreboard, scoreboard_page
 from mcsim.report.runs import Run, check_table_settings
 from mcsim.store.files import read_cube, write_text
 from mcsim.store.folder import RunFolder, WrongFolderError, not_ours
@@ -35,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
     config = composed.points[0].config
     study = _Study.of(composed, config["out"], _DEFAULT_ROOT / config["experiment"])
     study.execute()
-    print(Run.load(study.folder.path, with_draws=False).render("text"))
+    study.show()
 
 
 def reproduce(arguments: argparse.Namespace) -> None:
@@ -59,12 +60,15 @@ def reproduce(arguments: argparse.Namespace) -> None:
             ahead.one_done()
             if study.composed.points[0].config["published"]:
                 comparisons.append(study.compare(files[name]))
-            print(Run.load(study.folder.path, with_draws=False).render("text"), flush=True)
+            study.show()
     if comparisons and not single:
         together = pd.concat(comparisons)
         write_text(root / "comparison.csv", together.to_csv(index=False))
         write_text(root / "scoreboard.md", scoreboard_page(together))
-        print(scoreboard(together).to_text())
+        width = shutil.get_terminal_size().columns
+        print(scoreboard(together).to_text(width))
+        print(Verdict.of(together).to_text(width, with_causes=False), end="")
+        print(f"The causes are in {root / 'scoreboard.md'}.")
 
 
 def _check_comparison_files(studies: Iterable["_Study"], root: Path | None) -> None:
@@ -119,6 +123,10 @@ class _Study:
                 break
         self.folder = folder
         _log.info("The results are in %s.", folder.path)
+
+    def show(self) -> None:
+        run = Run.load(self.folder.path, with_draws=False)
+        print(run.render("text", width=shutil.get_terminal_size().columns), flush=True)
 
     def compare(self, experiment_file: Path) -> pd.DataFrame:
         point = self.composed.points[0]

@@ -9,12 +9,16 @@ from functools import partial
 from typing import Any
 
 import jinja2
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mcsim.analysis.summary import failures
+from mcsim.analysis.labels import Selection, selected
+from mcsim.analysis.outcomes import failures
 from mcsim.model import SettingError
 from mcsim.report import cubes, plots
+from mcsim.report.plots.reproductions import against_published
+from mcsim.report.reproductions import Verdict, scoreboard
 from mcsim.report.runs import Run
 
 _MOST_PARAMETERS = 6
@@ -27,10 +31,29 @@ def html_page(runs: Sequence[Run], layout: Mapping[str, Any] | None = None) -> s
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("mcsim.report", "."), autoescape=True
     )
-    return (
-        templates.get_template("page.html").render(runs=[_section(run, layout) for run in runs])
-        + "\n"
-    )
+    compared = [run.comparison for run in runs if run.comparison is not None]
+    overall = None
+    if len(compared) > 1:
+        together = pd.concat(compared)
+        overall = {
+            "verdict": Verdict.of(together),
+            "scoreboard": scoreboard(together).to_html(),
+            "comparison": _comparison_picture(together),
+        }
+    sections = [_section(run, layout) for run in runs]
+    return templates.get_template("page.html").render(runs=sections, overall=overall) + "\n"
+
+
+def _as_picture(figure: Figure) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=100)
+    return base64.b64encode(picture.getvalue()).decode()
+
+
+def _comparison_picture(comparison: pd.DataFrame | None) -> str | None:
+    if comparison is None or comparison["reproduced"].isna().all():
+        return None
+    return _as_picture(against_published(comparison))
 
 
 def _section(run: Run, layout: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -44,6 +67,8 @@ def _section(run: Run, layout: Mapping[str, Any] | None) -> dict[str, Any]:
     listed = None if run.draws is None else failures(run.draws).head(_MOST_FAILURES)
     return {
         "title": run.title or run.path.name,
+        "verdict": run.verdict,
+        "comparison": _comparison_picture(run.comparison),
         "warnings": cubes.warnings_of(summary),
         "tables": [table.to_html() for table in tables],
         "figures": list(_figures(run, (layout or {}).get("select"))),
@@ -59,9 +84,9 @@ def _section(run: Run, layout: Mapping[str, Any] | None) -> dict[str, Any]:
     }
 
 
-def _figures(run: Run, select: cubes.Selection) -> Iterator[tuple[str, str]]:
+def _figures(run: Run, select: Selection) -> Iterator[tuple[str, str]]:
     """The plots that suit this run, each as a title and a PNG in base 64."""
-    summary = cubes.selected(run.summary, select)
+    summary = selected(run.summary, select)
     swept = [name for name in cubes.swept_dimensions(summary["bias"]) if summary.sizes[name] > 1]
     few = summary.isel(parameter=slice(_MOST_PARAMETERS))
     drawers: dict[str, Callable[[], Figure]] = {}
@@ -76,23 +101,22 @@ def _figures(run: Run, select: cubes.Selection) -> Iterator[tuple[str, str]]:
         )
         drawers[name.upper() if name == "rmse" else name.capitalize()] = partial(draw, few, name)
     drawers["Rejection rates"] = partial(plots.measure, summary, "test_rejection_rate")
+    drawers["Size-adjusted power"] = partial(plots.measure, summary, "size_adjusted_power")
     drawers["Power"] = partial(plots.power, summary)
     drawers["Confidence sets"] = partial(plots.confidence_set, summary)
     if run.draws is not None:
-        draws = _first_cell(cubes.selected(run.draws, select), summary)
+        draws = _first_cell(selected(run.draws, select), summary)
         cell = ", ".join(f"{name} = {cubes.label_text(draws[name].item())}" for name in swept)
         where = f" at {cell}" if cell else ""
         drawers[f"Sampling densities{where}"] = partial(
             plots.density, draws.isel(parameter=slice(_MOST_PARAMETERS))
         )
         drawers[f"Intervals{where}"] = partial(
-            plots.zipper, draws.isel(parameter=slice(3)), level=summary.attrs["level"]
+            plots.zipper, draws.isel(parameter=slice(3)), level=cubes.levels_of(summary)[0]
         )
     for title, drawer in drawers.items():
         with contextlib.suppress(SettingError):  # the run has nothing of this kind
-            picture = io.BytesIO()
-            drawer().savefig(picture, format="png", dpi=100)
-            yield title, base64.b64encode(picture.getvalue()).decode()
+            yield title, _as_picture(drawer())
 
 
 def _first_cell(draws: xr.Dataset, summary: xr.Dataset) -> xr.Dataset:

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from mcsim.analysis.comparison import VERDICTS
-from mcsim.report import escaping
+from mcsim.report import escaping, plain_text
 from mcsim.report.formats import Entry, Table
-from mcsim.report.tables import Record, decimals_for, pivot, show_number
+from mcsim.report.layouts import Record, decimals_for, pivot, show_number
+from mcsim.report.wording import Renaming
 
 _MARKS = {"agrees": "", "near": "~", "differs": "!"}
 _KEY = (
@@ -18,8 +20,47 @@ _KEY = (
 )
 
 
+@dataclass(frozen=True)
+class Verdict:
+    """How a reproduction has turned out: the counts, and the entries that differ by cause."""
+
+    tally: str
+    causes: list[str]
+
+    @classmethod
+    def of(cls, comparison: pd.DataFrame, caveats: Sequence[str] = ()) -> "Verdict":
+        """The `caveats` end each row's note, and are printed elsewhere."""
+        agree, near, differ = (int((comparison["verdict"] == each).sum()) for each in VERDICTS)
+        tally = (
+            f"Of {len(comparison):,} entries, {agree:,} agree, {near:,} are near and {differ:,} "
+            f"differ; {comparison['within_tolerance'].sum():,} are within the tolerance."
+        )
+        causes = []
+        for cause, count in _causes(comparison).items():
+            for caveat in caveats:
+                cause = cause.replace(" ".join(caveat.split()), "")
+            causes.append(f"{count} differ{'s' * (count == 1)}: {cause.strip()}")
+        return cls(tally, causes)
+
+    def to_text(self, width: int | None, with_causes: bool = True) -> str:
+        """For a terminal."""
+        lines = [f"Verdict: {self.tally}", *(f"- {each}" for each in self.causes if with_causes)]
+        return "".join(plain_text.paragraph(line, width, "  ") + "\n" for line in lines)
+
+    def to_markdown(self) -> str:
+        """A paragraph and a list."""
+        causes = "".join(f"- {escaping.markdown(each)}\n" for each in self.causes)
+        return f"**Verdict:** {self.tally}\n" + f"\n{causes}" * bool(causes)
+
+
 def side_by_side(
-    comparison: pd.DataFrame, layout: Mapping[str, Any], caption: str, notes: Sequence[str]
+    comparison: pd.DataFrame,
+    layout: Mapping[str, Any],
+    remarks: Sequence[str],
+    caption: str,
+    label: str = "",
+    notes: Sequence[str] = (),
+    rename: Mapping[str, Any] | None = None,
 ) -> Table:
     """A reproduction in its paper's layout."""
     records: list[Record] = []
@@ -31,18 +72,6 @@ def side_by_side(
             (labels | {"source": "paper"}, printed),
             (labels | {"source": "ours"}, _ours(row)),
         ]
-    counts = comparison["verdict"].value_counts()
-    tally = (
-        f"Of {len(comparison)} entries, {counts.get('agrees', 0)} "
-        f"agree, {counts.get('near', 0)} are "
-        f"near and {counts.get('differs', 0)} differ; {comparison['within_tolerance'].sum()} are "
-        "within the tolerance."
-    )
-    causes = []
-    for cause, count in _causes(comparison).items():
-        for note in notes:  # the caveat ends each row's note, and is printed once below
-            cause = cause.replace(" ".join(note.split()), "")
-        causes.append(f"! {count}: {cause.strip()}")
     columns = layout.get("columns", ["statistic", "source"])
     placed = [*layout.get("rows", ()), *columns]
     unplaced = [
@@ -50,14 +79,10 @@ def side_by_side(
         for name in records[0][0]
         if name not in placed and len({r[0].get(name) for r in records}) > 1
     ]
-    return pivot(
-        records,
-        [*unplaced, *layout.get("rows", ())],
-        columns,
-        {},
-        caption,
-        [_KEY, tally, *causes, *notes],
-    )
+    known = {name: {each.get(name, "") for each, _ in records} for name in [*unplaced, *placed]}
+    rows, renaming = [*unplaced, *layout.get("rows", ())], Renaming(rename or {}, known)
+    made = pivot(records, rows, columns, {}, caption, [*notes, _KEY, *remarks], renaming)
+    return replace(made, label=label)
 
 
 def _ours(row: Mapping[Any, Any]) -> Entry:

@@ -14,18 +14,20 @@ import pandas as pd
 import xarray as xr
 
 from mcsim.analysis.comparison import read_comparison
+from mcsim.analysis.labels import selected
 from mcsim.analysis.summary import summarize
 from mcsim.model import FolderError, SettingError
 from mcsim.model.coercion import coerce
 from mcsim.model.errors import unknown
 from mcsim.report import cubes, remarks
 from mcsim.report.formats import Table
-from mcsim.report.reproductions import side_by_side
-from mcsim.report.tables import table
+from mcsim.report.reproductions import Verdict, side_by_side
+from mcsim.report.tables import asked_measures, check_wording, default_measures, table
 from mcsim.store.files import read_cube
 from mcsim.store.folder import RunFolder
 
 _ROBUST = ("median_bias", "median_absolute_error", "iqr")
+_ELSEWHERE = ("mean_score", "n_run")
 _MOST_SURFACE_POINTS = 12
 _log = logging.getLogger("mcsim")
 
@@ -40,12 +42,22 @@ class Run:
     comparison: pd.DataFrame | None
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], with_draws: bool = True) -> "Run":
-        """Read a folder, which may be unfinished or hold only a summary."""
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        with_draws: bool = True,
+        settings: Mapping[str, Any] | None = None,
+    ) -> "Run":
+        """Read a folder, which may be unfinished or hold only a summary.
+
+        `settings` are arguments of `summarize`, in place of the run's own.
+        """
         folder, draws = RunFolder(path), None
         if with_draws and (folder.manifest_file.exists() or folder.draws_file.exists()):
             draws = folder.draws()
-            summary = summarize(draws, **json.loads(draws.attrs["config"]).get("summary", {}))
+            summary = _summary_of(draws, folder, settings or {})
+        elif settings:
+            raise SettingError(f"Further measures need the draws, which {folder.path} lacks.")
         else:
             summary = read_cube(folder.summary_file)
         compared = folder.has_comparison() and summary.attrs["finished"]
@@ -68,6 +80,13 @@ class Run:
             filter(None, (self.summary.attrs.get(key) for key in ("experiment", "description")))
         )
 
+    @property
+    def verdict(self) -> Verdict | None:
+        """That of a reproduction."""
+        if self.comparison is None:
+            return None
+        return Verdict.of(self.comparison, cubes.warnings_of(self.summary))
+
     def tables(self, layout: Mapping[str, Any] | None = None) -> list[Table]:
         """The table that the user laid out, or else those that the run calls for."""
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the notes say it
@@ -75,17 +94,20 @@ class Run:
 
     def _tables(self, layout: Mapping[str, Any] | None) -> list[Table]:
         if layout and set(layout) == {"select"}:
-            chosen = dataclasses.replace(
-                self, summary=cubes.selected(self.summary, layout["select"])
-            )
+            chosen = dataclasses.replace(self, summary=selected(self.summary, layout["select"]))
             return chosen.default_tables()
-        if layout:
-            return [table(self.summary, **layout, caption=self.title)]
+        if layout and not self._is_reworded_reproduction(layout):
+            base = dict(self.config.get("table") or {})
+            rename = {**(base.get("rename") or {}), **layout.get("rename", {})}
+            base = {} if layout.keys() & {"measures", "rows", "columns"} else base
+            settings = {"caption": self.title, **base, **layout, "rename": rename}
+            return [table(self.summary, **settings)]
         if self.comparison is not None:
             notes = cubes.warnings_of(self.summary)
             if failures := remarks.explain_failures(self.summary):
                 notes.append(f"{int(self.summary['n_run'].sum()):,} fits were run. {failures}")
-            main = [side_by_side(self.comparison, self.config["published"], self.title, notes)]
+            wording = {"caption": self.title, **(layout or {})}
+            main = [side_by_side(self.comparison, self.config["published"], notes, **wording)]
         elif own := self.config.get("table"):
             try:
                 main = [table(self.summary, **{"caption": self.title, **own})]
@@ -96,14 +118,22 @@ class Run:
             main = self.default_tables()
         return main + self._heavy_tailed_table()
 
+    def _is_reworded_reproduction(self, layout: Mapping[str, Any]) -> bool:
+        wording = {"caption", "label", "notes", "rename"}
+        return self.comparison is not None and layout.keys() <= wording
+
     def default_tables(self) -> list[Table]:
         """A table for each kind of result."""
         unjudged = (self.summary["mean"].notnull() & self.summary["mean_truth"].isnull()).any()
+        asked = asked_measures(self.summary)
+        of_tests = ["test_rejection_rate", "size_adjusted_power"]
+        main = [name for name in default_measures(self.summary) if name not in asked + of_tests]
         groups = {
-            self.title: ["bias", "rmse", "coverage", "mean_set_share"],
+            self.title: [name for name in (*main, "mean_set_share") if name not in _ELSEWHERE],
             ("Estimates, some of which have no true value of that name"): ["mean", "sd"]
-            * bool(unjudged),
-            "Rejection rates": ["test_rejection_rate"],
+            * bool(unjudged and "mean" not in main),
+            "Quantiles and further measures": [name for name in asked if name not in of_tests],
+            "Rejection rates": of_tests,
             "Scores": ["mean_score"],
         }
         if self._has("rejection_surface"):
@@ -136,19 +166,52 @@ class Run:
         caption = "Median measures of the cells whose moments a few replications dominate"
         return [table(self.summary[names].where(flagged), _ROBUST, caption=caption)]
 
-    def render(self, form: str, layout: Mapping[str, Any] | None = None) -> str:
+    def render(
+        self, form: str, layout: Mapping[str, Any] | None = None, width: int | None = None
+    ) -> str:
         """The tables as `text`, `markdown` or `latex`, or the first of them as `csv`."""
-        tables = self.tables(layout)
-        if form == "csv" and (others := [each.caption for each in tables[1:]]):
+        tables, verdict = self.tables(layout), self.verdict
+        if layout and not self._is_reworded_reproduction(layout):
+            verdict = None
+        if form == "text":
+            parts = [each.to_text(width) for each in tables]
+            if verdict:  # at the end too, which is what a terminal still shows
+                parts = [verdict.to_text(width, with_causes=False), *parts, verdict.to_text(width)]
+            return "\n".join(parts)
+        if form == "markdown":
+            return "\n".join(each.to_markdown() for each in [verdict, *tables] if each)
+        if verdict:
+            notes = [verdict.tally, *verdict.causes, *tables[0].notes]
+            tables[0] = dataclasses.replace(tables[0], notes=notes)
+        if form == "latex":
+            return "\n".join(each.to_latex() for each in tables)
+        if others := [each.caption for each in tables[1:]]:
             _log.warning("CSV holds one table. Use --measures for: %s.", "; ".join(others))
-        if form == "csv":  # it has no place for them
-            _log.warning("%s", "\n".join(tables[0].notes))
-        return "\n".join(
-            getattr(each, f"to_{form}")() for each in (tables[:1] if form == "csv" else tables)
-        )
+        _log.warning("%s", "\n".join(tables[0].notes))  # it has no place for them
+        return tables[0].to_csv()
 
 
-def runs_in(path: str | os.PathLike[str]) -> list[Run]:
+def _summary_of(draws: xr.Dataset, folder: RunFolder, changes: Mapping[str, Any]) -> xr.Dataset:
+    """Reading a folder runs no code that it names: its own measures come from its summary."""
+    settings = dict(json.loads(draws.attrs["config"]).get("summary", {}))
+    own = [
+        name
+        for name in settings.pop("measures", None) or ()
+        if name not in changes.get("measures", ())
+    ]
+    summary = summarize(draws, **{**settings, **changes})
+    stored = read_cube(folder.summary_file) if own and folder.summary_file.exists() else None
+    is_current = stored is not None and stored.attrs["study"] == draws.attrs["study"]
+    for name in own:
+        if stored is not None and is_current and draws.attrs["finished"] and name in stored:
+            for each in (name, f"{name}_mcse"):
+                summary[each] = summary["mean"].dims, stored[each].values, stored[each].attrs
+        else:
+            _log.warning("The run has not stored %s yet. --own-measure computes it.", name)
+    return summary
+
+
+def runs_in(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> list[Run]:
     """The run in a folder, or the runs below it."""
     root = Path(path).expanduser()
     for depth in ("", "*/", "*/*/"):
@@ -158,18 +221,19 @@ def runs_in(path: str | os.PathLike[str]) -> list[Run]:
             for file in root.glob(depth + name)
         ]
         if files and not depth:
-            return [Run.load(root)]
+            return [Run.load(root, settings=settings)]
         if files:
             below = sorted(
                 {file.parent for name in ("study.json", "summary.nc") for file in root.rglob(name)}
             )
-            return [Run.load(folder) for folder in below]
+            return [Run.load(folder, settings=settings) for folder in below]
     raise FolderError(f"{root} is not a run folder: it has no study.json, draws.nc or summary.nc.")
 
 
 def check_table_settings(settings: Any, summary: xr.Dataset) -> None:
     """Refuse a mistake in an experiment's `table` block before the run, not after it."""
-    valid = ("measures", "rows", "columns", "select", "mcse", "caption")
+    wording = ("caption", "rename", "digits", "label", "notes")
+    valid = ("measures", "rows", "columns", "select", "mcse", *wording)
     if not isinstance(settings, Mapping):
         raise SettingError(f"`table` must map some of {', '.join(valid)} to values.")
     for name in settings.keys() - set(valid):
@@ -184,4 +248,5 @@ def check_table_settings(settings: Any, summary: xr.Dataset) -> None:
         *summary.dims,
     }:
         raise SettingError(unknown("dimension", name, summary.dims))
-    cubes.selected(summary, coerce("table.select", settings.get("select", {}), dict[str, Any]))
+    selected(summary, coerce("table.select", settings.get("select", {}), dict[str, Any]))
+    check_wording(summary, **{name: settings[name] for name in wording if name in settings})

@@ -1,0 +1,147 @@
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mcsim
+from mcsim.report import Math, plots, table
+from tests.conftest import ROOT
+
+RNG = np.random.default_rng(0)
+DIMENSIONS = "n", "estimator", "parameter", "replication"
+SPREADS = np.array([30, 1, 0.1])[:, None, None, None]
+DRAWS = xr.Dataset(
+    {
+        "estimate": (DIMENSIONS, SPREADS * RNG.normal(size=(3, 2, 2, 200))),
+        "std_error": 1.0,
+        "truth": 0.0,
+    },
+    {"n": [10, 100, 1000], "estimator": ["mean", "$x$"], "parameter": ["beta[0]", "beta[1]"]},
+)
+WORDING = {
+    "rename": {"beta": Math(r"\beta"), "n": Math("N"), "rmse": Math(r"$\sqrt{|e|^2}$ in %")},
+    "caption": Math(r"Bias of $\hat\beta$ & more"),
+    "label": "tab:bias",
+    "notes": "Costs $5.",
+}
+
+
+def test_only_what_is_passed_as_mathematics_is_set_as_such():
+    made = table(DRAWS, ["bias", "rmse"], columns=["n"], **WORDING)
+    latex = made.to_latex()
+    for expected in (r"${\beta}_{1}$", "$N$ = 100", r"\$x\$", r"Costs \$5.", "{Bias}", "mean &"):
+        assert expected in latex
+    assert r"\caption{Bias of $\hat\beta$ \& more}\label{tab:bias}" in latex
+    assert r"$\sqrt{\vert e\vert ^2}$ in %" in made.to_markdown()
+    assert "β[1]" in made.to_text() and "N=100 bias" in made.to_csv()
+    assert "Bias of β̂ &amp; more" in made.to_html() and ">Estimator<" in made.to_html()
+
+
+@pytest.mark.skipif(not shutil.which("pdftotext"), reason="pdflatex and poppler are not installed")
+def test_decimal_points_are_in_line_in_the_compiled_table(tmp_path):
+    made = table(DRAWS, "rmse", **WORDING)
+    preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (tmp_path / "it.tex").write_text(preamble + made.to_latex() + r"\end{document}")
+    subprocess.run(["pdflatex", "-halt-on-error", "it.tex"], cwd=tmp_path, check=True)
+    boxes = subprocess.check_output(["pdftotext", "-bbox", tmp_path / "it.pdf", "-"], text=True)
+    numbers = re.findall(r'xMin="([\d.]+)".*>(\d+)\.(\d+)<', boxes)
+    points = [float(left) + 4.61 * len(whole) for left, whole, _ in numbers]  # a digit's width
+    assert (
+        len(points) == 12 and len({len(each[2]) for each in numbers}) > 1 and np.ptp(points) < 0.1
+    )
+
+
+@given(st.integers(50, 150))
+def test_text_fits_its_width_with_every_entry_and_the_points_in_line(width):
+    made = WIDE.to_text(width)
+    assert max(map(len, made.splitlines())) <= width
+    assert all(entry.text in made for row in WIDE.entries for entry in row)
+    rows = [line for line in made.split("\n\n")[0].splitlines() if "beta[" in line]
+    assert len(rows) == 6 and len({line.index(".") for line in rows}) == 1
+
+
+WIDE = table(DRAWS, ["bias", "rmse", "sd", "coverage"], columns=["estimator"])
+
+
+def test_digits_and_the_labels_of_one_dimension():
+    made = table(DRAWS, digits={"coverage": 1}, rename={"n": {10: "small"}, "mean": "Mean"})
+    assert made.rows[0] == ("small", "Mean", "beta[0]")
+    assert all(re.fullmatch(r"\d\.\d", row[2].shown) for row in made.entries)
+    assert {len(e.shown.split(".")[1]) for e in table(DRAWS, digits=4).entries[0]} == {4}
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: table(DRAWS, rename={"rsme": "x"}), "Did you mean rmse"),
+        (lambda: table(DRAWS, label="a}b"), "label must be"),
+        (lambda: table(DRAWS, digits=-1), "from 0 to 15"),
+        (lambda: Math("\beta"), "raw string"),
+    ],
+)
+def test_wrong_wording_is_explained(make, message):
+    with pytest.raises(mcsim.SettingError, match=message):
+        make()
+
+
+def test_a_study_without_a_truth_gets_its_centre_and_spread_or_its_quantiles():
+    draws = DRAWS.drop_vars("std_error").assign(truth=np.nan)
+    assert table(draws).columns == [("mean",), ("sd",), ("median",), ("iqr",)]
+    with_quantiles = table(mcsim.summarize(draws, quantiles=[0.05]))
+    assert with_quantiles.columns[2:] == [("quantile", "probability=0.05")]
+
+
+def test_panels_share_their_axis_and_a_figure_shows_itself():
+    figure = plots.measure(DRAWS, "rmse")
+    assert len({panel.get_ylim() for panel in figure.axes}) == 1 < len(figure.axes)
+    assert len({panel.get_ylim() for panel in plots.measure(DRAWS, share_axis=False).axes}) == 2
+    assert len({panel.get_xlim() for panel in plots.density(DRAWS).axes}) == 2
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def worst(estimate, truth):
+    return np.quantile(np.abs(estimate - truth), 0.9)
+
+
+def test_further_measures_come_from_yaml_and_from_the_report(mine, command, tmp_path, monkeypatch):
+    summary = "{level:[0.9,0.95],quantiles:[0.1],size_adjusted_at:{mu:0},measures:{worst:%s}}"
+    function = f"{__name__}.worst"
+    wording = "table={rename:{mu:{math:m}},label:key,measures:[worst,coverage,size_adjusted_power]}"
+    code, out, err = mine("sweep={mu:[0,1]}", f"summary={summary % function}", wording, "out=run")
+    assert code == 0 and "worst" in out and "level=0.9" in out, err
+    stored = xr.load_dataset(tmp_path / "run" / "summary.nc")
+    assert stored["size_adjusted_power"].sel(mu=1).min() > 0.9
+
+    flags = ["--own-measure", f"again={function}", "--quantiles", "0.2,0.8", "--level", "0.8"]
+    assert command("report", "run", *flags, "--tidy", "summary", "-o", "long.csv")[0] == 0
+    long = pd.read_csv(tmp_path / "long.csv").set_index("measure")
+    assert long.loc["again", "value"].tolist() == long.loc["worst", "value"].tolist()
+    assert set(long.loc["quantile", "probability"]) == {0.2, 0.8}
+
+    monkeypatch.delattr(function)  # reading a folder runs none of the code that it names
+    latex = command("report", "run", "--format", "latex", "--math", r"worst=\omega", "--digits", 2)[
+        1
+    ]
+    assert all(
+        each in latex for each in (r"\label{key}", "$m$", r"$\omega$", "Size-adjusted power")
+    )
+    assert "Size-adjusted power" in command("report", "run", "--format", "html")[1]
+
+
+def test_a_reproduction_opens_and_ends_with_its_verdict_and_fits_the_terminal(command, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    folder = ROOT / "results/reproductions/bgps/table2"
+    counts = pd.read_csv(folder / "comparison.csv")["verdict"].value_counts()
+    verdict = f"{counts['agrees']} agree, {counts['near']} are near"
+    lines = command("report", folder)[1].splitlines()
+    assert verdict in lines[0] and verdict in " ".join(lines[-10:]) and max(map(len, lines)) <= 80
+    page = command("report", folder, "--format", "html", "--select", "parameter=alpha_1")[1]
+    assert page.index(verdict) < page.index("Published against reproduced") < page.index("<table")
+    latex = command("report", folder, "--format", "latex", "--math", r"alpha_0=\alpha_0")[1]
+    assert verdict in latex and "Paper" in latex and r"$\alpha_0$" in latex
