@@ -53,7 +53,7 @@ def results(session):
 
 @nox.session
 def slow(session):
-    """Installs from a wheel and a git URL, and a sweep on SLURM if sbatch is there."""
+    """Installs from a wheel and a git URL, the coverage of solve, and a sweep on any SLURM."""
     session.install("-e", ".[test]")
     session.run("pytest", "-m", "slow", "-n", "0", *session.posargs)
 

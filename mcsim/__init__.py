@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING, Any
 from mcsim import _runtime
 
 if TYPE_CHECKING:
-    from mcsim.analysis.summary import failures, summarize
+    from mcsim.analysis.frames import tidy
+    from mcsim.analysis.outcomes import failures
+    from mcsim.analysis.power import size_adjusted_power
+    from mcsim.analysis.summary import summarize
     from mcsim.model import (
         ConfidenceSet,
         CrossSection,
@@ -37,6 +40,7 @@ if TYPE_CHECKING:
     from mcsim.study.options import Precision
     from mcsim.study.population import identified_set
     from mcsim.study.replays import replay
+    from mcsim.study.solving import Solution, solve
 
 __all__ = [
     "ConfidenceSet",
@@ -54,6 +58,7 @@ __all__ = [
     "Sample",
     "Scorer",
     "SettingError",
+    "Solution",
     "Status",
     "TraceError",
     "calibrate",
@@ -64,21 +69,28 @@ __all__ = [
     "read_table",
     "replay",
     "run",
+    "size_adjusted_power",
+    "solve",
     "summarize",
+    "tidy",
 ]
 
 # Names load on first use, so that `mcsim --help` and `mcsim list` need neither JAX nor xarray.
 _HOMES = {
     "Precision": "study.options",
+    "Solution": "study.solving",
     "calibrate": "panels.calibration",
-    "failures": "analysis.summary",
+    "failures": "analysis.outcomes",
     "fit": "panels.fitting",
     "identified_set": "study.population",
     "load": "store.folder",
     "read_table": "panels.reading",
     "replay": "study.replays",
     "run": "study.api",
+    "size_adjusted_power": "analysis.power",
+    "solve": "study.solving",
     "summarize": "analysis.summary",
+    "tidy": "analysis.frames",
 }
 _SUBPACKAGES = ("designs", "estimators", "numerics", "report", "scorers")
 
