@@ -24,7 +24,9 @@ def test_list_names_everything_without_loading_jax(python):
 
 
 def test_list_shows_the_settings_of_one_estimator(command):
-    assert "law_degree = 3" in command("list", "lp")[1]
+    page = command("list", "acf")[1]
+    assert "law_degree = 3\n      The degree of the law" in page and "clustered by firm" in page
+    assert page.startswith("acf: ") and page.count("Settings:") == 1 and "Attributes" not in page
 
 
 @pytest.mark.parametrize("name", find_experiments())

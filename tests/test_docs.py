@@ -1,5 +1,6 @@
 import math
 import re
+import runpy
 
 import pytest
 
@@ -59,3 +60,16 @@ def test_the_python_example_runs_as_a_script_without_a_main_guard(python):
     # Truncation leaves the share k of var(y), so the slope is k / ((1 + k) / 2).
     kept = 1 - 2 / math.pi
     assert 1 + float(bias) == pytest.approx(2 * kept / (1 + kept), abs=0.035)
+
+
+def test_the_api_reference_is_that_of_the_docstrings():
+    script = runpy.run_path(str(ROOT / "scripts" / "api_reference.py"))
+    written = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert written == script["text"](), "Run python scripts/api_reference.py"
+
+
+def test_the_toolkits_example_runs(python):
+    coverage = run_code_of(
+        "docs/toolkit.md", python, "cube['coverage'].sel(parameter='beta[0]').item()"
+    )
+    assert float(coverage) == pytest.approx(0.95, abs=0.017)

@@ -1,8 +1,7 @@
 """`mcsim list`."""
 
 import argparse
-import dataclasses
-import inspect
+import shutil
 
 from mcsim import catalog
 from mcsim.cli.experiments import find_experiments, own_keys
@@ -32,7 +31,7 @@ def show(arguments: argparse.Namespace) -> None:
     elif name in experiments:
         print(experiments[name].read_text(encoding="utf-8"), end="")
     elif kind := next((kind for kind in _KINDS if name in sections[kind]), None):
-        _show_settings(catalog.target_of(kind, name))
+        _show_page(name, catalog.target_of(kind, name))
     else:
         from mcsim.model.errors import SettingError, unknown
 
@@ -41,15 +40,8 @@ def show(arguments: argparse.Namespace) -> None:
         )
 
 
-def _show_settings(target: str) -> None:
+def _show_page(name: str, target: str) -> None:
+    from mcsim.cli.manual import page
     from mcsim.model.description import resolve
 
-    cls = resolve(target)
-    print(target, inspect.getdoc(inspect.getmodule(cls)), sep="\n\n", end="\n\n")
-    for base in cls.__mro__:
-        if base.__module__.startswith(target.rpartition(".")[0]):
-            print(inspect.getdoc(base), end="\n\n")
-    print("Defaults:")
-    for field in dataclasses.fields(cls):
-        default = "(required)" if field.default is dataclasses.MISSING else repr(field.default)
-        print(f"  {field.name} = {default}")
+    print(page(name, target, resolve(target), min(shutil.get_terminal_size().columns, 100)))

@@ -132,7 +132,9 @@ class PanelFit:
 
 
 class PanelEstimator(Estimator):
-    """Standard errors are clustered by firm, with no small-sample factor.
+    """An estimator of a firm panel.
+
+    Standard errors are clustered by firm, with no small-sample factor.
 
     Attributes:
         bootstrap: If above zero, they come from this many resamples of whole firms. Resamples
