@@ -173,6 +173,21 @@ def test_gmm_equals_linearmodels(ours, kind, theirs):
     assert fit.estimate().p_value["J"] == pytest.approx(other.j_stat.pval, rel=1e-8)
 
 
+def test_gmm_does_not_depend_on_the_units_of_the_moments():
+    @jax.jit
+    def fits(origin, scale):
+        x = jnp.column_stack([X[:, 0], origin + scale * X[:, 1]])
+        z = jnp.column_stack([x, Z[:, 0] / scale])
+        exact = numerics.gmm(lambda b: x * (Y - x @ b)[:, None], jnp.zeros(2))
+        spare = numerics.gmm(lambda b: z * (CHOSE - jnp.exp(x @ b))[:, None], jnp.zeros(2))
+        return exact.coefficients[1] * scale, spare.coefficients[1] * scale, spare.tests["J"]
+
+    plain = fits(0.0, 1.0)
+    assert float(plain[0]) == pytest.approx(np.polyfit(X[:, 1], Y, 1)[0], rel=1e-9)
+    for units in ((40.0, 10.0), (170.0, 10.0), (2000.0, 10.0), (5e4, 1e4), (0.0, 1e9)):
+        np.testing.assert_allclose(fits(*units), plain, rtol=1e-6)
+
+
 def test_minimize_finds_minima_inside_on_a_bound_and_among_several():
     def valley(point):
         return 100 * (point[1] - point[0] ** 2) ** 2 + (1 - point[0]) ** 2 + 1e3
@@ -286,6 +301,7 @@ def test_a_result_is_named_in_one_call():
         (lambda: numerics.gmm(lambda b: jnp.tile(b, 2)[None], [1.0]), "not their mean"),
         (lambda: numerics.minimize(jnp.sum, [1, 1], bounds=[(0, 1), (0, 2)]), r"\(lower, upper\)"),
         (lambda: numerics.pairs_bootstrap(KEY, jnp.sum, (Y, X.T)), "share their first axis"),
+        (lambda: numerics.pairs_bootstrap(KEY, lambda _: jnp.mean(Y), Y), "ignores its argument"),
         (lambda: OLS(Y, X).estimate(["a"]), "3 coefficients and 1 names"),
         (lambda: OLS(Y, X).estimate({"a": 3}), "position 3"),
     ],

@@ -243,12 +243,17 @@ def _resample(
     if not isinstance(draws, numbers.Integral) or draws < 2:
         raise ValueError(f"draws must be a Python integer of at least 2, not {draws!r}")
 
+    @jax.jit  # traced once for its three uses
     def checked(data: Any) -> Array:
         result = statistic(data)
         if isinstance(result, eqx.Module | dict | Estimate) or jnp.asarray(result).ndim > 1:
             raise ValueError("the statistic must return a number or a vector, as fit.coefficients")
         return jnp.asarray(result, float)
 
+    trace = checked.trace(sample).jaxpr.jaxpr
+    read = {id(each) for step in trace.eqns for each in step.invars} | {*map(id, trace.outvars)}
+    if not read & {*map(id, trace.invars)}:
+        raise ValueError("the statistic ignores its argument, so every resample gives one value")
     size = sum(each.size for each in jax.tree.leaves(sample))
     batches = min(math.ceil(draws * size / _ELEMENTS_AT_ONCE), draws)
     batch = math.ceil(draws / batches)

@@ -132,7 +132,8 @@ def gmm(
     Args:
         moments: From the parameters to each observation's moments, of shape (n,) or (n, q).
         start: As in `minimize`. So are `bounds` and `max_steps`; the errors ignore the bounds.
-        first_weight: The weight matrix of the first step; by default the identity.
+        first_weight: The weight matrix of the first step. By default it is the inverse covariance
+            of the moments at the start, so that their units do not matter.
         steps: Each step after the first takes the inverse of the moments' uncentred covariance.
         errors: `robust` (the default), `cluster` or `newey_west`, for the weights too, with no
             small-sample factor. `cluster` and `lags` are as in `ols`.
@@ -153,9 +154,14 @@ def gmm(
 
     count, rows = jax.eval_shape(by_row, _starts(start)[0]).shape
     dependence = Dependence(errors, cluster, lags, rows, ("robust",))
-    weight = jnp.eye(count) if first_weight is None else jnp.asarray(first_weight, float)
-    if weight.shape != (count, count):
+    if first_weight is None:
+        at_start = by_row(_starts(start)[0])
+        root, rank = whitener(cross(at_start, at_start))
+        root = jnp.where(rank == count, root, jnp.eye(count))
+    elif jnp.shape(weight := jnp.asarray(first_weight, float)) != (count, count):
         raise ValueError(f"first_weight must have shape {(count, count)}, not {weight.shape}")
+    else:
+        root, rank = jnp.linalg.cholesky(weight).T, jnp.array(count)
     if steps < 1:
         raise ValueError(f"steps must be at least 1, not {steps}")
 
@@ -164,7 +170,6 @@ def gmm(
             solvers.sum_of_squares(lambda at: root @ total(at)), start, bounds, max_steps
         )
 
-    root, rank = jnp.linalg.cholesky(weight).T, jnp.array(count)
     end = step(root, start)
     for _ in range(steps - 1):
         root, rank = whitener(dependence.meat(by_row(end.point)))
@@ -243,11 +248,14 @@ def _search(model: solvers.Model, start: Any, bounds: Any, max_steps: int) -> _E
     point = jnp.clip(found.point - step, lower, upper)
     value, _, hessian, *_ = model(point)
     better = value <= found.value + 1e-11 * jnp.abs(found.value)
+    # At an exact root the criterion is all rounding, whose size depends on the units.
+    size = found.point**2 @ jnp.abs(jnp.diagonal(found.hessian))
+    at_rest = step @ found.hessian @ step <= 1e-22 * size
     return _End(
         jnp.where(better, point, found.point),
         jnp.where(better, value, found.value),
         jnp.where(better, hessian, found.hessian),
-        found.converged & (lower <= upper).all(),
+        (found.converged | (at_rest & (found.value < solvers.UNSEEN))) & (lower <= upper).all(),
         free,
         step @ hessian @ step < 0.9 * step @ found.hessian @ step,
     )

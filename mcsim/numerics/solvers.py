@@ -23,7 +23,7 @@ ROOT = 1e-16  # a sum of squares below this is zero
 _RELATIVE_TOLERANCE = 1e-13
 _ABSOLUTE_TOLERANCE = 1e-24
 _ROUNDING = 1e-11
-_UNSEEN = 1e300
+UNSEEN = 1e300
 
 
 class Solution(NamedTuple):
@@ -97,13 +97,13 @@ def minimize(
     # The first pass takes a step of zero, so the model is compiled once, inside the loop.
     model = jax.jit(model)  # so that finding its shapes does not trace it again
     blank = [jnp.zeros(part.shape) for part in jax.eval_shape(model, start)]
-    blank[0], blank[2] = jnp.array(_UNSEEN), jnp.eye(len(start))
+    blank[0], blank[2] = jnp.array(UNSEEN), jnp.eye(len(start))
     state = _State(
         start, tuple(blank), 0 * blank[2], jnp.array(1e-3), jnp.array(-1), jnp.array(False)
     )
     state = jax.lax.while_loop(unfinished, advance, state)
     on_boundary = ((state.point <= lower) | (state.point >= upper)).any()
-    converged = state.converged & (jnp.abs(state.local[0]) < _UNSEEN)
+    converged = state.converged & (jnp.abs(state.local[0]) < UNSEEN)
     return Solution(
         state.point,
         state.local[0],
