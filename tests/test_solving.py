@@ -34,7 +34,7 @@ def search(curve, low, high, target, seed):
         trials.append((setting, count))
         return goal.trial(setting, rng.binomial(count, curve(setting)) / count, 0.0, count)
 
-    return Search(evaluate, low, high, isinstance(low, int), 20_000).run(), trials
+    return Search(evaluate, low, high, isinstance(low, int), 20_000, goal.fewest).run(), trials
 
 
 @pytest.mark.parametrize(
@@ -43,6 +43,7 @@ def search(curve, low, high, target, seed):
         (lambda n: special.ndtr(0.2 * n**0.5 - 1.96), 10, 500, 0.8),
         (lambda n: special.ndtr(0.5 * n**0.5 - 1.96), 2, 100_000, 0.8),
         (lambda x: special.ndtr(10 * x - 1.96) + special.ndtr(-10 * x - 1.96), 0.0, 5.0, 0.9),
+        (lambda x: special.ndtr(5 * x - 1.96), 0.0, 10.0, 0.998),
         (lambda x: 0.95 - 0.5 * x**4, 0.0, 0.99, 0.9),
         (lambda x: special.expit(-3 * x), -20.0, 1.0, 0.06),
     ],
@@ -97,9 +98,11 @@ def test_the_command_solves_each_cell_and_says_what_is_out_of_range(command, min
         ({"target": 80}, "between 0 and 1"),
         ({"between": (1.0, 0.0)}, "the lower first"),
         ({"vary": "n", "between": (2.5, 9)}, "whole number"),
+        ({"target": 0.999, "replications": 2000}, "at least replications=40000"),
+        ({"measure": "coverage", "target": 0.935, "replications": 700}, "is met throughout"),
         ({"vary": "nu"}, "Did you mean"),
         ({"measure": "power"}, "Unknown measure"),
-        ({"estimator": {"a": Mean(), "b": Mean()}}, "Select one, as in estimator=a"),
+        ({"estimator": {"a": Mean(), "b": Mean()}}, "--select estimator=a"),
     ],
 )
 def test_a_wrong_question_is_explained(options, message):

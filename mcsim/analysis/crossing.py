@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 _Z = 1.959963984540054
-_PILOT_SHARE, _FLANK_SHARE, _FEWEST_REPLICATIONS = 1 / 20, 1 / 4, 100
+_PILOT_SHARE, _FLANK_SHARE = 1 / 20, 1 / 4
 _MOST_PILOTS, _MOST_WIDENINGS, _MOST_CENTRES = 14, 6, 5
 _FLANK_DISTANCE = 5  # in standard errors of a pilot
 _GRID = 2001
@@ -41,6 +41,10 @@ class NotCrossed(Exception):
     """The curve stays on one side of the target."""
 
 
+class Flat(NotCrossed):
+    """The curve is at the target at both ends."""
+
+
 @dataclass
 class Search:
     """`evaluate(setting, replications)` must draw anew each time."""
@@ -50,6 +54,7 @@ class Search:
     high: float
     whole: bool
     replications: int
+    fewest: int = 100  # the replications of any trial
 
     def __post_init__(self) -> None:
         self._pilots: list[Trial] = []
@@ -68,7 +73,8 @@ class Search:
                 return self._fit([self.evaluate(at, self.replications) for at in settings], rising)
             trial = self.evaluate(middle, self.replications)
             trials = [flanks[0], trial, flanks[1]]
-            if abs(trial.gap) <= 6 * trial.error + 1e-6 * abs(flanks[0].gap - flanks[1].gap):
+            slack = 6 * trial.error + 1e-6 * abs(flanks[0].gap - flanks[1].gap)
+            if abs(trial.gap) <= slack and not trial.saturated:
                 return self._fit(trials, rising)
             flanks[int((trial.gap > 0) == rising)] = trial  # too far off to trust the parabola
         return Crossing(
@@ -93,7 +99,7 @@ class Search:
         return min(max(best, low), high)
 
     def _share(self, share: float) -> int:
-        return max(round(self.replications * share), _FEWEST_REPLICATIONS)
+        return max(round(self.replications * share), self.fewest)
 
     def _pilot(self, setting: float) -> Trial:
         self._pilots.append(trial := self.evaluate(setting, self._share(_PILOT_SHARE)))
@@ -104,7 +110,9 @@ class Search:
         for at, end in enumerate(ends):
             if abs(end.gap) < 4 * end.error:  # the pilot cannot tell its side
                 ends[at] = self.evaluate(end.setting, self.replications)
-        if ends[0].gap * ends[1].gap > 0 or ends[0].gap == ends[1].gap:
+        if all(abs(end.gap) <= 3 * end.error for end in ends):
+            raise Flat
+        if ends[0].gap * ends[1].gap > 0:
             raise NotCrossed
         return ends
 
@@ -152,6 +160,14 @@ class Search:
                 trial = self.evaluate(setting, self._share(_FLANK_SHARE))
                 if trial.gap * math.copysign(1, wanted) > 2 * trial.error or setting == end:
                     break
+            for _ in range(_MOST_WIDENINGS * trial.saturated):  # it is too far out to be of use
+                setting = self._setting((centre + self._x(trial.setting)) / 2)
+                if setting in (middle, trial.setting) or not trial.saturated:
+                    break
+                nearer = self.evaluate(setting, self._share(_FLANK_SHARE))
+                if nearer.gap * math.copysign(1, wanted) <= 2 * nearer.error:
+                    break
+                trial = nearer
             flanks.append(trial)
         if flanks[0].gap == flanks[1].gap:
             raise NotCrossed

@@ -134,7 +134,13 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--measure", default="rejection_rate", help="default: rejection_rate")
     parser.add_argument("--target", required=True, type=float, help="the value to reach")
     parser.add_argument("--parameter", metavar="NAME", help="needed if there are several")
-    _add_pairs(parser, "--select", "KEY=LABEL", "the same for a test or an estimator")
+    parser.add_argument(
+        "--select",
+        action="append",
+        default=[],
+        metavar="KEY=LABEL",
+        help="the same for a test, an estimator or a level",
+    )
 
 
 def _add_replay(parser: argparse.ArgumentParser) -> None:

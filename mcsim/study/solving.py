@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import special
 
 from mcsim._runtime import standard_numbers
-from mcsim.analysis.crossing import NotCrossed, Search, Trial
+from mcsim.analysis.crossing import Flat, NotCrossed, Search, Trial
 from mcsim.analysis.labels import selected
 from mcsim.analysis.summary import summarize
 from mcsim.engine.sources import warn
@@ -130,6 +130,12 @@ class Goal:
         if not math.isfinite(target) or (self.measure in _POSITIVE and target <= 0):
             raise SettingError(f"{self.measure} cannot reach {target}.")
 
+    @property
+    def fewest(self) -> int:
+        """The replications of a pilot. A share says little until the rarer outcome has occurred."""
+        rarer = min(self.target, 1 - self.target) if self.measure.endswith(_SHARES) else 1
+        return max(math.ceil(round(20 / rarer, 6)), 100)
+
     def entry(self, summary: xr.Dataset) -> tuple[float, float, int]:
         """Its value, Monte Carlo error and count."""
         name, summary = self.measure, selected(summary, self.select)
@@ -145,7 +151,7 @@ class Goal:
             if len(labels := values[dimension].values[np.unique(found)].tolist()) > 1:
                 raise SettingError(
                     f"{name} has a value for each {dimension} of {labels}. Select one, as in "
-                    f"{dimension}={labels[0]}."
+                    f"select={ ({dimension: labels[0]}) } or --select {dimension}={labels[0]}."
                 )
         if not len(places):
             return math.nan, math.nan, 0
@@ -173,6 +179,15 @@ def solve_cell(cell: Cell, options: Options, vary: str, between: Any, goal: Goal
     """`solve`, for a cell that has been built."""
     paths = cell.paths(coerce("vary", vary, str))
     low, high = _range(cell, paths, between)
+    if options.replications < 2 * goal.fewest:
+        raise SettingError(f"This target needs at least replications={2 * goal.fewest}.")
+    if goal.measure == "size_adjusted_power":
+        raise SettingError("solve takes measures of one cell, and size_adjusted_power needs two.")
+    if goal.measure == "quantile" and "quantiles" not in options.summary:
+        if "probability" not in goal.select:
+            raise SettingError("Name the quantile, as in select={'probability': 0.05}.")
+        asked = {"quantiles": [float(goal.select["probability"])]}
+        options = replace(options, summary={**options.summary, **asked})
     whole = isinstance(low, int)
     records: list[tuple[float, int, int, float, float]] = []
     said: set[str] = set()
@@ -202,13 +217,14 @@ def solve_cell(cell: Cell, options: Options, vary: str, between: Any, goal: Goal
         return goal.trial(setting, value, error, count)
 
     try:
-        crossing = Search(evaluate, low, high, whole, options.replications).run()
-    except NotCrossed:
+        crossing = Search(evaluate, low, high, whole, options.replications, goal.fewest).run()
+    except NotCrossed as refusal:
         last = {
             setting: f"{value:.4g} (error {error:.2g})" for setting, *_, value, error in records
         }
+        verdict = "is met throughout" if isinstance(refusal, Flat) else "lies outside"
         raise OutOfRangeError(
-            f"The target {goal.target:g} lies outside the range: {goal.measure} is {last[low]} at "
+            f"The target {goal.target:g} {verdict} the range: {goal.measure} is {last[low]} at "
             f"{vary}={low:g}, and {last[high]} at {vary}={high:g}. Choose other limits, between "
             "which it only rises or only falls."
         ) from None
