@@ -30,5 +30,7 @@ class Within(mcsim.Estimator):
 
 draws = mcsim.run(DynamicPanel(), Within(), sweep={"rho": [0.5, 0.9], "periods": [5, 20]})
 names = {"rho": mcsim.report.Math(r"\rho"), "periods": mcsim.report.Math("T")}
-table = mcsim.report.table(draws, "bias", columns="periods", rename=names, label="tab:nickell")
+table = mcsim.report.table(
+    draws, "bias", columns="periods", rename=names, caption="Nickell's bias", label="tab:nickell"
+)
 print(table, table.to_latex(), sep="\n")

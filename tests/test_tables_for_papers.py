@@ -82,6 +82,8 @@ def test_digits_and_the_labels_of_one_dimension():
         (lambda: table(DRAWS, rename={"rsme": "x"}), "Did you mean rmse"),
         (lambda: table(DRAWS, label="a}b"), "label must be"),
         (lambda: table(DRAWS, digits=-1), "from 0 to 15"),
+        (lambda: table(DRAWS, rename={"bias": "x", "rmse": "x"}), "the same name"),
+        (lambda: Math(r"a $\beta"), "without its partner"),
         (lambda: Math("\beta"), "raw string"),
     ],
 )
@@ -131,6 +133,7 @@ def test_further_measures_come_from_yaml_and_from_the_report(mine, command, tmp_
     assert all(
         each in latex for each in (r"\label{key}", "$m$", r"$\omega$", "Size-adjusted power")
     )
+    assert "{key}" in command("report", "run", "--format", "latex", "--measures", "bias")[1]
     assert "Size-adjusted power" in command("report", "run", "--format", "html")[1]
 
 

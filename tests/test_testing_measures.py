@@ -119,3 +119,9 @@ def test_tidy_draws_have_every_fit_and_give_the_summarys_numbers(draws):
     assert long["count"].sum() == frame["estimate"].count() and (long["mcse"] > 0).all()
     by_diagnostic = mcsim.tidy(draws, "diagnostics")
     assert by_diagnostic["diagnostic"].count() == 8000 == len(by_diagnostic) / 2
+
+
+def test_a_size_given_as_a_level_is_warned_of_and_a_label_matches_up_to_rounding(draws):
+    with pytest.warns(UserWarning, match="set level=0.95"):
+        cube = mcsim.summarize(draws.assign_coords(mu=[0.1 + 0.2 - 0.3, 1.0]), level=0.05)
+    assert "level 5%" in str(mcsim.report.table(cube, select={"mu": 0}))

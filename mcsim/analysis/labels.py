@@ -1,5 +1,6 @@
 """Find the labels that a user asks for, which may be given as text."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -36,10 +37,12 @@ def positions(dimension: str, held: list[Any], wanted: Any) -> list[int]:
             return [position]
     if elements := [at for at, label in enumerate(held) if stem(str(label)) == wanted]:
         return elements
-    try:
-        return [[float(label) for label in held].index(float(wanted))]
-    except (ValueError, TypeError):
-        raise SettingError(unknown(dimension, wanted, held)) from None
+    with contextlib.suppress(ValueError, TypeError):  # np.arange gives 5.6e-17 for 0
+        numbers = np.array(held, float)
+        gaps = np.abs(numbers - float(wanted))
+        if gaps.min() <= 1e-14 * np.abs(numbers[np.isfinite(numbers)]).max():
+            return [int(gaps.argmin())]
+    raise SettingError(unknown(dimension, wanted, held))
 
 
 def making_room(cube: xr.Dataset, *names: str) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """The arguments of `summarize` that add dimensions or measures, checked."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,6 +20,9 @@ def fractions(argument: str, values: Any, dimension: str) -> xr.DataArray:
     listed = coerce(argument, values, tuple[Fraction, ...])
     if not listed or len(set(listed)) < len(listed):
         raise SettingError(f"{argument} must list distinct numbers, but it is {values!r}.")
+    if argument == "level" and min(listed) < 0.5:
+        advice = f"For a test of size {min(listed):g}, set level={1 - min(listed):g}."
+        warnings.warn(f"level is the coverage of an interval. {advice}", stacklevel=3)
     if np.ndim(values) == 0:
         return xr.DataArray(listed[0])
     return xr.DataArray(list(listed), {dimension: (dimension, list(listed), {ASKED: argument})})

@@ -32,6 +32,8 @@ def show(arguments: argparse.Namespace) -> None:
         print(experiments[name].read_text(encoding="utf-8"), end="")
     elif kind := next((kind for kind in _KINDS if name in sections[kind]), None):
         _show_page(name, catalog.target_of(kind, name))
+    elif "." in name:
+        _show_page(name, name)
     else:
         from mcsim.model.errors import SettingError, unknown
 
@@ -43,5 +45,9 @@ def show(arguments: argparse.Namespace) -> None:
 def _show_page(name: str, target: str) -> None:
     from mcsim.cli.manual import page
     from mcsim.model.description import resolve
+    from mcsim.model.errors import SettingError
+    from mcsim.model.settings import Settings
 
-    print(page(name, target, resolve(target), min(shutil.get_terminal_size().columns, 100)))
+    if not (isinstance(cls := resolve(target), type) and issubclass(cls, Settings)):
+        raise SettingError(f"{target} is not a mcsim Design, Estimator or Scorer.")
+    print(page(name, target, cls, min(shutil.get_terminal_size().columns, 100)))

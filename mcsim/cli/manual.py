@@ -68,7 +68,7 @@ def page(name: str, target: str, cls: type, width: int) -> str:
         choices = f"One of {', '.join(map(str, each.choices))}. " * bool(each.choices)
         lines += [f"  {each.name} = {each.default}", filled(choices + each.meaning, " " * 6)]
     parts = [
-        filled(f"{name}: {parsed(cls).short_description}"),
+        filled(f"{name}: {parsed(cls).short_description or ''}"),
         *map(filled, description(cls)),
         "\n".join(filter(None, lines)),
         f"In Python: {target}()\nIn a config: {{_target_: {name}}}",

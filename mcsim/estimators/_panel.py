@@ -137,7 +137,7 @@ class PanelEstimator(Estimator):
     Standard errors are clustered by firm, with no small-sample factor.
 
     Attributes:
-        bootstrap: If above zero, they come from this many resamples of whole firms. Resamples
+        bootstrap: If above zero, the errors come from this many resamples of whole firms. Resamples
             whose fit fails are left out and counted.
     """
 

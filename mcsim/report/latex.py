@@ -48,12 +48,20 @@ def render(table: "Table") -> str:
 
 
 def _head(table: "Table") -> list[str]:
-    stub, lines = len(table.row_names), []
+    stub = len(table.row_names)
+    lines: list[str] = []
     *groups, last = table._header_rows()
     for level in groups:
         ends = itertools.accumulate((span for _, span in level), initial=stub)
         spans = zip(level, itertools.pairwise(ends), strict=True)
-        rules = "".join(rf"\cmidrule(lr){{{a + 1}-{b}}}" for (label, _), (a, b) in spans if label)
+        ends_here = {
+            a for a, column in enumerate(table.columns, stub) if not any(column[len(lines) + 1 :])
+        }
+        rules = "".join(
+            rf"\cmidrule(lr){{{a + 1}-{b}}}"
+            for (label, _), (a, b) in spans
+            if label and a not in ends_here
+        )
         lines.append(
             " & ".join([""] * stub + [_centred(*each) for each in level]) + rf" \\ {rules}"
         )

@@ -4,6 +4,7 @@ import math
 import statistics
 from collections.abc import Mapping, Sequence
 
+from mcsim.model import SettingError
 from mcsim.model.layout import RESULT_DIMENSIONS
 from mcsim.report.formats import Entry, Table
 from mcsim.report.wording import Renaming, Wording, heading, joined
@@ -104,6 +105,14 @@ def pivot(
 
     entries = {(key(labels, rows), key(labels, columns)): entry for labels, entry in records}
     row_keys, column_keys = keys(rows), keys(columns)
+    for at, name in enumerate([*rows, *columns]):
+        labels = (
+            {each[at] for each in row_keys}
+            if name in rows
+            else {each[at - len(rows)] for each in column_keys}
+        )
+        if len({shown(name, label) for label in labels}) < len(labels):
+            raise SettingError(f"rename gives two labels of {name} the same name.")
     return Table(
         list(map(title, rows)),
         [tuple(map(shown, rows, each)) for each in row_keys],

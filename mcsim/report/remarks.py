@@ -81,6 +81,16 @@ def explain_no_truth(unjudged: xr.DataArray) -> str:
     return f"No true value has the same name as {listed}, so there is no bias or coverage."
 
 
+def explain_level(summary: xr.Dataset, measures: Sequence[str]) -> str:
+    """A level that a reader would not assume, and that no heading shows."""
+    level = float(summary.attrs.get("level", 0.95))
+    depends = any(
+        name.endswith(("coverage", "rejection_rate", "_power", "length")) for name in measures
+    )
+    note = f"Wald intervals have the level {100 * level:g}%, and tests a size of {1 - level:.6g}."
+    return note * (depends and level != 0.95)
+
+
 def explain_thin_tails(summary: xr.Dataset, measures: Sequence[str]) -> str:
     """Why some quantiles have no error. Empty if all have one."""
     if "quantile" not in measures or "quantile_mcse" not in summary:

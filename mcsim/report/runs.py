@@ -28,6 +28,7 @@ from mcsim.store.folder import RunFolder
 
 _ROBUST = ("median_bias", "median_absolute_error", "iqr")
 _ELSEWHERE = ("mean_score", "n_run")
+_WORDING = ("caption", "rename", "digits", "label", "notes")
 _MOST_SURFACE_POINTS = 12
 _log = logging.getLogger("mcsim")
 
@@ -93,14 +94,15 @@ class Run:
             return self._tables(layout)
 
     def _tables(self, layout: Mapping[str, Any] | None) -> list[Table]:
-        if layout and set(layout) == {"select"}:
+        if layout and set(layout) == {"select"} and not self.config.get("table"):
             chosen = dataclasses.replace(self, summary=selected(self.summary, layout["select"]))
             return chosen.default_tables()
         if layout and not self._is_reworded_reproduction(layout):
             base = dict(self.config.get("table") or {})
-            rename = {**(base.get("rename") or {}), **layout.get("rename", {})}
-            base = {} if layout.keys() & {"measures", "rows", "columns"} else base
-            settings = {"caption": self.title, **base, **layout, "rename": rename}
+            if layout.keys() & {"measures", "rows", "columns"}:  # its wording stays
+                base = {key: base[key] for key in base.keys() & {*_WORDING, "mcse"}}
+            merged = {k: {**(base.get(k) or {}), **layout.get(k, {})} for k in ("rename", "select")}
+            settings = {"caption": self.title, **base, **layout, **merged}
             return [table(self.summary, **settings)]
         if self.comparison is not None:
             notes = cubes.warnings_of(self.summary)
@@ -232,8 +234,7 @@ def runs_in(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = N
 
 def check_table_settings(settings: Any, summary: xr.Dataset) -> None:
     """Refuse a mistake in an experiment's `table` block before the run, not after it."""
-    wording = ("caption", "rename", "digits", "label", "notes")
-    valid = ("measures", "rows", "columns", "select", "mcse", *wording)
+    valid = ("measures", "rows", "columns", "select", "mcse", *_WORDING)
     if not isinstance(settings, Mapping):
         raise SettingError(f"`table` must map some of {', '.join(valid)} to values.")
     for name in settings.keys() - set(valid):
@@ -249,4 +250,4 @@ def check_table_settings(settings: Any, summary: xr.Dataset) -> None:
     }:
         raise SettingError(unknown("dimension", name, summary.dims))
     selected(summary, coerce("table.select", settings.get("select", {}), dict[str, Any]))
-    check_wording(summary, **{name: settings[name] for name in wording if name in settings})
+    check_wording(summary, **{name: settings[name] for name in _WORDING if name in settings})

@@ -88,6 +88,7 @@ def table(
         *(as_wording("A note", note) for note in own_notes),
         _replications_note(summary, mcse),
         "A count beside an entry gives the replications behind it." * bool(counts),
+        remarks.explain_level(summary, names),
         *remarked,
         remarks.explain_thin_tails(summary, names) * mcse,
         *(f"{mark} {remarks.explain_mark(summary, mark)}" for mark in marks),

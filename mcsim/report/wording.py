@@ -73,6 +73,8 @@ class Math(Wording):
                 "Math(r'\\beta'); in YAML, use single quotes."
             )
         pieces = _MATHEMATICS.split(source)
+        if any(re.search(r"(?<!\\)\$", piece) for piece in pieces):
+            raise SettingError(f"The mathematics {source!r} has a dollar without its partner.")
         parts = [(piece, at % 2 == 1 or len(pieces) == 1) for at, piece in enumerate(pieces)]
         plain = "".join(_as_text(piece) if is_math else piece for piece, is_math in parts)
         return cls.of(plain if text is None else text, (part for part in parts if part[0]))
