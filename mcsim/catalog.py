@@ -32,7 +32,7 @@ def components(kind: Kind) -> dict[str, Entry]:
     for statement in _parse(_PACKAGE / kind / "__init__.py"):
         if isinstance(statement, ast.ImportFrom) and statement.module:
             module, name = statement.module.rpartition(".")[2], statement.names[0].name
-            body = _parse(_PACKAGE / kind / f"{module}.py")
+            body = _parse(_PACKAGE.parent / f"{statement.module.replace('.', '/')}.py")
             (cls,) = (node for node in body if isinstance(node, ast.ClassDef) and node.name == name)
             summary = (ast.get_docstring(cls) or "").partition("\n")[0]
             entries[_SHORT_NAMES.get(module, module)] = Entry(f"mcsim.{kind}.{name}", summary)

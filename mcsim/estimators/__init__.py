@@ -1,23 +1,25 @@
-"""The built-in estimators, one a module."""
+"""The built-in estimators, one a module, in a folder for each family."""
 
-from mcsim.estimators.ackerberg_caves_frazer import AckerbergCavesFrazer
-from mcsim.estimators.duality import Duality
-from mcsim.estimators.fixed_effects import FixedEffects
-from mcsim.estimators.imperfect_proxy import ImperfectProxy
-from mcsim.estimators.infeasible_tsls import InfeasibleTsls
-from mcsim.estimators.kleibergen_test import KleibergenTest
-from mcsim.estimators.levinsohn_petrin import LevinsohnPetrin
-from mcsim.estimators.matched_gmm import MatchedGmm
-from mcsim.estimators.matched_tsls import MatchedTsls
-from mcsim.estimators.naive_iv import NaiveIv
-from mcsim.estimators.olley_pakes import OlleyPakes
-from mcsim.estimators.ols import Ols
-from mcsim.estimators.sieve_mle import SieveMle
-from mcsim.estimators.terc import Terc
-from mcsim.estimators.translog_ols import TranslogOls
-from mcsim.estimators.translog_timing import TranslogTiming
-from mcsim.estimators.two_proxy_gmm import TwoProxyGmm
-from mcsim.estimators.wooldridge import Wooldridge
+import sys
+
+from mcsim.estimators.bounds.imperfect_proxy import ImperfectProxy
+from mcsim.estimators.latent_inputs.duality import Duality
+from mcsim.estimators.latent_inputs.infeasible_tsls import InfeasibleTsls
+from mcsim.estimators.latent_inputs.matched_gmm import MatchedGmm
+from mcsim.estimators.latent_inputs.matched_tsls import MatchedTsls
+from mcsim.estimators.nonseparable.sieve_mle import SieveMle
+from mcsim.estimators.nonseparable.translog_ols import TranslogOls
+from mcsim.estimators.nonseparable.translog_timing import TranslogTiming
+from mcsim.estimators.one_proxy.ackerberg_caves_frazer import AckerbergCavesFrazer
+from mcsim.estimators.one_proxy.levinsohn_petrin import LevinsohnPetrin
+from mcsim.estimators.one_proxy.olley_pakes import OlleyPakes
+from mcsim.estimators.one_proxy.wooldridge import Wooldridge
+from mcsim.estimators.random_coefficients.terc import Terc
+from mcsim.estimators.regressions.fixed_effects import FixedEffects
+from mcsim.estimators.regressions.naive_iv import NaiveIv
+from mcsim.estimators.regressions.ols import Ols
+from mcsim.estimators.two_proxies.kleibergen_test import KleibergenTest
+from mcsim.estimators.two_proxies.two_proxy_gmm import TwoProxyGmm
 
 __all__ = [
     "AckerbergCavesFrazer",
@@ -39,3 +41,8 @@ __all__ = [
     "TwoProxyGmm",
     "Wooldridge",
 ]
+
+# Programs and pickles may name a module without its family, as in `mcsim.estimators.ols`.
+for _module in [sys.modules[globals()[name].__module__] for name in __all__]:
+    _short = _module.__name__.rpartition(".")[2]
+    sys.modules[f"{__name__}.{_short}"] = globals()[_short] = _module

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcsim._runtime import standard_numbers
 from mcsim.designs import FittedPanel
-from mcsim.estimators._control_function import ControlFunction
+from mcsim.estimators.one_proxy._control_function import ControlFunction
 from mcsim.model import DataError, Panel
 from mcsim.panels.results import FitResult
 

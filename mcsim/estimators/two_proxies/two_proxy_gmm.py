@@ -27,7 +27,7 @@ from mcsim.estimators._panel import (
     orthonormal,
     paired,
 )
-from mcsim.estimators._two_proxy_moments import Moments
+from mcsim.estimators.two_proxies._moments import Moments
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count
 from mcsim.numerics import solvers, two_step

@@ -9,7 +9,7 @@ from benchmarks.baselines import demirer
 from benchmarks.studies import demirer_cell
 from mcsim.designs import LumpyInvestment
 from mcsim.estimators import ImperfectProxy, OlleyPakes
-from mcsim.estimators._proxy_groups import Groups, fold
+from mcsim.estimators.bounds._groups import Groups, fold
 from tests.toys import assert_rate, assert_unbiased, fit, sample_of, summary_of, values
 
 FAR = {"beta_l": (0.6,), "beta_k": (0.6,)}

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from mcsim.estimators._matching import Matched, MatchingEstimator
+from mcsim.estimators.latent_inputs._matching import Matched, MatchingEstimator
 from mcsim.model import CrossSection, DataError, Estimate, Status
 from mcsim.model.coercion import Count
 from mcsim.numerics import bases, two_step

@@ -7,7 +7,7 @@ mean gives alpha_j, and a Wald test that both slopes are 1 tests that the inputs
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from mcsim.estimators._matching import complete, stack_columns
+from mcsim.estimators.latent_inputs._matching import complete, stack_columns
 from mcsim.model import CrossSection, DataError, Estimate, Estimator, Status, require
 from mcsim.numerics.linalg import invert_gram
 from mcsim.numerics.p_values import chisquare_p_value

@@ -8,8 +8,8 @@ any further instruments. The variance is that of Theorem 2, by default with a mi
 
 from jaxtyping import PRNGKeyArray
 
-from mcsim.estimators._matching import MatchingEstimator
-from mcsim.estimators.infeasible_tsls import linear_estimate
+from mcsim.estimators.latent_inputs._matching import MatchingEstimator
+from mcsim.estimators.latent_inputs.infeasible_tsls import linear_estimate
 from mcsim.model import CrossSection, Estimate
 from mcsim.numerics.regression import regress
 

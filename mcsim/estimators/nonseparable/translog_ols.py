@@ -1,7 +1,7 @@
 """The first comparator of Ackerberg, Hahn and Pan, section 8.4."""
 
-from mcsim.estimators import _technology
 from mcsim.estimators._panel import PanelEstimator, PanelFit, Rows
+from mcsim.estimators.nonseparable import _technology
 from mcsim.model import Panel, Status
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import join, standardize

@@ -5,8 +5,8 @@ spurious exact root near (beta_l, beta_k) = (1, 0), where implied productivity i
 the wage. The criterion cannot tell the roots apart; persistence does.
 """
 
-from mcsim.estimators._control_function import ControlFunction
 from mcsim.estimators._panel import PanelFit, Rows, lag, now
+from mcsim.estimators.one_proxy._control_function import ControlFunction
 from mcsim.model import Panel, require
 
 

@@ -6,8 +6,8 @@ same partial likelihood, with Phi(x, y) = y - translog(x).
 
 import numpy as np
 
-from mcsim.estimators._technology import hicks_neutral
-from mcsim.estimators.sieve_mle import SieveMle
+from mcsim.estimators.nonseparable._technology import hicks_neutral
+from mcsim.estimators.nonseparable.sieve_mle import SieveMle
 from mcsim.model.coercion import Count
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mcsim.estimators._panel import Column, lag, now
-from mcsim.estimators._proxy_groups import Groups, fold
+from mcsim.estimators.bounds._groups import Groups, fold
 from mcsim.numerics.regression import partial_out
 from mcsim.numerics.sorting import quantiles
 

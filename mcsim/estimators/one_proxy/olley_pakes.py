@@ -4,8 +4,8 @@ The first stage gives the free inputs' elasticities. The second minimises the sq
 y - l'beta_l - k'beta_k - g(lagged productivity).
 """
 
-from mcsim.estimators._control_function import ControlFunction
 from mcsim.estimators._panel import PanelFit, Rows
+from mcsim.estimators.one_proxy._control_function import ControlFunction
 from mcsim.model import Panel, require
 
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from mcsim.estimators._matching import stack_columns
+from mcsim.estimators.latent_inputs._matching import stack_columns
 from mcsim.model import CrossSection, DataError, Estimate, Estimator, Sample, Status, require
 from mcsim.numerics.regression import Regression, regress
 

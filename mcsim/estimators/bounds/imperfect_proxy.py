@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from mcsim.estimators._panel import Column, Rows, elasticity_names, lag, paired, refuse_controls
-from mcsim.estimators._proxy_inequalities import Inequalities
+from mcsim.estimators.bounds._inequalities import Inequalities
 from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, Fraction
 from mcsim.numerics import bases

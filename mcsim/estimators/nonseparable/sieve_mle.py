@@ -14,8 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mcsim.estimators import _technology
-from mcsim.estimators._inverse_likelihood import InverseLikelihood
 from mcsim.estimators._panel import (
     Column,
     PanelEstimator,
@@ -26,6 +24,8 @@ from mcsim.estimators._panel import (
     paired,
     refuse_controls,
 )
+from mcsim.estimators.nonseparable import _technology
+from mcsim.estimators.nonseparable._inverse_likelihood import InverseLikelihood
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count, CountOrZero
 from mcsim.numerics import bases, solvers

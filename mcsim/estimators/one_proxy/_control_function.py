@@ -12,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mcsim.estimators._first_stage import FirstStage
-from mcsim.estimators._law_of_motion import LawOfMotion
 from mcsim.estimators._panel import (
     Column,
     PanelEstimator,
@@ -24,6 +22,8 @@ from mcsim.estimators._panel import (
     now,
     orthonormal,
 )
+from mcsim.estimators.one_proxy._first_stage import FirstStage
+from mcsim.estimators.one_proxy._law_of_motion import LawOfMotion
 from mcsim.model import Status
 from mcsim.model.coercion import Count
 from mcsim.numerics import solvers

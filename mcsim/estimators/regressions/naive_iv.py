@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from mcsim.estimators._panel import PanelEstimator, PanelFit, Rows
-from mcsim.estimators.ols import linear_fit
+from mcsim.estimators.regressions.ols import linear_fit
 from mcsim.model import DataError, Panel, require
 
 

@@ -11,8 +11,8 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mcsim.estimators import _curves
-from mcsim.estimators._curves import Curve, Firms
+from mcsim.estimators.latent_inputs import _curves
+from mcsim.estimators.latent_inputs._curves import Curve, Firms
 from mcsim.model import CrossSection, DataError, Estimator, require
 from mcsim.model.coercion import Count, Positive
 from mcsim.numerics import bases

@@ -5,8 +5,8 @@ proxy is an input that responds to this period's shock, so the second stage is G
 and the proxy's lag as instruments.
 """
 
-from mcsim.estimators._control_function import ControlFunction
 from mcsim.estimators._panel import PanelFit, Rows, lag, now
+from mcsim.estimators.one_proxy._control_function import ControlFunction
 from mcsim.model import Panel, require
 
 

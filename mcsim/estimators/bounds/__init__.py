@@ -1,0 +1,1 @@
+"""Demirer: bounds from an imperfect proxy."""

@@ -1,0 +1,1 @@
+"""Bang, Gao, Postlewaite and Sieg: cross-sections in which each firm reports one input."""

@@ -1,0 +1,1 @@
+"""Ackerberg, Hahn and Pan: productivity that is not additive."""

@@ -1,0 +1,1 @@
+"""Estimators for which one proxy reveals productivity exactly."""

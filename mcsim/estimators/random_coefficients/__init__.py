@@ -1,0 +1,1 @@
+"""Li: elasticities that vary by firm and period, and move the inputs."""

@@ -1,0 +1,1 @@
+"""Hu, Huang and Sasaki: proxies that have errors of their own."""
