@@ -16,7 +16,7 @@ import numpy as np
 
 from mcsim.model.errors import McsimError, SettingError
 from mcsim.model.python_components import PythonSettings
-from mcsim.model.settings import Settings
+from mcsim.model.settings import Settings, values_before
 
 DIGEST_LENGTH = 20
 _LONGEST_LISTED_ARRAY = 10_000
@@ -53,6 +53,18 @@ def describe(value: Any) -> Any:
         return {"_function_": import_path(value)}
     leaves = [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
     return {"_opaque_": import_path(type(value)), "parts": describe(leaves)}
+
+
+def identity(component: Any) -> str:
+    """A digest of its settings that a new setting does not change, until that is used."""
+    described, before = describe(component), describe(values_before(type(component)))
+    return digest({k: v for k, v in described.items() if k not in before or v != before[k]})
+
+
+def from_record(record: Mapping[str, Any]) -> Any:
+    """A component as a run folder has it, whichever release wrote that."""
+    cls = resolve(record["_target_"])
+    return rebuild({**(describe(values_before(cls)) if isinstance(cls, type) else {}), **record})
 
 
 def undescribed(value: Any) -> Iterator[Any]:

@@ -104,6 +104,10 @@ def _flat_settings(manifest: Manifest, series: Series) -> dict[str, Any]:
 def _differences(was: dict[str, Any], now: dict[str, Any]) -> list[str]:
     changed = [name for name in was | now if was.get(name) != now.get(name)]
     changed = [name for name in changed if name.endswith("._target_")] or changed
+    if recorded := [name for name in changed if name in was]:
+        changed = recorded
+    elif changed:
+        return [f"it is older than the settings {', '.join(changed)}; see docs/upgrading.md"]
     return [
         f"{name.removesuffix('._target_')} is {str(was.get(name))[:80]} there "
         f"and {str(now.get(name))[:80]} here"

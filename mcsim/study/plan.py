@@ -17,7 +17,7 @@ from mcsim.engine.jobs import Fit, Job, check_memory
 from mcsim.engine.tracer import Tracer
 from mcsim.engine.tracing import values_digest
 from mcsim.model import AnyDesign, DataError, PythonDesign, PythonEstimator, SettingError
-from mcsim.model.description import describe, digest, undescribed
+from mcsim.model.description import describe, digest, identity, undescribed
 from mcsim.model.errors import unknown
 from mcsim.model.python_components import any_python
 from mcsim.store import cube
@@ -179,8 +179,7 @@ class _Planner:
         return series
 
     def _register(self, component: Any) -> str:
-        described = describe(component)
-        self._plan.manifest.components[key := digest(described)] = described
+        self._plan.manifest.components[key := identity(component)] = describe(component)
         return key
 
 

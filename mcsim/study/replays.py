@@ -24,7 +24,7 @@ from mcsim.model import (
     SettingError,
 )
 from mcsim.model.coercion import CountOrZero, coerce
-from mcsim.model.description import describe, rebuild
+from mcsim.model.description import describe, from_record, identity
 from mcsim.model.errors import unknown
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import CellRecord, Manifest
@@ -125,20 +125,20 @@ def replay(
     if estimator is not None and estimator not in stored:
         raise SettingError(unknown("estimator", estimator, stored))
     first = next(iter(stored.values()))
-    design = design or rebuild(manifest.components[first.design])
+    design = design or from_record(manifest.components[first.design])
     place = first.seed, first.stream, replication
     tracer, changed, fits = Tracer(), [], {}
     if tracer.design(design).fingerprint != first.design_code:
         changed.append("the design")
     same_values = first.design_values in (None, values_digest(design))
-    if not same_values or describe(design) != manifest.components[first.design]:
+    if not same_values or identity(design) != first.design:
         changed.append("the design's settings")
     sample = draw_replication(design, *place, jit)
     for name, series in stored.items():
         if estimator not in (None, name) or series.layout is None:
             continue
-        method = (estimators or {}).get(name) or rebuild(manifest.components[series.estimator])
-        scorer = series.scorer and rebuild(manifest.components[series.scorer])
+        method = (estimators or {}).get(name) or from_record(manifest.components[series.estimator])
+        scorer = series.scorer and from_record(manifest.components[series.scorer])
         if series.fit_values not in (None, values_digest((method, scorer or None))) or (
             jit and tracer.fit(design, method, scorer or None).fingerprint != series.fit_code
         ):

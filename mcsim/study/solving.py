@@ -157,7 +157,11 @@ class Goal:
             return math.nan, math.nan, 0
         place = dict(zip(values.dims, places[0], strict=True))
         cell = summary.isel(place)
-        return cell[name].item(), cell[f"{name}_mcse"].item(), cell[values.attrs["count"]].item()
+        return (
+            cell[name].item(),
+            cell[f"{name}_mcse"].item(),
+            cell[values.attrs.get("count", "n_run")].item(),
+        )
 
     def trial(self, setting: float, value: float, error: float, count: int) -> Trial:
         """Power is nearly straight in probits, and a spread in logs."""
