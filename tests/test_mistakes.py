@@ -243,3 +243,15 @@ def test_an_error_that_is_always_nan_is_named(tmp_path):
     with pytest.warns(UserWarning, match="standard error of 'mu' from the estimator 'it'"):
         run(None, {"it": broken}, out=tmp_path)
     assert "always NaN" in mcsim.report.table(mcsim.load(tmp_path)).notes[-1]
+
+
+def test_a_method_as_the_body_of_a_loop_is_explained():
+    class Walk(Normal):
+        def advance(self, level, shock):
+            return level + self.sd * shock, level
+
+        def simulate(self, key):
+            return {"x": jax.lax.scan(self.advance, 0.0, jax.random.normal(key, (5,)))[1]}
+
+    with pytest.raises(mcsim.TraceError, match="Wrap it"):
+        run(Walk())

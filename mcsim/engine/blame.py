@@ -31,6 +31,10 @@ _ADVICE = {
         "math module on data and float settings, and annotate a setting that is a size as int.",
     ),
 }
+_FOR_A_METHOD = (
+    "JAX cannot take a method of a class with float settings as the body of a loop. Wrap it, as in "
+    "jax.lax.scan(lambda *step: self.advance(*step), ...)."
+)
 _LONGEST_MESSAGE = 500
 _PYTHON_CLASSES = {"simulate": "PythonDesign", "truth": "PythonDesign", "fit": "PythonEstimator"}
 
@@ -58,6 +62,7 @@ def blamed_on(owner: object, method: str) -> Iterator[None]:
             f"{where} cannot be traced by JAX{at}:",
             f"  {cause}",
             _ADVICE.get(type(error).__name__),
+            _FOR_A_METHOD * ("unhashable type" in cause and "Tracer" in cause),
         ]
         if method in _PYTHON_CLASSES and not isinstance(error, NameError | ImportError):
             lines.append(
