@@ -8,7 +8,9 @@ from mcsim.designs.latent_inputs import LatentInputs
 from mcsim.designs.lumpy_investment import LumpyInvestment
 from mcsim.designs.nash_inputs import NashInputs
 from mcsim.designs.nonseparable import Nonseparable
+from mcsim.designs.priced_inputs import PricedInputs
 from mcsim.designs.random_coefficients import RandomCoefficients
+from mcsim.designs.textbook import Textbook
 from mcsim.designs.two_proxies import TwoProxies
 
 __all__ = [
@@ -20,6 +22,8 @@ __all__ = [
     "LumpyInvestment",
     "NashInputs",
     "Nonseparable",
+    "PricedInputs",
     "RandomCoefficients",
+    "Textbook",
     "TwoProxies",
 ]

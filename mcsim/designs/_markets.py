@@ -9,13 +9,15 @@ from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from mcsim.model import CrossSection, Design, Sample
-from mcsim.model.coercion import Count, CountOrZero, Fraction, NonNegative, Positive
+from mcsim.model.coercion import Count, CountOrZero, Fraction, NonNegative, Persistence, Positive
+from mcsim.model.settings import added
 from mcsim.numerics.random import normal, uniform
 
 # Appendix C: two demand shifters and their loadings in the two wages.
 _SHIFTER_MEANS, _SHIFTER_VARIANCES = (2.4, 2.1), (0.05, 0.02)
 _SHIFTER_LOADINGS = ((1.1, 0.3), (0.1, 0.9))
 _INSTRUMENT_NOISE = 0.1
+_MARKET_STREAM = 2**32 - 1  # beyond the counters that the firms' draws use
 
 
 class Environment(NamedTuple):
@@ -106,6 +108,8 @@ class NormalMarkets(Markets):
         latent_wages: Wages come from demand shifters, and only that of the observed input is seen
             (appendix C). The wage settings above then have no effect.
         sigma_eta: The standard deviation of the wages around the shifters (our choice).
+        eta_correlation: The correlation of those two shocks.
+        market_share: The share of the variance of productivity that is common to a market.
     """
 
     alpha_0: float = 4.0
@@ -117,6 +121,8 @@ class NormalMarkets(Markets):
     sigma_u: NonNegative = 0.4
     latent_wages: bool = False
     sigma_eta: NonNegative = 0.05
+    eta_correlation: Persistence = added(0.0)
+    market_share: NonNegative = added(0.0)
 
     @property
     def input_count(self) -> int:
@@ -126,14 +132,20 @@ class NormalMarkets(Markets):
     def check(self) -> None:
         if self.cov_z**2 > self.var_z1 * self.var_z2 * (1 + 1e-12):
             raise ValueError(f"cov_z={self.cov_z} is too large in size for var_z1 and var_z2.")
+        if self.market_share >= 1:
+            raise ValueError(f"market_share must be below 1, but it is {self.market_share}.")
         if self.latent_wages and self.input_count > 2:
             raise ValueError("latent_wages is defined for two inputs; drop further_alphas.")
 
     def environment(self, key: PRNGKeyArray) -> Environment:
         firm_key, market_key = jax.random.split(key)
-        productivity = self.sigma_u * normal(firm_key, (self.markets, self.firms))
+        own_part = jnp.sqrt(1 - self.market_share) * normal(firm_key, (self.markets, self.firms))
+        shared = normal(jax.random.fold_in(firm_key, _MARKET_STREAM), (self.markets, 1))
+        productivity = self.sigma_u * (own_part + jnp.sqrt(self.market_share) * shared)
         if self.latent_wages:
             shocks = normal(market_key, (4, self.markets, 1))
+            tied = self.eta_correlation
+            shocks = shocks.at[3].set(tied * shocks[2] + jnp.sqrt(1 - tied**2) * shocks[3])
             shifters = [
                 _SHIFTER_MEANS[j] + _SHIFTER_VARIANCES[j] ** 0.5 * shocks[j] for j in (0, 1)
             ]

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.model import Design, Panel, Sample
 from mcsim.model.coercion import Count, NonNegative, Positive
+from mcsim.model.settings import added
 from mcsim.numerics.elementary import log
 from mcsim.numerics.random import normal
 
@@ -43,6 +44,8 @@ class TwoProxies(Design):
         materials_error_sd: Classical measurement error in materials (section 3.1).
         rd_effect: The effect of R&D on next period's productivity (section 3.1). R&D is half of
             productivity plus standard normal noise (our choice), and is the law control `r`.
+        capital_law: `as_stated` installs half of investment after one period, and half after two.
+            `one_period` installs all after one. That is a calibration to the paper's tables.
     """
 
     variant: Literal["as_stated", "calibrated"] = "as_stated"
@@ -66,6 +69,7 @@ class TwoProxies(Design):
     censoring: NonNegative = 0.0
     materials_error_sd: NonNegative | None = None
     rd_effect: float | None = None
+    capital_law: Literal["as_stated", "one_period"] = added("as_stated")
 
     def check(self) -> None:
         if (total := self.beta_l + self.beta_m + self.beta_u) >= 1:
@@ -124,7 +128,8 @@ class TwoProxies(Design):
             shocks = normal(key, (2 if self.rd_effect is None else 3, self.n))
             wanted = -0.02 * k - 0.01 * last_log + omega + self.sigma_zeta * shocks[0]
             investment, research = realised(wanted), omega / 2 + shocks[-1]
-            capital = (1 - _DEPRECIATION) * capital + (investment + last) / 2
+            installed = (investment + last) / 2 if self.capital_law == "as_stated" else investment
+            capital = (1 - _DEPRECIATION) * capital + installed
             following = self.rho_1 * omega + self.rho_2 * omega**2 + self.sigma_xi * shocks[1]
             if self.rd_effect is not None:
                 following += self.rd_effect * research

@@ -165,3 +165,9 @@ def test_the_k_test_has_its_size_at_the_first_stages_limit_and_power_elsewhere()
 def test_the_k_test_rejects_nothing_under_functional_dependence():
     result = fit(KleibergenTest(tested=("l",)), sample_of(TwoProxies(sigma_input=0)))
     assert result.status == mcsim.Status.OK and not result.variables["rejected"][1].any()
+
+
+def test_the_other_capital_law_installs_all_investment_after_one_period():
+    panel = sample_of(TwoProxies(n=20, capital_law="one_period")).observed
+    capital = np.exp(panel.state["k"])
+    np.testing.assert_allclose(capital[:, 1], 0.9 * capital[:, 0] + panel.investment[:, 0])

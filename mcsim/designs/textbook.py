@@ -1,0 +1,98 @@
+"""The panel that the proxy estimators assume, and no more. Every number is our choice.
+
+y = 1 + beta_l l + beta_k k + omega + noise,   omega' = rho omega + shock
+l = 0.4 k + omega + a cost shock of its own
+m = 1 + 0.5 k + 1.2 omega
+I = 0.15 exp(omega + 0.6 k),   k' = log(0.85 K + I) + a shock of its own
+"""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from mcsim.model import Design, Panel, Sample
+from mcsim.model.coercion import Count, CountOrZero, NonNegative, Persistence
+from mcsim.numerics.elementary import log
+from mcsim.numerics.random import normal
+
+State = tuple[Array, Array, Array, Array]
+
+
+class Textbook(Design):
+    """Value added, with investment and materials as exact proxies.
+
+    Attributes:
+        n: The number of firms.
+        periods, burn_in: The periods that are kept, and those before them.
+        beta_l, beta_k: The elasticities.
+        rho, sigma_omega: The persistence and stationary spread of productivity. With `rho=1` it is
+            a fixed effect.
+        rho_labor, sigma_labor: The same for labour's cost shock. Only if it persists is the lag of
+            labour a useful instrument.
+        sigma_capital: The spread of capital's own shock.
+        sigma_output: That of the noise in output.
+        sigma_year: That of the year effects in measured output, materials and investment.
+        response: Scales how labour and investment respond to productivity. At 0, OLS is right.
+        labor: Labour is chosen in the period, or `ahead` on last period's productivity.
+        observed_shocks: Whether the two inputs' shocks are in the panel, as its instruments.
+    """
+
+    n: Count = 1000
+    periods: Count = 8
+    burn_in: CountOrZero = 10
+    beta_l: float = 0.6
+    beta_k: float = 0.3
+    rho: float = 0.7
+    sigma_omega: NonNegative = 0.3
+    rho_labor: Persistence = 0.0
+    sigma_labor: NonNegative = 0.3
+    sigma_capital: NonNegative = 0.0
+    sigma_output: NonNegative = 0.2
+    sigma_year: NonNegative = 0.0
+    response: float = 1.0
+    labor: Literal["now", "ahead"] = "now"
+    observed_shocks: bool = False
+
+    def check(self) -> None:
+        if abs(self.rho) > 1:
+            raise ValueError(f"rho must be from -1 to 1, but it is {self.rho}.")
+
+    def _investment(self, omega: Array, k: Array) -> Array:
+        return 0.15 * jnp.exp(self.response * omega + 0.6 * k)
+
+    def _advance(self, state: State, shocks: Array) -> tuple[State, tuple[Array, ...]]:
+        omega, cost, k, _ = state
+        k = log(0.85 * jnp.exp(k) + self._investment(omega, k)) + self.sigma_capital * shocks[2]
+        following = (
+            self.rho * omega + self.sigma_omega * jnp.sqrt(1 - self.rho**2) * shocks[0],
+            self.rho_labor * cost + jnp.sqrt(1 - self.rho_labor**2) * shocks[1],
+            k,
+            shocks[2],
+        )
+        return following, (*following, omega)
+
+    def simulate(self, key: PRNGKeyArray) -> Sample:
+        keys = jax.random.split(key, 4)
+        omega, cost, k = normal(keys[0], (3, self.n))
+        shocks = normal(keys[1], (self.burn_in + self.periods, 3, self.n))
+        start = self.sigma_omega * omega, cost, k, 0 * k
+        paths = jax.lax.scan(lambda *step: self._advance(*step), start, shocks)[1]
+        omega, cost, k, capital_shock, before = (path[self.burn_in :].T for path in paths)
+        known = omega if self.labor == "now" else self.rho * before
+        l = 0.4 * k + self.response * known + self.sigma_labor * cost
+        year = self.sigma_year * normal(keys[2], (3, self.periods))
+        y = 1 + self.beta_l * l + self.beta_k * k + omega + year[0]
+        panel = Panel(
+            y + self.sigma_output * normal(keys[3], y.shape),
+            free={"l": l},
+            state={"k": k},
+            proxy={"m": 1 + 0.5 * k + 1.2 * omega + year[1]},
+            investment=self._investment(omega, k) * jnp.exp(year[2]),
+            instruments={"w": cost, "r": capital_shock} if self.observed_shocks else None,
+        )
+        return Sample(panel, {"productivity": omega})
+
+    def truth(self) -> dict[str, ArrayLike]:
+        return {"beta_l": self.beta_l, "beta_k": self.beta_k}
