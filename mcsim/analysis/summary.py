@@ -13,6 +13,7 @@ from mcsim.analysis.measures import BY_LEVEL, COUNTS, Block, measure
 from mcsim.analysis.outcomes import check_draws, status_counts
 from mcsim.model import SettingError, Status
 from mcsim.model.errors import unknown
+from mcsim.model.flags import FLAGS
 from mcsim.model.layout import ASKED, AVERAGES, GRID_PREFIX, MEASURES
 from mcsim.model.validity import rounding_of, screened
 
@@ -58,6 +59,7 @@ def summarize(
         cube = _parameter_measures(draws, ok, null_value, reference, axes, own)
         for variable in AVERAGES.keys() & draws.data_vars.keys():
             cube |= _averaged(draws[variable], ok, levels)
+    cube |= _flag_rates(cube)
     if {"rejected", "lower", "upper"} <= draws.keys():
         cube["n_cut_off"] = _cut_off(draws, ok).transpose(*cube["n_valid"].dims)
     if "status" in draws:
@@ -69,6 +71,19 @@ def summarize(
         cube[name].attrs = {"count": count} | ({ASKED: "measures"} if name in own else {})
     attributes = draws.attrs | ({} if levels.ndim else {"level": levels.item()})
     return xr.Dataset(dict(sorted(cube.items())), attrs=attributes)
+
+
+def _flag_rates(cube: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """The share of the successful fits that each flag marks."""
+    means = cube.get("mean_diagnostic")
+    held = means["diagnostic"].values if means is not None and "diagnostic" in means.dims else ()
+    return {
+        f"{flag}_rate{suffix}": cube[f"mean_diagnostic{suffix}"]
+        .sel(diagnostic=flag, drop=True)
+        .drop_attrs()
+        for flag in FLAGS.keys() & set(held)
+        for suffix in ("", "_mcse")
+    }
 
 
 def _with_more_tests(

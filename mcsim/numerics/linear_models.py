@@ -10,6 +10,7 @@ from mcsim.model import Status
 from mcsim.numerics.fits import Fit, unless
 from mcsim.numerics.linalg import COLLINEAR, combine, cross, invert_gram, stored
 from mcsim.numerics.sandwiches import Dependence
+from mcsim.numerics.strength import WEAK
 
 Errors = Literal["classical", "HC0", "HC1", "HC2", "HC3", "cluster", "newey_west"]
 
@@ -68,7 +69,7 @@ def tsls(
     """Two-stage least squares, with the arguments and coefficients in linearmodels' order.
 
     The diagnostic `first_stage_f` is the Cragg-Donald statistic, which for one endogenous
-    regressor is the classical F of the excluded instruments.
+    regressor is the classical F of the excluded instruments. Below 10 it is flagged.
 
     Args:
         y: The outcome, of shape (n,).
@@ -132,7 +133,10 @@ def _k_class(
     between, spare = cross(gained, gained), rows.used.sum() - len(z)
 
     strength = _smallest_root(between[1:, 1:], within[1:, 1:]) * spare / len(outside)
-    diagnostics, excess = {"first_stage_f": strength}, jnp.zeros(())
+    diagnostics, excess = (
+        {"first_stage_f": strength, "weak_instruments": strength < WEAK},
+        jnp.zeros(()),
+    )
     if fuller is not None:
         excess = _smallest_root(between, within) - fuller / spare
         diagnostics["kappa"] = 1 + excess

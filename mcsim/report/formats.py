@@ -161,5 +161,5 @@ def _html(text: str) -> str:
 
 def _padded_html(entry: Entry, padding: str) -> str:
     text = html.escape(entry.text)
-    width = sum(1 if each in "0e†‡§~" else 0.5 for each in padding)
+    width = sum(1 if each in "0e†‡§¶~" else 0.5 for each in padding)
     return f'<span style="margin-right:{width:g}ch">{text}</span>' if width and text else text

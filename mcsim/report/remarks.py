@@ -1,13 +1,17 @@
 """What a table has to add for its numbers to be read rightly: marks, counts and notes."""
 
+import operator
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import xarray as xr
 
 from mcsim.model import Status
+from mcsim.model.flags import FLAGS
+from mcsim.model.layout import MEASURES
 from mcsim.report import cubes
 
-HEAVY_TAILS, OWN_LEVEL, CUT_OFF = "†", "‡", "§"
+HEAVY_TAILS, OWN_LEVEL, CUT_OFF, FLAGGED = "†", "‡", "§", "¶"
 
 _MOMENTS = ("mean", "bias", "relative_bias", "sd", "mse", "rmse", "mean_absolute_error")
 _OF_INTERVALS = ("coverage", "rejection_rate", "interval_length")
@@ -17,6 +21,7 @@ _NEEDING_TRUTH = (
     *("median_absolute_error", "coverage", "precision_gain", "bias_difference", "mse_difference"),
 )
 _MOST_NAMES = 8
+_OFTEN = 0.1
 
 
 def marks_of(summary: xr.Dataset, name: str) -> Iterator[tuple[str, xr.DataArray]]:
@@ -30,12 +35,24 @@ def marks_of(summary: xr.Dataset, name: str) -> Iterator[tuple[str, xr.DataArray
             marked, values = summary[variable] > 0, summary[name]
             marked = marked.any([each for each in marked.dims if each not in values.dims])
             yield mark, marked.broadcast_like(values).transpose(*values.dims)
+    if name in MEASURES and (flagged := _often_flagged(summary)):
+        marked = reduce(operator.or_, flagged.values()).broadcast_like(summary[name])
+        yield FLAGGED, marked.transpose(*summary[name].dims)
+
+
+def _often_flagged(summary: xr.Dataset) -> dict[str, xr.DataArray]:
+    rates = {flag: summary[f"{flag}_rate"] for flag in FLAGS if f"{flag}_rate" in summary}
+    return {flag: rate >= _OFTEN for flag, rate in rates.items() if (rate >= _OFTEN).any()}
 
 
 def explain_mark(summary: xr.Dataset, mark: str) -> str:
     """The note that goes with a mark."""
     level = " or ".join(f"{100 * each:g}%" for each in cubes.levels_of(summary))
     return {
+        FLAGGED: " ".join(
+            f"In a tenth of the fits or more, {FLAGS[flag]}. The measure {flag}_rate has the share."
+            for flag in _often_flagged(summary)
+        ),
         HEAVY_TAILS: "A few replications dominate this cell's squared errors, so its moments and "
         "their errors are unreliable. Use median_bias, median_absolute_error and iqr.",
         OWN_LEVEL: "The estimator's own interval or set, at the level that the estimator chose. "
