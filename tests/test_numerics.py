@@ -9,6 +9,7 @@ from hypothesis.extra.numpy import arrays
 from linearmodels.iv import IV2SLS, IVGMM
 from scipy import optimize, stats
 
+from mcsim.estimators._minima import LowestCriterion
 from mcsim.numerics import bases, elementary, random, regress, solvers, sorting, two_step
 from mcsim.numerics.inequalities import InequalityTest, multiplier_draws
 from mcsim.numerics.inversion import invert_polynomial
@@ -93,7 +94,11 @@ def test_two_step_gmm_matches_linearmodels(iv_data):
         return orthonormal * (y - regressors @ point)
 
     ours = jax.jit(
-        lambda: vars(two_step.two_step_gmm(lambda p: by_row(p).sum(1), by_row, jnp.zeros((1, 3))))
+        lambda: vars(
+            two_step.two_step_gmm(
+                lambda p: by_row(p).sum(1), by_row, jnp.zeros((1, 3)), LowestCriterion()
+            )
+        )
     )()
     theirs = IVGMM(y, np.ones(len(y)), x.T, z.T).fit()
     np.testing.assert_allclose(ours["point"], theirs.params, atol=1e-6)

@@ -1,7 +1,7 @@
 """What the panel estimators share: rows by period, lags, and errors clustered by firm."""
 
 import abc
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import jax
@@ -11,11 +11,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import CountOrZero
 from mcsim.model.errors import unknown
+from mcsim.numerics import strength
 from mcsim.numerics.linalg import combine, cross, standardize, whitener, with_constant
 from mcsim.numerics.regression import partial_out
-from mcsim.numerics.two_step import std_error
+from mcsim.numerics.two_step import GmmFit, std_error
 
 Column = Float[Array, "periods firms"]
+Limits = Mapping[str, tuple[Array, Array]]
 
 
 def now(x: Array) -> Array:
@@ -31,6 +33,12 @@ def lag(x: Array) -> Array:
 def paired(weight: Column) -> Array:
     """One where both periods of a pair are there. A gap breaks a pair; no lag jumps it."""
     return now(weight) * lag(weight)
+
+
+def period_mean(values: Array, weight: Column) -> Array:
+    """The mean over the firms of each period."""
+    count = jnp.maximum(weight.sum(axis=-1, keepdims=True), 1)
+    return (values * weight).sum(axis=-1, keepdims=True) / count
 
 
 class Rows:
@@ -105,6 +113,38 @@ def orthonormal(z: Float[Array, "q periods firms"], weight: Array) -> Array:
     return combine(whitener(cross(z, z * share))[0], z) * share
 
 
+def unweighted(instruments: Array, weight: Array) -> Array:
+    """What `orthonormal` gives, without the weights."""
+    return instruments * jnp.where(weight > 0, weight.sum() / jnp.where(weight > 0, weight, 1), 0)
+
+
+def linear_strength(x: Array, z: Array, weight: Array, count: int) -> dict[str, Array]:
+    """The diagnostics of instruments `z` for the first `count` of `x`. Both get a constant."""
+    x, z = (standardize(each, weight)[0] for each in (x, z))
+    x, z = (jnp.concatenate([each, jnp.ones_like(each[:1])]) for each in (x, z))
+    return strength.diagnostics(strength.linear_f(x, z, weight, count, within=0))
+
+
+def gmm_strength(
+    fit: GmmFit,
+    residuals: Callable[[Array], Sequence[Array]],
+    instruments: Sequence[Array],
+    weight: Array,
+    count: int,
+) -> dict[str, Array]:
+    """The same for a GMM, from each equation's residuals and `orthonormal` instruments."""
+    statistics = strength.conditional_f(
+        fit.jacobian,
+        fit.root,
+        lambda direction: jax.jvp(residuals, (fit.point,), (direction,))[1],
+        [unweighted(z, weight) for z in instruments],
+        weight / weight.sum(),
+        count,
+        within=0,
+    )
+    return strength.diagnostics(statistics)
+
+
 def elasticity_names(inputs: Iterable[str]) -> list[str]:
     """The parameter of each input."""
     return [f"beta_{name}" for name in inputs]
@@ -129,6 +169,7 @@ class PanelFit:
     p_value: Mapping[str, Array] = field(default_factory=dict)
     fitted: Mapping[str, Column] = field(default_factory=dict)
     fitted_mask: Array | None = None
+    limits: Limits = field(default_factory=dict)
 
 
 class PanelEstimator(Estimator):
@@ -161,15 +202,24 @@ class PanelEstimator(Estimator):
         # With one firm, the clustered scores sum to zero and the errors would look perfect.
         errors = jnp.where(data.mask.any(axis=1).sum() > 1, errors, jnp.nan)
         too_few = fit.observations <= len(fit.names)
+        point, std_errors = (dict(zip(fit.names, x, strict=True)) for x in (fit.point, errors))
+        interval, flags = self._intervals(fit.limits, point, std_errors)
         return Estimate(
-            dict(zip(fit.names, fit.point, strict=True)),
-            dict(zip(fit.names, errors, strict=True)),
+            point,
+            std_errors,
+            interval=interval,
             status=jnp.where(too_few, Status.TOO_FEW_OBSERVATIONS.value, fit.status),
             p_value=fit.p_value,
-            diagnostics=diagnostics,
+            diagnostics=diagnostics | flags,
             fitted={name: values.T for name, values in fit.fitted.items()},
             fitted_mask=data.mask if fit.fitted_mask is None else fit.fitted_mask.T,
         )
+
+    def _intervals(
+        self, limits: Limits, point: Mapping[str, Array], errors: Mapping[str, Array]
+    ) -> tuple[Limits, dict[str, Array]]:
+        """The intervals to report in place of Wald's, and any diagnostics of them."""
+        return limits, {}
 
     def _bootstrap(self, panel: Panel, key: PRNGKeyArray) -> tuple[Array, Array]:
         firms = len(panel.output)

@@ -20,6 +20,7 @@ Box = tuple[ArrayLike, ArrayLike]
 
 UNBOUNDED: Box = (-jnp.inf, jnp.inf)
 ROOT = 1e-16  # a sum of squares below this is zero
+SAME_POINT = 1e-3
 _RELATIVE_TOLERANCE = 1e-13
 _ABSOLUTE_TOLERANCE = 1e-24
 _ROUNDING = 1e-11
@@ -193,5 +194,5 @@ def pick(solutions: Solution, *preferences: Array) -> Solution:
 
 def distinct(points: Float[Array, "starts p"], counted: Array) -> Bool[Array, " starts"]:
     """Marks the first of each group of counted points that lie together."""
-    together = (jnp.abs(points[:, None] - points) < 1e-3).all(axis=-1)
+    together = (jnp.abs(points[:, None] - points) < SAME_POINT).all(axis=-1)
     return counted & ~jnp.tril(together & counted, -1).any(axis=1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +23,10 @@ class GmmFit:
     overidentification: Array
     converged: Bool[Array, ""]
     singular: Bool[Array, ""]
-    on_boundary: Bool[Array, ""]
-    solutions: Array  # the distinct interior minima that the first step found
+    jacobian: Float[Array, "q p"]
+    root: Float[Array, "q q"]  # of the weight matrix
+    minima: solvers.Solution  # of all starts, the best first
+    statistics: Float[Array, " starts"]  # their J, or NaN without a second step
 
     @property
     def j_p_value(self) -> Array:
@@ -36,16 +39,26 @@ def std_error(influence: Float[Array, "p clusters"]) -> Float[Array, " p"]:
     return jnp.sqrt((influence**2).sum(axis=-1))
 
 
+class Choice(Protocol):
+    """How to choose among the minima."""
+
+    def worth_refining(self, found: solvers.Solution) -> Bool[Array, " starts"]:
+        """Those of the first step that get a second. There must be one."""
+
+    def order(self, found: solvers.Solution, statistic: Array) -> Array:
+        """Their indices, from best to worst."""
+
+
 def two_step_gmm(
     moments: Callable[[Array], Float[Array, " q"]],
     by_cluster: Callable[[Array], Float[Array, "q clusters"]],
     starts: Float[Array, "starts p"],
+    choice: Choice,
     *,
     box: solvers.Box = solvers.UNBOUNDED,
-    choose: Callable[[solvers.Solution], solvers.Solution] | None = None,
     max_steps: int = 200,
 ) -> GmmFit:
-    """Minimise with the identity weight from each start, then efficiently from the chosen one.
+    """Minimise with the identity weight from each start, and efficiently from each hopeful end.
 
     Args:
         moments: The sample moments, best on orthonormal instruments. The search calls only
@@ -53,23 +66,42 @@ def two_step_gmm(
         by_cluster: Each cluster's part of `moments`.
         starts: Where the first step starts.
         box: Bounds on the parameters.
-        choose: Picks among the first step's solutions; by default, the lowest criterion.
         max_steps: The limit of each search.
     """
     found = jax.vmap(lambda start: solvers.least_squares(moments, start, box, max_steps))(starts)
-    first = choose(found) if choose else solvers.pick(found, found.value)
-    parts = by_cluster(first.point)
-    root, rank = whitener(parts @ parts.T)
-    second = solvers.least_squares(lambda point: root @ moments(point), first.point, box, max_steps)
-    jacobian = root @ jax.jacfwd(moments)(second.point)
-    inverse, singular = invert_gram(jacobian.T @ jacobian)
+    wanted, count = choice.worth_refining(found), len(jax.eval_shape(moments, starts[0]))
+    (queue,) = jnp.nonzero(wanted, size=len(starts))
+
+    def second_step(turn: Array, results: Any) -> Any:
+        start = found.point[queue[turn]]
+        parts = by_cluster(start)
+        root, rank = whitener(parts @ parts.T)
+        second = solvers.least_squares(lambda point: root @ moments(point), start, box, max_steps)
+        new = second, root, rank
+        return jax.tree.map(lambda old, each: old.at[queue[turn]].set(each), results, new)
+
+    blank = found, jnp.zeros((len(starts), count, count)), jnp.zeros(len(starts), int)
+    minima, roots, ranks = jax.lax.fori_loop(0, wanted.sum(), second_step, blank)
+    # An end that shares its minimum with one that was refined is no rival of it.
+    together = (jnp.abs(found.point[:, None] - found.point) < solvers.SAME_POINT).all(axis=-1)
+    copies = ~wanted & (together & wanted).any(axis=1)
+    minima = minima._replace(converged=minima.converged & ~copies)
+    statistics = jnp.where(wanted, minima.value, jnp.nan)
+    order = choice.order(minima, statistics)
+    order = order[jnp.argsort(~wanted[order])]
+    minima, root = jax.tree.map(lambda field: field[order], minima), roots[order[0]]
+    point = minima.point[0]
+    jacobian = jax.jacfwd(moments)(point)
+    inverse, singular = invert_gram((root @ jacobian).T @ (root @ jacobian))
     return GmmFit(
-        point=second.point,
-        influence=-(inverse @ jacobian.T @ root) @ by_cluster(second.point),
-        j_statistic=second.value,
-        overidentification=rank - starts.shape[1],
-        converged=second.converged,
+        point=point,
+        influence=-(inverse @ (root @ jacobian).T @ root) @ by_cluster(point),
+        j_statistic=minima.value[0],
+        overidentification=ranks[order[0]] - starts.shape[1],
+        converged=minima.converged[0],
         singular=singular,
-        on_boundary=second.on_boundary,
-        solutions=solvers.distinct(found.point, found.converged & ~found.on_boundary).sum(),
+        jacobian=jacobian,
+        root=root,
+        minima=minima,
+        statistics=statistics[order],
     )

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mcsim.estimators import _minima
+from mcsim.estimators._criterion_interval import Criterion, CriterionEstimator
 from mcsim.estimators._panel import (
     Column,
-    PanelEstimator,
     PanelFit,
     Rows,
     elasticity_names,
@@ -30,8 +31,10 @@ from mcsim.numerics import solvers
 from mcsim.numerics.linalg import with_constant
 from mcsim.numerics.regression import binary_choice, regress
 
+Selection = Literal["admissible", "lowest_criterion", "most_persistent", "largest_state"]
 
-class ControlFunction(PanelEstimator):
+
+class ControlFunction(CriterionEstimator):
     """The settings of a two-stage proxy estimator.
 
     Attributes:
@@ -39,9 +42,9 @@ class ControlFunction(PanelEstimator):
         law_degree: The degree of the law of motion.
         starts: Searches start from OLS, and from its returns to scale split in several ways.
         bounds: The range searched for each elasticity.
-        selection: Which interior minimum is reported. `lowest_criterion` breaks a tie between
-            exact roots in favour of the more persistent productivity. With spare instruments it
-            passes over a minimum that is under half as persistent as another.
+        selection: Which minimum is reported. `admissible` prefers elasticities from 0 to 1 among
+            those that the data do not reject. `lowest_criterion` does not, and breaks a tie between
+            exact roots in favour of the more persistent productivity.
         exit_correction: Put the probability of exit, from a probit, into the law of motion.
             The analytic errors take that probability as known; the bootstrap does not.
         exit_timing: `olley_pakes` explains exit after t - 1 by the state at t - 1. `prodest`
@@ -52,7 +55,7 @@ class ControlFunction(PanelEstimator):
     law_degree: Count = 3
     starts: Count = 6
     bounds: tuple[float, float] = (-2.0, 3.0)
-    selection: Literal["lowest_criterion", "most_persistent", "largest_state"] = "lowest_criterion"
+    selection: Selection = "admissible"
     exit_correction: bool = False
     exit_timing: Literal["olley_pakes", "prodest"] = "olley_pakes"
 
@@ -80,10 +83,30 @@ class ControlFunction(PanelEstimator):
         survival, found_exits = self._exit_probability(rows, first.polynomial, usable, pairs)
         z = None if instruments is None else orthonormal(jnp.stack(list(instruments)), pairs)
         phi, net = first.phi_and_net()
-        law = LawOfMotion(phi, net, first.deferred_inputs, pairs, self.law_degree, survival, z)
+        law = LawOfMotion(
+            phi, net, first.deferred_inputs, pairs, self.law_degree, survival, z, self._is_joint
+        )
         surplus = None if instruments is None else len(instruments) - len(deferred)
-        best, diagnostics = self._search(law, self._starts(rows, deferred), deferred, surplus)
+        minima, statistics = self._search(law, self._starts(rows, deferred), surplus)
+        best = jax.tree.map(lambda field: field[0], minima)
         both = first.complete(best.point, law.estimating_equations(best.point))
+        diagnostics = {
+            "pairs": pairs.sum(),
+            "criterion": best.value,
+            "persistence": law.persistence(best.point),
+            "admissible": _minima.is_admissible(both.point[: len(rows.inputs)]),
+            **_minima.rivals(minima, statistics, elasticity_names(deferred), minima.point),
+        }
+        places = np.array([list(rows.inputs).index(name) for name in deferred])
+        limits = self._limits(
+            self._criterion(law, minima, surplus, pairs.sum()),
+            {name: at for at, name in enumerate(elasticity_names(deferred))},
+            both.influence[places],
+        )
+        if instruments is not None:
+            exact = minima.converged & ~minima.on_boundary & (minima.value <= solvers.ROOT)
+            diagnostics["roots"] = solvers.distinct(minima.point, exact).sum()
+            diagnostics |= law.strength(best.point)
 
         # Where just-identified moments have no root their Jacobian is singular by construction.
         rootless = (surplus == 0) & (best.value > solvers.ROOT)
@@ -100,9 +123,30 @@ class ControlFunction(PanelEstimator):
                 not_converged=~best.converged,
             ),
             usable.sum(),
-            {"pairs": pairs.sum(), **diagnostics},
+            diagnostics,
             fitted={"productivity": both.productivity},
             fitted_mask=usable > 0,
+            limits=limits,
+        )
+
+    @property
+    def _is_joint(self) -> bool:
+        return False
+
+    def _criterion(
+        self, law: LawOfMotion, minima: solvers.Solution, surplus: int | None, pairs: Array
+    ) -> Criterion:
+        by_moments = surplus is not None
+        return Criterion(
+            solvers.sum_of_squares(law.moments)
+            if by_moments
+            else solvers.second_order(law.sum_of_squares),
+            minima,
+            _minima.Rule(lambda beta: beta, law.persistence).contenders(minima),
+            self.bounds,
+            scale=pairs / law.sum_of_squares(minima.point[0]),
+            # The moments are not efficiently weighted, so their plain scale may be far too wide.
+            least_inflation=1e-3 if by_moments else 1.0,
         )
 
     def _exit_probability(
@@ -135,46 +179,36 @@ class ControlFunction(PanelEstimator):
         return jnp.vstack([own, slopes.sum() * splits])
 
     def _search(
-        self, law: LawOfMotion, starts: Array, deferred: Sequence[str], surplus: int | None
-    ) -> tuple[solvers.Solution, dict[str, Array]]:
-        """`surplus` is the number of spare instruments, or None for least squares."""
-        by_moments = surplus is not None
+        self, law: LawOfMotion, starts: Array, surplus: int | None
+    ) -> tuple[solvers.Solution, Array]:
+        """The minima from best to worst, and their statistics.
+
+        `surplus` is the number of spare instruments, or None for least squares.
+        """
         search, criterion = (
-            (solvers.least_squares, law.moments)
-            if by_moments
-            else (solvers.newton, law.sum_of_squares)
+            (solvers.newton, law.sum_of_squares)
+            if surplus is None
+            else (solvers.least_squares, law.moments)
         )
         found = jax.vmap(lambda start: search(criterion, start, self.bounds))(starts)
-        persistence = jax.vmap(law.persistence)(found.point)
-        # A spurious root satisfies spare moments too, but no longer ties with the true one.
-        fleeting = (
-            persistence < jnp.where(found.converged & ~found.on_boundary, persistence, 0).max() / 2
-        )
-        preferences = {
-            "lowest_criterion": (
-                fleeting & bool(surplus),
-                jnp.maximum(found.value, solvers.ROOT),
-                -persistence,
-            ),
-            "most_persistent": (-persistence,),
-            "largest_state": (-found.point[:, -1],),
-        }[self.selection]
-        best = solvers.pick(found, found.on_boundary, *preferences)
-        minima = solvers.distinct(found.point, found.converged & ~found.on_boundary)
-        others = minima & (jnp.abs(found.point - best.point) >= 1e-3).any(axis=1)
-        runner_up = jnp.where(
-            others.any(), solvers.pick(found, ~others, *preferences).point, jnp.nan
-        )
-        diagnostics = {
-            "solutions": minima.sum(),
-            "on_boundary": best.on_boundary,
-            "criterion": best.value,
-            "persistence": law.persistence(best.point),
-            **{
-                f"alternative_beta_{name}": value
-                for name, value in zip(deferred, runner_up, strict=True)
-            },
-        }
-        if by_moments:
-            diagnostics["roots"] = (minima & (found.value <= solvers.ROOT)).sum()
-        return best, diagnostics
+        statistics = jax.vmap(law.statistic)(found.point)
+        if surplus is None:
+            statistics -= jnp.nanmin(statistics)
+        if self.selection == "admissible":
+            rule = _minima.Rule(
+                lambda beta: beta, law.persistence, bool(surplus), surplus is not None
+            )
+            order = rule.order(found, statistics)
+        else:
+            keys = self._preferences(found, jax.vmap(law.persistence)(found.point), bool(surplus))
+            order = _minima.in_order(found, found.on_boundary, *keys)
+        return jax.tree.map(lambda field: field[order], found), statistics[order]
+
+    def _preferences(self, found: solvers.Solution, persistence: Array, spare: bool) -> list[Array]:
+        if self.selection == "most_persistent":
+            return [-persistence]
+        if self.selection == "largest_state":
+            return [-found.point[:, -1]]
+        highest = jnp.where(found.converged & ~found.on_boundary, persistence, 0).max()
+        fleeting = (persistence < highest / 2) & spare
+        return [fleeting, jnp.maximum(found.value, solvers.ROOT), -persistence]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mcsim.estimators._panel import Column, lag, now
+from mcsim.estimators._panel import Column, lag, linear_strength, now, unweighted
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import (
     combine,
@@ -34,6 +34,7 @@ class LawOfMotion:
         degree: The degree of g.
         survival: A probability that enters g beside lagged productivity, if there is one.
         instruments: Orthonormal and weighted, if the criterion is a moment condition.
+        joint: Fit g to net output less x'beta, which is to minimise over beta and g together.
     """
 
     def __init__(
@@ -45,7 +46,9 @@ class LawOfMotion:
         degree: int,
         survival: Array | None,
         instruments: Array | None,
+        joint: bool = False,
     ) -> None:
+        self._weight, self._explained = weight, int(joint)
         self.share = weight / weight.sum()
         self._others = [] if survival is None else list(standardize(survival[None], weight)[0])
         self._terms = bases.exponents(1 + len(self._others), degree)
@@ -71,7 +74,8 @@ class LawOfMotion:
         loadings = self._powers.loadings(jnp.append(1.0, self._slopes - beta))
         products = loadings @ self._gram[: self._size]
         gram = products[:, : self._size] @ loadings.T
-        with_omega = products[:, self._size] - products[:, self._size + 2 :] @ beta
+        with_omega = products[:, self._size + self._explained]
+        with_omega -= products[:, self._size + 2 :] @ beta
         return loadings, gram, with_omega, solve_positive(gram, with_omega)
 
     def _residual(self, beta: Array) -> Array:
@@ -89,10 +93,24 @@ class LawOfMotion:
         assert self._by_instrument is not None
         return self._by_instrument @ self._residual(beta)
 
+    def statistic(self, beta: Array) -> Array:
+        """The criterion on the scale of a chi-square, up to a constant."""
+        if self._instruments is None:
+            return self._weight.sum() * jnp.log(self.sum_of_squares(beta))
+        return self._weight.sum() * (self.moments(beta) ** 2).sum() / self.sum_of_squares(beta)
+
+    def strength(self, beta: Array) -> dict[str, Array]:
+        """That of the instruments, beside the terms of g, which are their own."""
+        assert self._instruments is not None
+        slopes = combine(jax.jacfwd(self._residual)(beta).T, self._columns)
+        terms = combine(self._regression(beta)[0][1:], self._columns[: self._size])
+        z = join(unweighted(self._instruments, self._weight), terms)
+        return linear_strength(join(slopes, terms), z, self._weight, len(beta))
+
     def persistence(self, beta: Array) -> Array:
         """The autocorrelation of productivity."""
         _, gram, with_omega, _ = self._regression(beta)
-        omega = jnp.concatenate([jnp.array([1.0, 0.0]), -beta])
+        omega = jnp.concatenate([jnp.eye(2)[self._explained], -beta])
         return with_omega[1] / jnp.sqrt(
             gram[1, 1] * (omega @ self._gram[self._size :, self._size :] @ omega)
         )
@@ -120,6 +138,8 @@ class LawOfMotion:
                 now(level) - self._later_mean[row] - explained
                 for row, level in ((1, net), (0, phi))
             )
-            return (direction * residual - projected * innovation).sum(axis=1)
+            return (
+                direction * residual - projected * (residual if self._explained else innovation)
+            ).sum(axis=1)
 
         return equations

@@ -6,11 +6,11 @@ and the proxy's lag as instruments.
 """
 
 from mcsim.estimators._panel import PanelFit, Rows, lag, now
-from mcsim.estimators.one_proxy._control_function import ControlFunction
+from mcsim.estimators.one_proxy._least_squares_stage import LeastSquaresStage
 from mcsim.model import Panel, require
 
 
-class LevinsohnPetrin(ControlFunction):
+class LevinsohnPetrin(LeastSquaresStage):
     """An intermediate input as the proxy, for value added or gross output.
 
     Attributes:

@@ -5,11 +5,11 @@ y - l'beta_l - k'beta_k - g(lagged productivity).
 """
 
 from mcsim.estimators._panel import PanelFit, Rows
-from mcsim.estimators.one_proxy._control_function import ControlFunction
+from mcsim.estimators.one_proxy._least_squares_stage import LeastSquaresStage
 from mcsim.model import Panel, require
 
 
-class OlleyPakes(ControlFunction):
+class OlleyPakes(LeastSquaresStage):
     """Investment as the proxy, on the rows where it is positive."""
 
     def fit_panel(self, panel: Panel) -> PanelFit:

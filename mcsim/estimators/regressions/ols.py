@@ -5,7 +5,13 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mcsim.estimators._panel import PanelEstimator, PanelFit, Rows, elasticity_names
+from mcsim.estimators._panel import (
+    PanelEstimator,
+    PanelFit,
+    Rows,
+    elasticity_names,
+    linear_strength,
+)
 from mcsim.model import Panel, Status
 from mcsim.numerics.regression import regress
 
@@ -23,6 +29,7 @@ def linear_fit(
         fit.influence(),
         Status.of(singular=fit.singular),
         weight.sum(),
+        {} if instruments is None else linear_strength(x, instruments, weight, len(inputs)),
         fitted={"productivity": rows.net_output(fit.coefficients[1:])},
     )
 

@@ -1,6 +1,6 @@
 """The moment conditions of Hu, Huang and Sasaki, with the parameters in one flat vector."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +12,13 @@ from mcsim.numerics.linalg import combine, cross, solve_redundant
 
 
 class Parameters(NamedTuple):
-    """The pieces of the vector. Those that the chosen equations lack are empty."""
+    """The pieces of the vector, or their sizes. Those that the chosen equations lack are empty."""
 
-    beta: Array
-    law: Array  # rho, or phi if there is no output equation
-    law_constant: Array
-    loading: Array  # alpha_omega
-    shifts: Array  # the proxy equation's constant and its other regressors
+    beta: Any
+    law: Any  # rho, or phi if there is no output equation
+    law_constant: Any
+    loading: Any  # alpha_omega
+    shifts: Any  # the proxy equation's constant and its other regressors
 
 
 class Moments:
@@ -46,14 +46,14 @@ class Moments:
         self._powers = IndexPowers(len(levels), terms)
         self._instruments = instruments
         self._has_output, self._has_proxy = output_equation, proxy is not None
-        sizes = [
-            len(levels) - 1,
-            len(terms),
-            output_equation and intercept,
-            output_equation and proxy is not None,
-            0 if proxy is None else len(proxy),
-        ]
-        self.sizes = list(map(int, sizes))
+        self.instruments = [instruments] * (self._has_output + self._has_proxy)
+        self.sizes = Parameters(
+            beta=len(levels) - 1,
+            law=len(terms),
+            law_constant=int(output_equation and intercept),
+            loading=int(output_equation and proxy is not None),
+            shifts=0 if proxy is None else len(proxy),
+        )
         self._columns = [
             now(levels),
             now(levels[:0] if proxy is None else proxy),

@@ -9,7 +9,6 @@ where phi_p = alpha_omega rho_p. From degree 3 on, the coefficients are the redu
 """
 
 import itertools
-from collections.abc import Callable
 from typing import Literal
 
 import jax
@@ -17,21 +16,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mcsim.estimators import _minima
+from mcsim.estimators._criterion_interval import Criterion, CriterionEstimator
 from mcsim.estimators._panel import (
-    PanelEstimator,
     PanelFit,
     Rows,
     elasticity_names,
+    gmm_strength,
     lag,
     now,
     orthonormal,
     paired,
 )
+from mcsim.estimators.two_proxies._covariances import covariances
 from mcsim.estimators.two_proxies._moments import Moments
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count
-from mcsim.numerics import solvers, two_step
-from mcsim.numerics.linalg import combine, cross, standardize, weighted_mean
+from mcsim.model.settings import added
+from mcsim.numerics import two_step
+from mcsim.numerics.linalg import cross, standardize, weighted_mean
 from mcsim.numerics.regression import partial_out, regress
 
 Instrument = Literal[
@@ -45,7 +48,7 @@ Instrument = Literal[
 ]
 
 
-class TwoProxyGmm(PanelEstimator):
+class TwoProxyGmm(CriterionEstimator):
     """Two-step GMM that needs no proxy to reveal productivity exactly.
 
     Attributes:
@@ -63,12 +66,13 @@ class TwoProxyGmm(PanelEstimator):
         lagged_instruments: Mismeasured inputs, whose lag replaces them as an instrument.
         covariances: Also estimate those of each input with productivity and with its innovation.
         starts: Searches start from OLS, and from OLS with ever more of the free inputs'
-            elasticities moved to the state. The lowest first-step criterion wins. With the output
-            equation, a solution is passed over if y~ is under half as persistent as at another:
-            that equation also holds where y~ is pure noise.
+            elasticities moved to the state.
         elasticity_bounds, loading_bounds: The compact set of assumption 1, for beta and for
             alpha_omega or phi_1. The paper gives none, so they are our choice. Fits on
             the boundary are counted.
+        selection: `admissible` prefers elasticities from 0 to 1, and ranks minima by their J.
+            `lowest_criterion` takes the lowest of the first step. With the output equation, both
+            pass over a solution whose y~ is under half as persistent as another's.
     """
 
     equations: Literal["output", "proxy", "both"] = "both"
@@ -82,6 +86,9 @@ class TwoProxyGmm(PanelEstimator):
     starts: Count = 4
     elasticity_bounds: tuple[float, float] = (-2.0, 3.0)
     loading_bounds: tuple[float, float] = (-50.0, 50.0)
+    selection: Literal["admissible", "lowest_criterion"] = added(
+        "admissible", before="lowest_criterion"
+    )
 
     def check(self) -> None:
         super().check()
@@ -98,50 +105,28 @@ class TwoProxyGmm(PanelEstimator):
         roles = ["instruments"] * ("outside" in self.instruments)
         require(panel, Panel, "free", "state", *roles, periods=3 if self.lagged_instruments else 2)
         rows = Rows(panel)
-        weight = paired(rows.weight)
-        if self.lagged_instruments:
-            weight *= _previous(lag(rows.weight))
+        weight, inputs = self._usable_pairs(rows), elasticity_names(rows.inputs)
         levels = self._net_of_controls(rows, rows.stack([rows.y, *rows.inputs.values()]))
-        proxy = None
-        if self.equations != "output":
-            regressors = [*rows.state.values(), *map(rows.named, self.proxy_inputs)]
-            proxy = self._net_of_controls(
-                rows, rows.stack([rows.named(self._proxy_name(rows)), *regressors])
-            )
-        drivers = rows.stack(map(rows.column, panel.law_controls.values()))
-        terms, term_names = self._law_terms(list(panel.law_controls))
-        instruments = orthonormal(self._instruments(rows, drivers, weight), weight)
-        moments = Moments(
-            levels, proxy, drivers, terms, instruments, self.equations != "proxy", self.intercept
-        )
-        conditions = len(instruments) * (1 + (self.equations == "both"))
-        if conditions < sum(moments.sizes):
-            raise DataError(
-                f"{conditions} moments cannot identify "
-                f"{sum(moments.sizes)} parameters. Add instruments."
-            )
-
+        moments, rule = self._moments(rows, levels, weight), self._rule(levels, weight)
+        lowest = _minima.LowestCriterion(rule.persistence if rule.overidentified else None)
         fit = two_step.two_step_gmm(
             moments.mean,
             moments.by_firm,
             jax.vmap(moments.start_from)(self._starts(rows, levels)),
-            box=self._box(moments),
-            choose=self._persistent(levels, weight) if self.equations != "proxy" else None,
+            rule if self.selection == "admissible" else lowest,
+            box=(box := self._box(moments)),
         )
-        symbol = "phi" if self.equations == "proxy" else "rho"
-        # Measuring y~ from its mean changes the lower coefficients of a nonlinear law.
-        moved = self.degree > 1 and (self.intercept or len(rows.controls) > 0)
-        law = [
-            f"{'centered_' * (moved and term != str(self.degree))}{symbol}_{term}"
-            for term in term_names
-        ]
-        names = [*elasticity_names(rows.inputs), *law]
-        names += ["rho_0"] * moments.sizes[2] + ["alpha_omega"] * moments.sizes[3]
+        criterion = Criterion.of_gmm(fit, moments.mean, rule.contenders(fit.minima), box)
+        names = [*inputs, *self._law_names(rows)]
+        names += ["rho_0"] * moments.sizes.law_constant + ["alpha_omega"] * moments.sizes.loading
         point, influence = fit.point[: len(names)], fit.influence[: len(names)]
+        # Where the state's elasticities are in doubt, so is the law of motion.
+        doubtful = {name: at for at, name in enumerate(names) if at >= len(rows.free)}
         if self.covariances:
-            values, parts = _covariances(moments, fit, levels, weight)
+            values, parts = covariances(moments, fit, levels, weight)
             names += [f"cov_{shock}_{name}" for shock in ("omega", "xi") for name in rows.inputs]
             point, influence = jnp.append(point, values), jnp.concatenate([influence, parts])
+        beta = moments.split(fit.point).beta
         return PanelFit(
             names,
             point,
@@ -149,13 +134,53 @@ class TwoProxyGmm(PanelEstimator):
             Status.of(singular=fit.singular, not_converged=~fit.converged),
             weight.sum(),
             {
-                "solutions": fit.solutions,
-                "on_boundary": fit.on_boundary,
                 "j_statistic": fit.j_statistic,
+                "admissible": _minima.is_admissible(beta),
+                **_minima.rivals(
+                    fit.minima, fit.statistics, inputs, fit.minima.point[:, : len(beta)]
+                ),
+                **gmm_strength(fit, moments.residuals, moments.instruments, weight, len(beta)),
             },
             {"j": fit.j_p_value},
-            {"productivity": rows.net_output(moments.split(fit.point).beta)},
+            {"productivity": rows.net_output(beta)},
+            limits=self._limits(criterion, doubtful, fit.influence),
         )
+
+    def _usable_pairs(self, rows: Rows) -> Array:
+        weight = paired(rows.weight)
+        return weight * _previous(lag(rows.weight)) if self.lagged_instruments else weight
+
+    def _moments(self, rows: Rows, levels: Array, weight: Array) -> Moments:
+        proxy = None
+        if self.equations != "output":
+            regressors = [*rows.state.values(), *map(rows.named, self.proxy_inputs)]
+            columns = rows.stack([rows.named(self._proxy_name(rows)), *regressors])
+            proxy = self._net_of_controls(rows, columns)
+        drivers = rows.stack(map(rows.column, rows.panel.law_controls.values()))
+        moments = Moments(
+            levels,
+            proxy,
+            drivers,
+            terms=self._law_terms(list(rows.panel.law_controls))[0],
+            instruments=orthonormal(self._instruments(rows, drivers, weight), weight),
+            output_equation=self.equations != "proxy",
+            intercept=self.intercept,
+        )
+        if (conditions := sum(map(len, moments.instruments))) < sum(moments.sizes):
+            raise DataError(
+                f"{conditions} moments cannot identify {sum(moments.sizes)} parameters. "
+                "Add instruments."
+            )
+        return moments
+
+    def _law_names(self, rows: Rows) -> list[str]:
+        symbol = "phi" if self.equations == "proxy" else "rho"
+        # Measuring y~ from its mean changes the lower coefficients of a nonlinear law.
+        moved = self.degree > 1 and (self.intercept or len(rows.controls) > 0)
+        return [
+            f"{'centered_' * (moved and term != str(self.degree))}{symbol}_{term}"
+            for term in self._law_terms(list(rows.panel.law_controls))[1]
+        ]
 
     def _proxy_name(self, rows: Rows) -> str:
         if self.proxy is None:
@@ -222,54 +247,33 @@ class TwoProxyGmm(PanelEstimator):
         return jnp.hstack([(1 - moved) * slopes[:free], slopes[free:] + gained])
 
     def _box(self, moments: Moments) -> tuple[Array, Array]:
-        limits = []
-        for side, open_end in enumerate((-jnp.inf, jnp.inf)):
-            limit = (
-                jnp.full(sum(moments.sizes), open_end)
-                .at[: moments.sizes[0]]
-                .set(self.elasticity_bounds[side])
+        def side(at: int, open_end: float) -> Array:
+            limits = moments.split(jnp.full(sum(moments.sizes), open_end))
+            limits = limits._replace(
+                beta=jnp.full_like(limits.beta, self.elasticity_bounds[at]),
+                loading=jnp.full_like(limits.loading, self.loading_bounds[at]),
             )
-            if self.equations != "output":
-                loading = moments.sizes[0] if self.equations == "proxy" else sum(moments.sizes[:3])
-                limit = limit.at[loading].set(self.loading_bounds[side])
-            limits.append(limit)
-        return limits[0], limits[1]
+            if self.equations == "proxy":
+                limits = limits._replace(law=limits.law.at[0].set(self.loading_bounds[at]))
+            return jnp.concatenate(limits)
 
-    def _persistent(
-        self, levels: Array, weight: Array
-    ) -> Callable[[solvers.Solution], solvers.Solution]:
+        return side(0, -jnp.inf), side(1, jnp.inf)
+
+    def _rule(self, levels: Array, weight: Array) -> _minima.Rule:
         later, earlier = (x - weighted_mean(x, weight) for x in (now(levels), lag(levels)))
         across, within = cross(later, earlier * weight), cross(earlier, earlier * weight)
 
-        def choose(found: solvers.Solution) -> solvers.Solution:
-            a = jnp.hstack([jnp.ones((self.starts, 1)), -found.point[:, : len(levels) - 1]])
-            persistence = ((a @ across) * a).sum(axis=1) / ((a @ within) * a).sum(axis=1)
-            highest = jnp.where(found.converged, persistence, -jnp.inf).max()
-            return solvers.pick(found, persistence < highest / 2, found.value)
+        def elasticities(point: Array) -> Array:
+            return point[: len(levels) - 1]
 
-        return choose
+        def persistence(point: Array) -> Array:
+            a = jnp.append(1.0, -elasticities(point))
+            return a @ across @ a / (a @ within @ a)
+
+        # Only the output equation also holds where y~ is pure noise.
+        return _minima.Rule(elasticities, persistence, overidentified=self.equations != "proxy")
 
 
 def _previous(x: Array) -> Array:
     """Each period's lag, with zeros in the first."""
     return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-1]])
-
-
-def _covariances(
-    moments: Moments, fit: two_step.GmmFit, levels: Array, weight: Array
-) -> tuple[Array, Array]:
-    """Equations 21 and 22. Each is a just-identified further moment, so beta does not move."""
-    share, later = weight / weight.sum(), now(levels)
-    inputs = later[1:] - weighted_mean(later[1:], weight)
-
-    def covariances(point: Array) -> tuple[Array, Array]:
-        omega = later[0] - combine(moments.split(point).beta, later[1:])
-        shocks = jnp.stack([omega, moments.residuals(point)[0]])
-        products = ((shocks - weighted_mean(shocks, weight))[:, None] * inputs).reshape(
-            -1, *weight.shape
-        )
-        values = weighted_mean(products, weight)
-        return values.ravel(), ((products - values) * share).sum(axis=1)
-
-    jacobian, direct = jax.jacfwd(covariances, has_aux=True)(fit.point)
-    return covariances(fit.point)[0], direct + jacobian @ fit.influence
