@@ -95,7 +95,7 @@ def test_infeasible_tsls_matches_linearmodels(extra):
     theirs = IV2SLS(
         y, np.ones(len(y)), np.log(levels(sample, "x")).T, np.transpose(instruments)
     ).fit(cov_type="robust")
-    ours = fit(InfeasibleTsls(), sample)
+    ours = fit(InfeasibleTsls(cluster="firm"), sample)
     np.testing.assert_allclose(values(ours), theirs.params, atol=1e-9, rtol=0)
     np.testing.assert_allclose(values(ours, "std_error"), theirs.std_errors, atol=1e-9, rtol=0)
 

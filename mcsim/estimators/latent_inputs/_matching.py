@@ -4,53 +4,26 @@ Two firms with the same wages and the same expected output have the same product
 of type j has x_k = gamma_k^-1(gamma_j(x_j, z), z).
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mcsim.estimators.latent_inputs import _curves
+from mcsim.estimators.latent_inputs import _curves, _wages
+from mcsim.estimators.latent_inputs._columns import complete, stack_columns
 from mcsim.estimators.latent_inputs._curves import Curve, Firms
+from mcsim.estimators.latent_inputs._errors import Cluster
 from mcsim.model import CrossSection, DataError, Estimator, require
 from mcsim.model.coercion import Count, Positive
+from mcsim.model.settings import added
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import standardize
-from mcsim.numerics.regression import binary_choice, regress
+from mcsim.numerics.regression import binary_choice
 
 _FIRMS_PER_COEFFICIENT = 5
 _LEAST_PROBABILITY = 0.01  # our choice
-
-
-def stack_columns(columns: Iterable[Array], shape: tuple[int, ...] = (1, 1)) -> Array:
-    """Variables on a first axis, as narrow as they allow, with zeros for what is missing."""
-    columns = [jnp.where(jnp.isnan(column), 0.0, column) for column in columns]
-    shape = jnp.broadcast_shapes(shape, *(column.shape for column in columns))
-    return jnp.array([jnp.broadcast_to(column, shape) for column in columns]).reshape(-1, *shape)
-
-
-def complete(data: CrossSection, columns: Iterable[Array]) -> Array:
-    """The firms that have an output and all of these variables."""
-    present = ~jnp.isnan(data.output)
-    for column in columns:
-        present &= ~jnp.isnan(column)
-    return present
-
-
-def impute_wages(data: CrossSection) -> list[Array]:
-    """Fill latent wages from their regression on the demand shifters (appendix C)."""
-    if not data.shifters:
-        return list(data.wages.values())
-    shifters, filled = stack_columns(data.shifters.values(), data.output.shape), []
-    for wage in data.wages.values():
-        known = complete(data, [wage, *data.shifters.values()])
-        target = jnp.where(known, wage, 0.0)
-        fit = regress(target, shifters, weight=known)
-        predictable = complete(data, data.shifters.values()) & ~fit.singular
-        predicted = jnp.where(predictable, target - fit.residual, jnp.nan)
-        filled.append(jnp.where(jnp.isnan(wage), predicted, wage))
-    return filled
 
 
 @dataclass(frozen=True)
@@ -66,6 +39,31 @@ class Matched:
     instruments: Array
     weight: Firms
     diagnostics: dict[str, Array]
+
+
+def _types(data: CrossSection, usable: Array) -> list[Array]:
+    """For each input, the firms that report it and no earlier one."""
+    types = []
+    for x in data.inputs.values():
+        types.append(usable & ~jnp.isnan(x))
+        usable &= jnp.isnan(x)
+    return types
+
+
+def _impute(
+    curves: Sequence[Curve],
+    inputs: Sequence[Firms],
+    types: Sequence[Array],
+    expected: Firms,
+    kept: Array,
+) -> tuple[Array, Array]:
+    """Equation 11, and the count of expected outputs that no input attains."""
+    filled, rootless = [], jnp.zeros(())
+    for curve, x, own in zip(curves, inputs, types, strict=True):
+        imputed, missing = curve.invert(expected)
+        filled.append(jnp.where(kept, jnp.where(own, x, imputed), 0.0))
+        rootless += (missing & kept & ~own).sum(dtype=float)
+    return jnp.stack(filled), rootless
 
 
 class MatchingEstimator(Estimator):
@@ -84,6 +82,10 @@ class MatchingEstimator(Estimator):
             of the firm's type, since only those firms enter its first stage.
         latency: That probability, lambda: the sample share, or a logit on expected output and
             the wages.
+        cluster: `auto` clusters the errors by market if there are 20 or more.
+        latent_wages: `markets` takes a latent wage from the other firms of its market, and from the
+            shifters where they lack one. `shifters` is the paper's way for markets of one firm,
+            which needs the wages' shocks to be uncorrelated.
     """
 
     first_stage: Literal["series", "kernel"] = "series"
@@ -93,6 +95,8 @@ class MatchingEstimator(Estimator):
     outcome: Literal["observed", "expected"] = "observed"
     variance: Literal["corrected", "printed"] = "corrected"
     latency: Literal["constant", "estimated"] = "constant"
+    cluster: Cluster = added("auto", before="firm")
+    latent_wages: Literal["markets", "shifters"] = added("markets", before="shifters")
 
     def match(self, data: CrossSection) -> Matched:
         """Steps 1 and 2. An imputation with no root takes the nearest value that the curve
@@ -101,14 +105,12 @@ class MatchingEstimator(Estimator):
         require(data, CrossSection, "inputs", "wages")
         if len(data.wages) + len(data.instruments) < len(data.inputs):
             raise DataError("it needs at least as many wages and instruments as inputs.")
-        wages = impute_wages(data)
-        unassigned = complete(data, [*wages, *data.instruments.values()])
+        by_market = self.latent_wages == "markets"
+        wages = _wages.from_markets(data) if by_market else _wages.from_shifters(data)
+        usable = complete(data, [*wages, *data.instruments.values()])
         instruments = stack_columns([*wages, *data.instruments.values()])
         y, *inputs = (jnp.where(jnp.isnan(x), 0.0, x) for x in (data.output, *data.inputs.values()))
-        types = []
-        for x in data.inputs.values():
-            types.append(unassigned & ~jnp.isnan(x))
-            unassigned &= jnp.isnan(x)
+        types = _types(data, usable)
         curves = [
             self._curve(data, y, x, own, instruments) for x, own in zip(inputs, types, strict=True)
         ]
@@ -117,12 +119,7 @@ class MatchingEstimator(Estimator):
         kept, expected = typed, jnp.zeros(y.shape)
         for curve, own in zip(curves, types, strict=True):
             kept, expected = kept & curve.usable, jnp.where(own, curve.value, expected)
-        filled, rootless = [], jnp.zeros(())
-        for curve, x, own in zip(curves, inputs, types, strict=True):
-            imputed, missing = curve.invert(expected)
-            filled.append(jnp.where(kept, jnp.where(own, x, imputed), 0.0))
-            rootless += (missing & kept & ~own).sum(dtype=float)
-        x = jnp.stack(filled)
+        x, rootless = _impute(curves, inputs, types, expected, kept)
         # The widest market decided for `auto`. If many are far smaller, that was no sound choice.
         weight = kept.astype(float) * ((self.scope != "auto") | (kept.sum() >= 0.9 * typed.sum()))
         dropped = typed.any(axis=1) & (weight.sum(axis=1) == 0)
@@ -131,17 +128,16 @@ class MatchingEstimator(Estimator):
             "imputations_without_root": rootless,
             "dropped_markets": dropped.sum(),
         }
-        slopes = [curve.slope(at) for curve, at in zip(curves, x, strict=True)]
         return Matched(
-            y,
-            expected,
-            x,
-            slopes,
-            types,
-            instruments[: len(wages)],
-            instruments,
-            weight,
-            diagnostics,
+            output=y,
+            expected_output=expected,
+            inputs=x,
+            slopes=[curve.slope(at) for curve, at in zip(curves, x, strict=True)],
+            types=types,
+            wages=instruments[: len(wages)],
+            instruments=instruments,
+            weight=weight,
+            diagnostics=diagnostics,
         )
 
     def _curve(

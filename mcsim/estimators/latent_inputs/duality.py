@@ -2,16 +2,21 @@
 
 If Cobb-Douglas firms maximise profit, then y = -log alpha_j + x_j + z_j + e for each input. The
 mean gives alpha_j, and a Wald test that both slopes are 1 tests that the inputs are optimal.
+
+An elasticity is then a share of revenue, so it must depend on units: output, and each wage times
+its input, have to be in one currency. The test does not depend on them.
 """
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from mcsim.estimators.latent_inputs._matching import complete, stack_columns
+from mcsim.estimators.latent_inputs._columns import complete, stack_columns
 from mcsim.model import CrossSection, DataError, Estimate, Estimator, Status, require
 from mcsim.numerics.linalg import invert_gram
 from mcsim.numerics.p_values import chisquare_p_value
 from mcsim.numerics.regression import regress
+
+_PLAUSIBLE_TOTAL = 0.05, 1.5
 
 
 class Duality(Estimator):
@@ -39,10 +44,12 @@ class Duality(Estimator):
             too_few, singular = too_few | (count <= 3), singular | fit.singular | degenerate
         p_value = {f"optimality_{name}": chisquare_p_value(w, 2) for name, w in statistics.items()}
         joint = chisquare_p_value(jnp.array(list(statistics.values())).sum(), 2 * len(statistics))
+        total = jnp.array(list(value.values())).sum()
+        plausible = (_PLAUSIBLE_TOTAL[0] < total) & (total < _PLAUSIBLE_TOTAL[1])
         return Estimate(
             value,
             std_error,
             status=Status.of(too_few_observations=too_few, singular=singular),
             p_value={"optimality": joint, **p_value},
-            diagnostics={"observations": (~unused).sum()},
+            diagnostics={"observations": (~unused).sum(), "implausible_shares": ~plausible},
         )

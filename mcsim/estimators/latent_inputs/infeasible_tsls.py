@@ -1,38 +1,26 @@
 """The benchmark of Bang, Gao, Postlewaite and Sieg: 2SLS with no input or wage hidden."""
 
-from collections.abc import Iterable
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from mcsim.estimators.latent_inputs._matching import stack_columns
-from mcsim.model import CrossSection, DataError, Estimate, Estimator, Sample, Status, require
-from mcsim.numerics.regression import Regression, regress
-
-
-def linear_estimate(
-    fit: Regression, residual: Array, inputs: Iterable[str], diagnostics: dict[str, Array]
-) -> Estimate:
-    """alpha_0, alpha_1, ... with robust errors from this residual, and the first-stage F's."""
-    names = [f"alpha_{index}" for index in range(len(fit.coefficients))]
-    std_error = jnp.sqrt(jnp.diagonal(fit.covariance(residual)))
-    strength = {
-        f"first_stage_f_{name}": f for name, f in zip(inputs, fit.first_stage_f, strict=True)
-    }
-    too_few = fit.weight.sum() <= len(fit.instruments)
-    return Estimate(
-        dict(zip(names, fit.coefficients, strict=True)),
-        dict(zip(names, std_error, strict=True)),
-        status=Status.of(too_few_observations=too_few, singular=fit.singular),
-        diagnostics=strength | diagnostics,
-    )
+from mcsim.estimators.latent_inputs._columns import stack_columns
+from mcsim.estimators.latent_inputs._errors import Cluster, linear_estimate
+from mcsim.model import CrossSection, DataError, Estimate, Estimator, Sample, require
+from mcsim.model.settings import added
+from mcsim.numerics.regression import regress
 
 
 class InfeasibleTsls(Estimator):
-    """2SLS on the true inputs and wages, which an econometrician would not all see."""
+    """2SLS on the true inputs and wages, which an econometrician would not all see.
+
+    Attributes:
+        cluster: `auto` clusters the errors by market if there are 20 or more.
+    """
 
     oracle: ClassVar[bool] = True
+    cluster: Cluster = added("auto", before="firm")
 
     def fit(self, data: Sample, key: PRNGKeyArray) -> Estimate:
         observed = data.observed
@@ -43,4 +31,4 @@ class InfeasibleTsls(Estimator):
         wages = [data.latent.get(name, wage) for name, wage in observed.wages.items()]
         instruments = stack_columns([*wages, *observed.instruments.values()])
         fit = regress(observed.output, inputs, instruments=instruments)
-        return linear_estimate(fit, fit.residual, observed.inputs, {})
+        return linear_estimate(fit, inputs, fit.residual, observed.inputs, self.cluster, {})

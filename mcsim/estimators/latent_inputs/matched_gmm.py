@@ -4,16 +4,21 @@ The variance is that of the linear model, with the derivative of F in place of e
 """
 
 from collections.abc import Callable, Mapping
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from mcsim.estimators import _minima
+from mcsim.estimators.latent_inputs._errors import Clusters
 from mcsim.estimators.latent_inputs._matching import Matched, MatchingEstimator
 from mcsim.model import CrossSection, DataError, Estimate, Status
 from mcsim.model.coercion import Count
-from mcsim.numerics import bases, two_step
-from mcsim.numerics.linalg import combine, cross, standardize, whitener
+from mcsim.model.settings import added
+from mcsim.numerics import bases, strength, two_step
+from mcsim.numerics.linalg import combine, cross, invert_gram, standardize, weighted_mean, whitener
+from mcsim.numerics.p_values import chisquare_p_value
 from mcsim.numerics.regression import regress
 
 _CES_CURVATURES = (-1.0, 0.1, 0.7)
@@ -28,19 +33,41 @@ def ces(parameters: Mapping[str, Array], inputs: Mapping[str, Array]) -> Array:
     return parameters["alpha_0"] + parameters["returns"] * aggregate
 
 
+def _in_original_units(point: Array, origin: Array) -> Array:
+    """The parameters of `ces` for the inputs, from those for the inputs less `origin`."""
+    intercept, returns, weight, rho = point
+    gap = -rho * (origin[0] - origin[1])
+    excess = weight * jnp.expm1(gap)
+    intercept += returns * (jnp.log1p(excess) / rho - origin[1])
+    return jnp.stack([intercept, returns, weight * jnp.exp(gap) / (1 + excess), rho])
+
+
+def _j_test(jacobian: Array, scores: Array) -> Array:
+    """The p-value that the weights of these clusters would give, after one linear step."""
+    root, rank = whitener(scores @ scores.T)
+    moments, slopes = root @ scores.sum(axis=1), root @ jacobian
+    left = moments - slopes @ invert_gram(slopes.T @ slopes)[0] @ (slopes.T @ moments)
+    return chisquare_p_value(left @ left, rank - jacobian.shape[1])
+
+
 class MatchedGmm(MatchingEstimator):
     """Two-step GMM for a nonlinear outcome, CES by default, after imputing latent inputs.
 
     Attributes:
         function: F(parameters, inputs), both by name. By default the CES function.
         start: Where the search starts, for a function of your own. For CES it starts from
-            matched TSLS with three curvatures, and the lowest criterion wins.
+            matched TSLS with three curvatures. `weight` and `alpha_0` must depend on the inputs'
+            units, and `returns` and `rho` do not.
         instrument_degree: The instruments are a polynomial of this degree in the wages.
+        selection: Among the minima, as for `two_proxy_gmm`.
     """
 
     function: Callable[[Mapping[str, Array], Mapping[str, Array]], Array] | None = None
     start: dict[str, float] | None = None
     instrument_degree: Count = 2
+    selection: Literal["admissible", "lowest_criterion"] = added(
+        "admissible", before="lowest_criterion"
+    )
 
     def check(self) -> None:
         if (self.function is None) != (self.start is None):
@@ -57,8 +84,12 @@ class MatchedGmm(MatchingEstimator):
 
     def fit(self, data: CrossSection, key: PRNGKeyArray) -> Estimate:
         matched = self.match(data)
-        names, starts = self._starts(matched)
-        z = self._instruments(matched)
+        share = matched.weight / matched.weight.sum()
+        # In other units the weight of a CES function can lie very near 0 or 1, so it is fitted to
+        # the inputs' deviations from their means.
+        origin = weighted_mean(matched.inputs, share) * (self.function is None)
+        x = (matched.inputs - origin) * (share > 0)
+        (names, starts), z = self._starts(matched, x), self._instruments(matched)
         if len(z) < len(names):
             raise DataError(
                 f"{len(z)} instruments cannot identify {names}. Raise instrument_degree."
@@ -72,44 +103,74 @@ class MatchedGmm(MatchingEstimator):
             return (self.function or ces)(*named)
 
         def residual(point: Array) -> Array:
-            return (self.dependent(matched) - predict(point, matched.inputs)) * matched.weight
+            return jnp.where(share > 0, self.dependent(matched) - predict(point, x), 0.0)
 
-        def by_firm(point: Array) -> Array:
-            elasticities = jax.grad(lambda x: predict(point, x).sum())(matched.inputs)
-            noisy = residual(point) + self.first_stage_noise(matched, elasticities)
-            return (z * noisy).reshape(len(z), -1)
+        def elasticities(point: Array) -> Array:
+            return jax.grad(lambda x: predict(point, x).sum())(x)
 
+        def scores(point: Array, within: int | None = None) -> Array:
+            noisy = residual(point) + self.first_stage_noise(matched, elasticities(point))
+            return strength.by_cluster(z, noisy * share, within)
+
+        def reported(point: Array) -> Array:
+            return point if self.function else _in_original_units(point, origin.ravel())
+
+        rule = _minima.Rule(lambda point: weighted_mean(elasticities(point), share).ravel())
+        # The weights are by firm in any case: few markets would estimate them poorly.
         fit = two_step.two_step_gmm(
-            lambda point: cross(z, residual(point)[None])[:, 0], by_firm, starts
+            lambda point: cross(z, (residual(point) * share)[None])[:, 0],
+            scores,
+            starts,
+            rule if self.selection == "admissible" else _minima.LowestCriterion(),
         )
+        clusters = Clusters.of(self.cluster, matched.weight)
+        influence, j_p_value = fit.influence, fit.j_p_value
+        if clusters.within is not None:
+            influence = influence.reshape(-1, *share.shape).sum(axis=-1)
+            j_p_value = _j_test(fit.jacobian, scores(fit.point, clusters.within))
+        statistics = strength.conditional_f(
+            fit.jacobian,
+            fit.root,
+            lambda direction: [jax.jvp(residual, (fit.point,), (direction,))[1]],
+            *([z], share, len(names), clusters.within),
+        )
+        errors = clusters.std_error(jax.jacfwd(reported)(fit.point) @ influence)
+        ends = jax.vmap(reported)(fit.minima.point)
         return Estimate(
-            dict(zip(names, fit.point, strict=True)),
-            dict(zip(names, two_step.std_error(fit.influence), strict=True)),
+            dict(zip(names, ends[0], strict=True)),
+            dict(zip(names, errors, strict=True)),
             status=Status.of(
-                too_few_observations=matched.weight.sum() <= len(z),
+                too_few_observations=clusters.number <= len(z),
                 singular=fit.singular,
                 not_converged=~fit.converged,
             ),
-            p_value={"j": fit.j_p_value},
-            diagnostics={"solutions": fit.solutions, **matched.diagnostics},
+            df=clusters.df(len(names)),
+            p_value={"j": j_p_value},
+            diagnostics={
+                "admissible": _minima.is_admissible(rule.elasticities(fit.point)),
+                **_minima.rivals(fit.minima, fit.statistics, names, ends),
+                **strength.diagnostics(statistics),
+                "clusters": clusters.number,
+                **matched.diagnostics,
+            },
         )
 
-    def _starts(self, matched: Matched) -> tuple[list[str], Array]:
+    def _starts(self, matched: Matched, x: Array) -> tuple[list[str], Array]:
         if self.start is not None:
             return list(self.start), jnp.array([list(self.start.values())])
         if len(matched.inputs) != 2:
             raise DataError("the CES function takes two inputs. Give your own `function`.")
         intercept, first, second = regress(
-            matched.output, matched.inputs, instruments=matched.instruments, weight=matched.weight
+            matched.output, x, instruments=matched.instruments, weight=matched.weight
         ).coefficients
         weight = jnp.clip(first / (first + second), 0.05, 0.95)
         starts = [[intercept, first + second, weight, rho] for rho in _CES_CURVATURES]
         return ["alpha_0", "returns", "weight", "rho"], jnp.array(starts)
 
     def _instruments(self, matched: Matched) -> Array:
-        """Orthonormal, and divided by the number of firms."""
+        """Orthonormal over the firms."""
         share = matched.weight / matched.weight.sum()
         z = jnp.broadcast_to(matched.instruments, (len(matched.instruments), *share.shape))
         z, wages = standardize(z, share)[0], len(matched.wages)
         z = jnp.concatenate([bases.polynomial(z[:wages], self.instrument_degree), z[wages:]])
-        return combine(whitener(cross(z, z * share))[0], z) * share
+        return combine(whitener(cross(z, z * share))[0], z)

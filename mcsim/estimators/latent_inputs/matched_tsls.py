@@ -8,8 +8,8 @@ any further instruments. The variance is that of Theorem 2, by default with a mi
 
 from jaxtyping import PRNGKeyArray
 
+from mcsim.estimators.latent_inputs._errors import linear_estimate
 from mcsim.estimators.latent_inputs._matching import MatchingEstimator
-from mcsim.estimators.latent_inputs.infeasible_tsls import linear_estimate
 from mcsim.model import CrossSection, Estimate
 from mcsim.numerics.regression import regress
 
@@ -26,4 +26,6 @@ class MatchedTsls(MatchingEstimator):
             weight=matched.weight,
         )
         residual = fit.residual + self.first_stage_noise(matched, fit.coefficients[1:])
-        return linear_estimate(fit, residual, data.inputs, matched.diagnostics)
+        return linear_estimate(
+            fit, matched.inputs, residual, data.inputs, self.cluster, matched.diagnostics
+        )
