@@ -95,7 +95,7 @@ def studies(folder):
         warm(
             f"Li's estimator, {n:,} firms",
             f"designs.RandomCoefficients(n={n})",
-            "estimators.Terc()",
+            "estimators.Terc(index='inputs')",
             200,
         )
 

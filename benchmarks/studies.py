@@ -69,7 +69,10 @@ def bgps_cell(markets, firms):
     return Cell(
         f"{markets} x {firms}",
         designs.LatentInputs(markets=markets, firms=firms),
-        {"tsls": estimators.InfeasibleTsls(), "matched_tsls": estimators.MatchedTsls()},
+        {
+            "tsls": estimators.InfeasibleTsls(cluster="firm"),
+            "matched_tsls": estimators.MatchedTsls(cluster="firm"),
+        },
         bgps,
         translate,
         lambda fits, theirs: (list(map(_estimates_and_errors, fits)), theirs),
@@ -92,6 +95,7 @@ def hhs_cell(n, degree):
         instruments=("log_investment", "investment", "inputs", "next_state", "proxy_powers"),
         elasticity_bounds=(0, 1),
         loading_bounds=(1, 10),
+        interval="wald",
     )
     return Cell(
         f"n={n}, P={degree}",
@@ -144,7 +148,7 @@ def li_cell():
         ours = np.append(fits[0].variables["estimate"][1], responses.transpose(2, 0, 1))
         return ours, np.append(*theirs)
 
-    methods = {"terc": estimators.Terc()}
+    methods = {"terc": estimators.Terc(index="inputs")}
     return Cell(
         "n=1000",
         designs.RandomCoefficients(),
@@ -162,7 +166,7 @@ def demirer_cell():
     return Cell(
         "51 x 51 grid",
         designs.LumpyInvestment(),
-        {"imperfect_proxy": estimators.ImperfectProxy()},
+        {"imperfect_proxy": estimators.ImperfectProxy(period_effects=False, folds="halves")},
         demirer,
         lambda sample: _by_period(sample.observed),
         lambda fits, theirs: ((fits[0].variables["rejected"][1] != theirs).mean(), 0.0),
@@ -174,7 +178,11 @@ def acf_cell():
     return Cell(
         "n=1000",
         designs.LaborTiming(),
-        {"acf": estimators.AckerbergCavesFrazer(first_stage_degree=1, law_degree=1)},
+        {
+            "acf": estimators.AckerbergCavesFrazer(
+                first_stage_degree=1, law_degree=1, interval="wald"
+            )
+        },
         acf,
         lambda sample: {"y": sample.observed.output} | sample.observed.columns(),
         lambda fits, theirs: (_estimates_and_errors(fits[0]), theirs),

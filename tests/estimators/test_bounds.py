@@ -52,7 +52,9 @@ def test_each_group_is_divided_by_its_own_propensity():
 
 def test_the_moments_and_the_set_match_numpy(sample):
     cell = demirer_cell()
-    _, means = ImperfectProxy(grid=FAR).moment_means(sample.observed)
+    _, means = ImperfectProxy(grid=FAR, period_effects=False, folds="halves").moment_means(
+        sample.observed
+    )
     expected = np.array([1, -0.6, -0.6]) @ demirer.scores(cell.translate(sample)).mean(axis=-1)
     np.testing.assert_allclose(means.ravel(), expected, atol=1e-8)
     assert cell.largest_gap(seed=1) < 0.005
@@ -134,7 +136,7 @@ def test_materials_serve_as_the_proxy_and_as_an_input(sample):
 
 @pytest.mark.monte_carlo
 def test_olley_pakes_is_right_only_under_the_perfect_proxy():
-    method = {"op": OlleyPakes(first_stage_degree=3, selection="largest_state")}
+    method = {"op": OlleyPakes(first_stage_degree=3, selection="largest_state", interval="wald")}
     perfect = summary_of(LumpyInvestment(variant="perfect"), method, 100)
     assert_unbiased(perfect)
     assert_rate(perfect["coverage"], 100, 0.95)

@@ -13,10 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from mcsim.estimators._panel import Column, Rows, elasticity_names, lag, paired, refuse_controls
+from mcsim.estimators._panel import (
+    Column,
+    Rows,
+    elasticity_names,
+    lag,
+    paired,
+    period_mean,
+    refuse_controls,
+)
+from mcsim.estimators.bounds._folds import dealt_out
 from mcsim.estimators.bounds._inequalities import Inequalities
 from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, Fraction
+from mcsim.model.settings import added
 from mcsim.numerics import bases
 from mcsim.numerics.inequalities import InequalityTest
 from mcsim.numerics.linalg import cross, invert_gram, standardize
@@ -51,6 +61,11 @@ class ImperfectProxy(Estimator):
         function: f(parameters, inputs), both by name, in place of Cobb-Douglas (section 5.4).
         grid: The values of each parameter; by default even steps from 0 to 1. For a function of
             your own, its keys name the parameters.
+        period_effects: Measure output, inputs, the state and the proxy from their period's mean,
+            so that year effects do not pass for productivity. Cutoffs and edges that you give stay
+            in the data's units.
+        folds: `balanced` deals the firms out by their size, so their order does not matter.
+            `halves` cuts the panel in two.
     """
 
     proxy: Literal["auto", "investment", "materials"] = "auto"
@@ -67,6 +82,8 @@ class ImperfectProxy(Estimator):
     constant_returns: bool = False
     function: Callable[[Mapping[str, Array], Mapping[str, Array]], Array] | None = None
     grid: dict[str, tuple[float, ...]] | None = eqx.field(default=None, static=True)
+    period_effects: bool = added(True, before=False)
+    folds: Literal["balanced", "halves"] = added("balanced", before="halves")
 
     def check(self) -> None:
         if not self.moments or not self.timing or self.cutoffs == ():
@@ -86,7 +103,7 @@ class ImperfectProxy(Estimator):
             return InequalityTest(scores, self.level, self.draws, self.steps == 2, key)
 
         if self._is_linear:
-            shared = test(inequalities.mean(rows.stack([rows.y, *rows.inputs.values()])))
+            shared = test(inequalities.mean(self._levels(rows)))
             accepted = shared.accepts_all(jax.vmap(self._contrast)(_points(grid)))
 
         def accepts(theta: Array) -> Array:
@@ -114,7 +131,7 @@ class ImperfectProxy(Estimator):
         rows, inequalities, _ = self._prepare(data)
         grid = self._grid(rows)
         if self._is_linear:
-            means = inequalities.mean(rows.stack([rows.y, *rows.inputs.values()])).mean(axis=-1)
+            means = inequalities.mean(self._levels(rows)).mean(axis=-1)
             surface = jax.vmap(self._contrast)(_points(grid)) @ means
         else:
             surface = jax.lax.map(
@@ -125,6 +142,14 @@ class ImperfectProxy(Estimator):
     @property
     def _is_linear(self) -> bool:
         return self.function is None and set(self.moments) == {"mean"}
+
+    def _centered(self, rows: Rows, values: Array) -> Array:
+        if not self.period_effects:
+            return values
+        return (values - period_mean(values, rows.weight)) * rows.weight
+
+    def _levels(self, rows: Rows) -> Array:
+        return self._centered(rows, rows.stack([rows.y, *rows.inputs.values()]))
 
     def _contrast(self, theta: Array) -> Array:
         """The weights of (y, inputs) in m."""
@@ -139,7 +164,7 @@ class ImperfectProxy(Estimator):
         return jnp.where(rows.weight > 0, rows.y - fitted, 0.0)
 
     def _scores(self, rows: Rows, inequalities: Inequalities, theta: Array) -> Array:
-        m = self._residual(rows, theta)
+        m = self._centered(rows, self._residual(rows, theta))
         sets = {
             "mean": lambda m: inequalities.mean(m[None])[0],
             "dominance": inequalities.dominance,
@@ -168,32 +193,14 @@ class ImperfectProxy(Estimator):
 
     def _prepare(self, panel: Panel) -> tuple[Rows, Inequalities, Array]:
         require(panel, Panel, "state", periods=self.period_blocks + 1)
-        refuse_controls(panel, "To compare within periods, set period_blocks.")
-        rows = Rows(panel)
-        weight, state = paired(rows.weight), lag(rows.stack(rows.state.values()))
-        proxy, kept = lag(self._proxy(rows)), weight.ravel() > 0
-        cutoffs = jnp.asarray(self.cutoffs)
-        if isinstance(self.cutoffs, int):
-            # Where many firms do not invest, the first cutoff sets them apart from all others.
-            at_least = (proxy <= jnp.where(weight > 0, proxy, jnp.inf).min()).mean(
-                where=weight > 0, dtype=float
-            )
-            levels = jnp.linspace(
-                jnp.clip(at_least - 1 / weight.sum(), 0.1, 0.9), 0.9, self.cutoffs
-            )
-            cutoffs = quantiles(proxy.ravel(), kept, levels)
-        edges = jnp.sort(jnp.asarray(self.state_bins).ravel())
-        if isinstance(self.state_bins, int):
-            edges = quantiles(
-                state[0].ravel(), kept, np.arange(1, self.state_bins) / self.state_bins
-            )
-        bins = (state[0] > edges[:, None, None]).sum(axis=0)
-        blocks = (np.arange(len(weight)) * self.period_blocks // len(weight))[:, None]
-        cells = (
-            jnp.arange((len(edges) + 1) * self.period_blocks)[:, None, None]
-            == bins * self.period_blocks + blocks
+        refuse_controls(panel, "It allows for period effects itself.")
+        rows = Rows(dealt_out(panel) if self.folds == "balanced" else panel)
+        weight, levels = paired(rows.weight), rows.stack(rows.state.values())
+        state, proxy = lag(self._centered(rows, levels)), lag(self._proxy(rows))
+        cutoffs = self._cutoffs(proxy, weight)
+        cells = self._cells(
+            state[0] if isinstance(self.state_bins, int) else lag(levels[0]), weight
         )
-
         basis = bases.polynomial(standardize(state, weight)[0], self.nuisance_degree)
         high = (proxy > cutoffs[:, None, None]).astype(float)
         above = (high * weight).sum(axis=(1, 2))
@@ -210,13 +217,38 @@ class ImperfectProxy(Estimator):
         )
         return rows, inequalities, jnp.where(finite, status, Status.NOT_FINITE.value)
 
+    def _cutoffs(self, proxy: Array, weight: Array) -> Array:
+        if not isinstance(self.cutoffs, int):
+            return jnp.asarray(self.cutoffs)
+        # Where many firms do not invest, the first cutoff sets them apart from all others.
+        lowest = jnp.where(weight > 0, proxy, jnp.inf).min()
+        first = (proxy <= lowest).mean(where=weight > 0, dtype=float) - 1 / weight.sum()
+        levels = jnp.linspace(jnp.clip(first, 0.1, 0.9), 0.9, self.cutoffs)
+        return quantiles(proxy.ravel(), weight.ravel() > 0, levels)
+
+    def _cells(self, state: Array, weight: Array) -> Array:
+        """An indicator for each bin of the state in each block of periods."""
+        edges = jnp.sort(jnp.asarray(self.state_bins).ravel())
+        if isinstance(self.state_bins, int):
+            levels = np.arange(1, self.state_bins) / self.state_bins
+            edges = quantiles(state.ravel(), weight.ravel() > 0, levels)
+        bins = (state > edges[:, None, None]).sum(axis=0)
+        blocks = (np.arange(len(weight)) * self.period_blocks // len(weight))[:, None]
+        cells = jnp.arange((len(edges) + 1) * self.period_blocks)[:, None, None]
+        return cells == bins * self.period_blocks + blocks
+
     def _proxy(self, rows: Rows) -> Column:
         state, investment = rows.stack(rows.state.values()), rows.panel.investment
+        is_relative = self.period_effects and isinstance(self.cutoffs, int)
         if self.proxy == "investment" or (self.proxy == "auto" and investment is not None):
-            return rows.investment() * jnp.exp(-state[0])
+            rate = rows.investment() * jnp.exp(-state[0])
+            usual = period_mean(jnp.abs(rate), rows.weight)
+            return rate / jnp.where(usual > 0, usual, 1) if is_relative else rate
         if not rows.proxy:
             raise DataError("it needs the role 'investment' or 'proxy', which these data lack.")
-        return partial_out(next(iter(rows.proxy.values()))[None], state, rows.weight)[0]
+        columns = jnp.concatenate([next(iter(rows.proxy.values()))[None], state])
+        columns = self._centered(rows, columns) if is_relative else columns
+        return partial_out(columns[:1], columns[1:], rows.weight)[0]
 
 
 def _shape(grid: Grid) -> tuple[int, ...]:

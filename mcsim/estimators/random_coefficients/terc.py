@@ -14,14 +14,25 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from mcsim.estimators._panel import Rows, elasticity_names, refuse_controls
+from mcsim.estimators._panel import (
+    Rows,
+    elasticity_names,
+    linear_strength,
+    period_mean,
+    refuse_controls,
+)
+from mcsim.estimators.random_coefficients._steps import (
+    Firms,
+    by_derivative,
+    by_inversion,
+    control_variable,
+)
 from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, CountOrZero, Fraction
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import (
-    COLLINEAR,
     cross,
     join,
     solve_redundant,
@@ -31,17 +42,7 @@ from mcsim.numerics.linalg import (
 )
 from mcsim.numerics.sorting import Ranking, quantiles
 
-Firms = Float[Array, "variables firms"]
-
-_EIGENVALUE_FLOOR = 0.25  # as a share of the average conditional variance (our choice)
-
-
-def control_variable(x: Ranking, basis: Firms, projection: Firms, weight: Array) -> Array:
-    """Step 1 in O(n log n): q_i'(Q'Q)^+ sum_j q_j 1{x_j <= x_i}, clipped to [0, 1].
-
-    `projection` is (Q'Q)^+ q_i. In the order of x the sum is a cumulative one.
-    """
-    return jnp.clip((x.sums_up_to(basis * weight) * projection).sum(axis=0), 0, 1)
+_FIRMS_PER_COLUMN = 2
 
 
 class Terc(Estimator):
@@ -50,7 +51,9 @@ class Terc(Estimator):
     Attributes:
         basis: A spline has its knot at the median. Its form in several variables is our choice.
         degree: The degree of the basis in every step.
-        index: W: the time means of the inputs, or of the instruments as well (appendix B).
+        index: W: the time means of the inputs, or of the instruments as well (appendix B). Given
+            the mean inputs alone, prices are not exogenous. `auto` takes both if there are two
+            firms for each column of the second step.
         form: Read the coefficients off the regression (4.6), or invert E[xx' | V, W] (4.5).
         subsamples: If above zero, intervals come from this many subsamples of firms.
         subsample_power: A subsample has n to this power firms (our choice).
@@ -59,7 +62,7 @@ class Terc(Estimator):
 
     basis: Literal["spline", "polynomial"] = "spline"
     degree: Count = 2
-    index: Literal["inputs", "inputs_and_instruments"] = "inputs"
+    index: Literal["auto", "inputs", "inputs_and_instruments"] = "auto"
     form: Literal["derivative", "inversion"] = "derivative"
     subsamples: CountOrZero = 0
     subsample_power: Fraction = eqx.field(default=0.9, static=True)
@@ -80,10 +83,16 @@ class Terc(Estimator):
         if len(data.instruments) < len(data.free) + len(data.state):
             raise DataError("it needs at least as many instruments as inputs.")
         names = ["intercept", *elasticity_names([*data.free, *data.state])]
-        average, response, weight, status = self._fit(data, "panel")
-        std_error, interval, diagnostics = {}, {}, {"observations": weight.sum()}
+        wide = self._controls_for_instruments(data)
+        average, response, weight, status = self._fit(data, wide, "panel")
+        std_error, interval = {}, {}
+        diagnostics = {"observations": weight.sum(), **_strength(Rows(data), weight)}
+        if self.index == "auto":
+            diagnostics["index_without_instruments"] = jnp.array(not wide)
         if self.subsamples:
-            errors, limits, diagnostics["failed_resamples"] = self._subsample(data, average, key)
+            errors, limits, diagnostics["failed_resamples"] = self._subsample(
+                data, wide, average, key
+            )
             std_error = dict(zip(names, errors, strict=True))
             interval = {name: (low, high) for name, (low, high) in zip(names, limits, strict=True)}
         return Estimate(
@@ -95,6 +104,18 @@ class Terc(Estimator):
             fitted={f"lar_{name}": values.T for name, values in zip(names, response, strict=True)},
             fitted_mask=weight.T > 0,
         )
+
+    def _columns(self, inputs: int, summarized: int) -> int:
+        """Those of the second step."""
+        variables = jax.ShapeDtypeStruct((inputs + summarized, 1), float)
+        return len(jax.eval_shape(self._expand, variables)) * (1 + inputs)
+
+    def _controls_for_instruments(self, panel: Panel) -> bool:
+        if self.index != "auto":
+            return self.index == "inputs_and_instruments"
+        inputs = len(panel.free) + len(panel.state)
+        columns = self._columns(inputs, inputs + len(panel.instruments))
+        return len(panel.output) >= _FIRMS_PER_COLUMN * columns
 
     def _center(self, variables: Firms, weight: Array) -> Firms:
         standard = standardize(variables, weight)[0]
@@ -109,7 +130,7 @@ class Terc(Estimator):
             join(*centered), self.degree
         )
 
-    def _fit(self, panel: Panel, what: str) -> tuple[Array, Array, Array, Array]:
+    def _fit(self, panel: Panel, wide: bool, what: str) -> tuple[Array, Array, Array, Array]:
         rows = Rows(panel)
         x, z = (
             rows.stack(rows.inputs.values()),
@@ -117,10 +138,11 @@ class Terc(Estimator):
         )
         periods = rows.weight.sum(axis=0)
         weight = rows.weight * (periods > 1)
-        summarized = x if self.index == "inputs" else jnp.concatenate([x, z])
+        summarized = jnp.concatenate([x, z]) if wide else x
+        # Firms that are seen in different periods must not differ by those periods' means.
+        summarized -= period_mean(summarized, weight)
         index = (summarized * weight).sum(axis=1) / jnp.maximum(periods, 1)
-        controls = jax.eval_shape(self._expand, x[:, 0], index)
-        columns = len(controls) * (1 + len(x))
+        columns = self._columns(len(x), len(index))
         if len(periods) < columns:
             raise DataError(
                 f"its second step has {columns} columns in each period, and the {what} has only "
@@ -158,7 +180,7 @@ class Terc(Estimator):
         )
         p = self._expand(self._center(controls, weight), index)
         standard, center, scale = standardize(x, weight)
-        second_step = _by_derivative if self.form == "derivative" else _by_inversion
+        second_step = by_derivative if self.form == "derivative" else by_inversion
         standard_coefficients, identified = second_step(y, with_constant(standard), p, weight)
         slopes = standard_coefficients[1:] / scale[:, None]
         coefficients = jnp.vstack([standard_coefficients[0] - center @ slopes, slopes]) * weight
@@ -170,7 +192,7 @@ class Terc(Estimator):
         return response, coefficients.sum(axis=1), identified & varied
 
     def _subsample(
-        self, panel: Panel, average: Array, key: PRNGKeyArray
+        self, panel: Panel, wide: bool, average: Array, key: PRNGKeyArray
     ) -> tuple[Array, Array, Array]:
         """Errors, limits and failures, at the root-n rate with a finite-population correction."""
         firms = len(panel.output)
@@ -179,7 +201,7 @@ class Terc(Estimator):
         def refit(key: PRNGKeyArray) -> tuple[Array, Array]:
             chosen = jax.random.permutation(key, firms)[:size]
             point, _, _, status = self._fit(
-                jax.tree.map(lambda column: column[chosen], panel), "subsample"
+                jax.tree.map(lambda column: column[chosen], panel), wide, "subsample"
             )
             return point, (status == Status.OK) & jnp.isfinite(point).all()
 
@@ -193,38 +215,11 @@ class Terc(Estimator):
         )
 
 
-def _by_derivative(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, Array]:
-    design = (x[:, None] * (p * weight)).reshape(-1, len(y))
-    gram = cross(design, design)
-    # The basis may be redundant. What matters is that the average coefficient is estimable.
-    averages = jnp.kron(jnp.eye(len(x)), (p @ weight)[:, None])
-    solved = solve_redundant(gram, jnp.column_stack([design @ y, averages]))
-    unexplained = jnp.abs(gram @ solved[:, 1:] - averages).max() / weight.sum()
-    return solved[:, 0].reshape(len(x), -1) @ p, unexplained < 1e-4
-
-
-def _by_inversion(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, Array]:
-    """E[xx' | V, W]^-1 E[xy | V, W], with the constant's block of the inverse taken first.
-
-    That leaves conditional covariances, which a series fits far better than raw moments. Where
-    they still come out nearly singular, a floor pulls the slopes towards their pooled value.
-    """
-
-    def expected(values: Firms) -> Firms:
-        return solve_redundant(cross(p, p * weight), cross(p * weight, values)).T @ p
-
-    levels = jnp.vstack([x[1:], y])
-    means = expected(levels)
-    left = (levels - means) * weight
-    root, rank = whitener(cross(left[:-1], left[:-1]) / weight.sum())
-    white = root @ left[:-1]
-    pooled = white @ left[-1] / weight.sum()
-    products = white[:, None] * jnp.vstack([white, left[-1] - pooled @ white])
-    moments = expected(products.reshape(-1, len(y))).T.reshape(len(y), len(white), -1)
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(moments[..., :-1]))
-    rotated = jnp.einsum("nij,ni->nj", vectors, moments[..., -1]) / jnp.maximum(
-        values, _EIGENVALUE_FLOOR
-    )
-    slopes = root.T @ (pooled[:, None] + jnp.einsum("nij,nj->in", vectors, rotated))
-    varies = ((left[:-1] ** 2).sum(axis=1) > COLLINEAR * weight.sum()).all() & (rank == len(white))
-    return jnp.vstack([means[-1] - (slopes * means[:-1]).sum(axis=0), slopes]), varies
+def _strength(rows: Rows, weight: Array) -> dict[str, Array]:
+    """That of a linear first step within firms and periods: the variation that W leaves."""
+    z = rows.stack(map(rows.column, rows.panel.instruments.values()))
+    columns = jnp.concatenate([rows.stack(rows.inputs.values()), z])
+    columns -= period_mean(columns, weight)
+    columns -= (columns * weight).sum(axis=1, keepdims=True) / jnp.maximum(weight.sum(axis=0), 1)
+    inputs = len(rows.inputs)
+    return linear_strength(columns[:inputs], columns[inputs:], weight, inputs)
