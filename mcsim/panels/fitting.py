@@ -1,8 +1,7 @@
 """`mcsim.fit`: an estimator on a frame, through the code that the simulations use."""
 
 import dataclasses
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -22,26 +21,12 @@ from mcsim.model import (
 )
 from mcsim.model.coercion import coerce
 from mcsim.model.description import rebuild
-from mcsim.model.layout import GRID_PREFIX
+from mcsim.panels.cautions import cautions, flagged
 from mcsim.panels.results import FitResult
 from mcsim.panels.shaping import Roles, Shaped, as_cross_section, as_panel, pick_columns
 from mcsim.study.options import Seed
 
 Names = str | Sequence[str]
-
-_ADVICE = {
-    Status.NOT_CONVERGED: "The search did not converge. Try a lower degree, or more starts.",
-    Status.SINGULAR: (
-        "The model is not identified on these data: a variable "
-        "is constant, or collinear with others."
-    ),
-    Status.TOO_FEW_OBSERVATIONS: (
-        "Too few rows are usable. Small markets need scope=pooled, lags need consecutive "
-        "periods, and an exit correction needs exits."
-    ),
-    Status.NOT_FINITE: "An estimate is not a finite number.",
-}
-_IMPLAUSIBLE_LOG = 60
 
 
 @standard_numbers()
@@ -144,7 +129,7 @@ def _plain_result(method: AnyEstimator, single: SingleFit, frame: pd.DataFrame) 
         rows=len(frame),
         firms=len(frame),
         dropped={},
-        warnings=[] if succeeded else [single.status.label],
+        warnings=list(flagged(method, diagnostics)) if succeeded else [single.status.label],
         productivity=None,
         data=frame,
     )
@@ -189,7 +174,7 @@ def _result(
         rows=len(index),
         firms=len(data.output),
         dropped=dropped,
-        warnings=[*shaped.notes, *_warnings(single, shaped, columns)],
+        warnings=[*shaped.notes, *cautions(method, single, shaped, columns)],
         productivity=productivity,
         data=data,
         _fitted_productivity=fitted,
@@ -204,66 +189,3 @@ def _why_unused(method: AnyEstimator, data: object) -> str:
     return (
         "the firm lacks the other periods that the method needs (the row may still serve as a lag)"
     )
-
-
-def _warnings(single: SingleFit, shaped: Shaped, columns: dict[str, str]) -> Iterator[str]:
-    found = single.named("diagnostics")
-    if np.nanmax(np.abs(shaped.data.output)) > _IMPLAUSIBLE_LOG:
-        yield "Output looks like a level, not a log. If it is one, use --log."
-    if single.status != Status.OK:
-        yield _ADVICE.get(single.status, single.status.label)
-        return
-    if found.get("solutions", 1) > 1:
-        other = {column: found.get(f"alternative_{name}") for name, column in columns.items()}
-        listed = ", ".join(
-            f"{column} = {value:.4f}" for column, value in other.items() if value is not None
-        )
-        roots = f", {found['roots']:.0f} of them exact" if "roots" in found else ""
-        yield f"The search found {found['solutions']:.0f} solutions{roots}." + (
-            f" The runner-up is {listed}." if listed else ""
-        )
-    if found.get("on_boundary"):
-        yield (
-            "The estimate lies on the boundary of the range searched, so its errors are not valid."
-        )
-    if any(map(math.isnan, single.named("std_error").values())):
-        cause = (
-            "the moments have no exact root"
-            if found.get("roots") == 0
-            else "they could not be computed"
-        )
-        yield f"Some standard errors are missing: {cause}."
-    if failed := found.get("failed_resamples"):
-        yield f"{failed:.0f} resamples failed and are left out of the standard errors."
-    if irregular := shaped.kept.sum() - found.get("admissible_rows", shaped.kept.sum()):
-        yield (
-            f"In {irregular:,.0f} rows a fitted elasticity is not positive. "
-            "The averages of sigma and technical_bias leave such rows out."
-        )
-    if found.get("monotone_share", 1) < 1:
-        yield (
-            f"The fitted output falls with productivity in "
-            f"{1 - found['monotone_share']:.2%} of the rows."
-        )
-    if "rejected" in single.variables:
-        yield from _set_warnings(single, columns)
-
-
-def _set_warnings(single: SingleFit, columns: dict[str, str]) -> Iterator[str]:
-    labels, rejected = single.variables["rejected"]
-    if rejected.all():
-        yield (
-            "Every point of the grid is rejected: the model does "
-            "not hold, or the set lies off the grid."
-        )
-    grid = {name.removeprefix(GRID_PREFIX): points for name, points in labels.items()}
-    lower, upper = single.named("lower"), single.named("upper")
-    if open_ended := [
-        columns.get(n, n)
-        for n, points in grid.items()
-        if lower[n] == min(points) or upper[n] == max(points)
-    ]:
-        yield (
-            f"The set reaches the edge of the grid for {', '.join(open_ended)}; "
-            f"a limit there is the grid's, not a bound."
-        )

@@ -16,7 +16,15 @@ from mcsim.study.plan import make_plan
 from mcsim.study.sweep import Cell
 from tests.toys import as_frame, fit, sample_of, values
 
-ROLES = {"id": "firm", "time": "year", "output": "output", "free": "l", "state": "k", "proxy": "m"}
+ROLES = {
+    "id": "firm",
+    "time": "year",
+    "output": "output",
+    "free": ["l", "h"],
+    "state": "k",
+    "proxy": "m",
+}
+STEPS = (0.0, 0.3, 0.6, 0.9)
 PANEL_METHODS = {
     "ols": estimators.Ols(),
     "fixed_effects": estimators.FixedEffects(),
@@ -26,12 +34,14 @@ PANEL_METHODS = {
     "acf": estimators.AckerbergCavesFrazer(),
     "wooldridge": estimators.Wooldridge(),
     "two_proxy_gmm": estimators.TwoProxyGmm(),
-    "kleibergen_test": estimators.KleibergenTest(null_value=0.6),
+    "kleibergen_test": estimators.KleibergenTest(null_value=0.6, grid_points=5),
     "sieve_mle": estimators.SieveMle(degree=2),
     "translog_ols": estimators.TranslogOls(),
     "translog_timing": estimators.TranslogTiming(),
     "terc": estimators.Terc(degree=1),
-    "imperfect_proxy": estimators.ImperfectProxy(),
+    "imperfect_proxy": estimators.ImperfectProxy(
+        grid=dict.fromkeys(("beta_l", "beta_h", "beta_k"), STEPS)
+    ),
 }
 MARKET_METHODS = {
     "infeasible_tsls": estimators.InfeasibleTsls(),
@@ -41,20 +51,29 @@ MARKET_METHODS = {
 }
 
 
+WITHOUT_DUMMIES = ("sieve_mle", "translog_timing", "terc", "imperfect_proxy")
+WITHOUT_YEAR_EFFECTS = ("sieve_mle", "translog_timing")
+# Their polynomials are the same in every year, so their arguments must have been deflated.
+ONLY_IN_OUTPUT = ("op", "lp", "acf", "wooldridge", "kleibergen_test", "translog_ols")
+
+
 @pytest.fixture(scope="module")
 def panel():
-    """An unbalanced panel with every role."""
-    sample = sample_of(
-        designs.LaborTiming(n=400, kept_periods=4, sigma_labor=0.37, materials_error=0.01)
+    """An unbalanced panel with every role, and two free inputs."""
+    design = designs.Textbook(
+        n=500, periods=4, rho_labor=0.8, sigma_capital=0.2, observed_shocks=True
     )
-    own, rng = sample.observed, np.random.default_rng(0)
-    instruments = {
-        "w": sample.latent["wage"],
-        "z": own.state["k"] + rng.normal(size=own.output.shape),
-    }
-    roles = {"free": own.free, "state": own.state, "proxy": own.proxy, "investment": own.investment}
+    own, rng = jax.device_get(sample_of(design).observed), np.random.default_rng(0)
+    price = rng.normal(size=(500, 1)) + 0.5 * rng.normal(size=own.output.shape)
+    h = 0.3 * (own.proxy["m"] - price + 0.2 * rng.normal(size=price.shape))
     return mcsim.Panel(
-        own.output, **roles, instruments=instruments, observed=rng.random(own.output.shape) < 0.9
+        own.output + 0.2 * h,
+        free=own.free | {"h": h},
+        state=own.state,
+        proxy=own.proxy,
+        investment=own.investment,
+        instruments=own.instruments | {"p": price},
+        observed=rng.random(price.shape) < 0.9,
     )
 
 
@@ -62,34 +81,102 @@ def test_the_tests_cover_the_catalog():
     assert set(PANEL_METHODS | MARKET_METHODS) == set(catalog.components("estimators"))
 
 
-@pytest.mark.parametrize("name", PANEL_METHODS)
-def test_unobserved_rows_are_ignored_and_a_constant_input_is_singular(name, panel):
+def fitter(method, example):
+    """One compiled program, from data to each number by its variable and label."""
+
     def fit_to(data):
-        estimate = PANEL_METHODS[name].fit(data, jax.random.key(0))
-        return {
-            variable: array
-            for variable, (_, array) in variables_of(jax.numpy, estimate, {}).items()
+        variables = variables_of(jax.numpy, method.fit(data, jax.random.key(0)), {})
+        kept = variables.keys() & {"estimate", "std_error", "lower", "upper", "p_value"}
+        labelled = {
+            (variable, label): number
+            for variable in kept
+            for label, number in zip(
+                *variables[variable][0].values(), variables[variable][1], strict=True
+            )
         }
+        return variables["status"][1], labelled
 
-    def with_gaps(filler):
-        return jax.tree.map(
-            lambda x: x if x.dtype == bool else np.where(panel.observed, x, filler), panel
-        )
+    compiled = compile_for(jax.devices()[0], fit_to, example)
+    return lambda data: jax.tree.map(float, compiled(data))
 
-    compiled = compile_for(jax.devices()[0], fit_to, with_gaps(0.0))
-    clean = compiled(with_gaps(0.0))
-    assert clean["status"] == mcsim.Status.OK
-    for filler in (np.nan, 1e6):
-        jax.tree.map(np.testing.assert_array_equal, compiled(with_gaps(filler)), clean)
-    if name != "kleibergen_test":  # there the state is only a control
-        constant = eqx.tree_at(
-            lambda data: data.state["k"], with_gaps(0.0), np.full(panel.output.shape, 0.1)
-        )
-        assert compiled(constant)["status"] != mcsim.Status.OK
-    empty = eqx.tree_at(
-        lambda data: data.observed, with_gaps(0.0), np.zeros(panel.output.shape, bool)
+
+def assert_same(result, expected, but=(), names=None):
+    (status, numbers), names = result, names or {}
+    renamed = {(variable, names.get(label, label)): x for (variable, label), x in numbers.items()}
+    kept = {key: number for key, number in expected[1].items() if key[1] not in but}
+    assert status == mcsim.Status.OK and kept
+    assert {key: renamed[key] for key in kept} == pytest.approx(
+        kept, rel=2e-4, abs=1e-6, nan_ok=True
     )
-    assert compiled(empty)["status"] == mcsim.Status.TOO_FEW_OBSERVATIONS
+
+
+def changed(data, **columns):
+    def place(data, name):
+        roles = (getattr(data, role, {}) for role in ("free", "state", "proxy", "inputs", "wages"))
+        return next((role[name] for role in roles if name in role), getattr(data, name, None))
+
+    return eqx.tree_at(lambda data: [place(data, n) for n in columns], data, [*columns.values()])
+
+
+@pytest.mark.parametrize("name", PANEL_METHODS)
+def test_a_panel_estimator_is_invariant_and_knows_when_it_fails(name, panel):
+    if name not in WITHOUT_DUMMIES:
+        dummies = {f"year{t}": np.broadcast_to(np.eye(4)[t], panel.output.shape) for t in (1, 2, 3)}
+        panel = eqx.tree_at(lambda data: data.controls, panel, dummies)
+    fit_to, own = fitter(PANEL_METHODS[name], panel), panel.columns()
+    clean = fit_to(panel)
+
+    for filler in (np.nan, 1e6):
+        gaps = jax.tree.map(
+            lambda x, f=filler: x if x.dtype == bool else np.where(panel.observed, x, f), panel
+        )
+        np.testing.assert_equal(fit_to(gaps), clean)
+    order = np.random.default_rng(1).permutation(len(panel.output))
+    assert_same(fit_to(jax.tree.map(lambda x: x[order], panel)), clean)
+    swapped = fit_to(changed(panel, l=own["h"], h=own["l"]))
+    assert_same(swapped, clean, names={"beta_l": "beta_h", "beta_h": "beta_l"})
+
+    def shifted(shifts, names=("output", "l", "k", "m")):
+        logs = {each: own[each] + shift for each, shift in zip(names, shifts, strict=False)}
+        factor = np.exp(shifts[-1] * (len(names) > 1))
+        return fit_to(changed(panel, **logs, investment=own["investment"] * factor))
+
+    assert_same(shifted([7.0, -3.0, 11.0, 5.0, 9.0]), clean, but=["intercept"])
+    if name not in WITHOUT_YEAR_EFFECTS:
+        effects = np.random.default_rng(2).normal(size=(5, 4))
+        result = shifted(effects, ["output"]) if name in ONLY_IN_OUTPUT else shifted(effects)
+        assert_same(result, clean, but=["intercept", "beta_year1", "beta_year2", "beta_year3"])
+
+    if name != "kleibergen_test":  # there the state is only a control
+        assert fit_to(changed(panel, k=np.full(panel.output.shape, 0.1)))[0] != mcsim.Status.OK
+    empty = changed(panel, observed=np.zeros(panel.output.shape, bool))
+    assert fit_to(empty)[0] == mcsim.Status.TOO_FEW_OBSERVATIONS
+
+
+@pytest.mark.parametrize("name", MARKET_METHODS)
+def test_an_estimator_of_markets_is_invariant(name):
+    sample = jax.device_get(sample_of(designs.CesInputs(markets=60, firms=40, rho=-1.0)))
+    latent = {each: sample.latent[each] for each in ("x1", "x2")}
+
+    def given(data, latent=latent):
+        return mcsim.Sample(data, latent) if MARKET_METHODS[name].oracle else data
+
+    data, own = sample.observed, sample.observed.columns()
+    fit_to = fitter(MARKET_METHODS[name], given(data))
+    clean = fit_to(given(data))
+    assert_same(fit_to(jax.tree.map(lambda x: np.flip(x) if np.ndim(x) else x, given(data))), clean)
+
+    swapped = changed(data, x1=own["x2"], x2=own["x1"], z1=own["z2"], z2=own["z1"])
+    result = fit_to(given(swapped, {"x1": latent["x2"], "x2": latent["x1"]}))
+    pairs = [("alpha_1", "alpha_2"), ("optimality_x1", "optimality_x2")]
+    assert_same(result, clean, ["weight"], dict(pairs + [pair[::-1] for pair in pairs]))
+
+    # Other units of one input and of money. Shares of revenue need the wages to follow.
+    shifts = {"output": 3.0, "x1": 7.0, "z1": -4.0, "z2": 3.0}
+    moved = changed(data, **{each: own[each] + shift for each, shift in shifts.items()})
+    assert_same(
+        fit_to(given(moved, latent | {"x1": latent["x1"] + 7})), clean, ["alpha_0", "weight"]
+    )
 
 
 def test_a_real_panel_gets_the_result_of_the_simulations_own_code(panel):
@@ -107,7 +194,8 @@ def test_every_design_and_estimator_lowers_for_cuda(panel):
     studies = [
         (
             designs.LaborTiming(),
-            {n: e for n, e in PANEL_METHODS.items() if n not in priced},
+            {n: e for n, e in PANEL_METHODS.items() if n not in priced}
+            | {"imperfect_proxy": estimators.ImperfectProxy()},
             scorers.Accuracy(),
         ),
         (designs.RandomCoefficients(), priced, scorers.LocalResponse()),
@@ -122,7 +210,13 @@ def test_every_design_and_estimator_lowers_for_cuda(panel):
         ),
         *(
             (design(), ols, None)
-            for design in (designs.TwoProxies, designs.Nonseparable, designs.LumpyInvestment)
+            for design in (
+                designs.TwoProxies,
+                designs.Nonseparable,
+                designs.LumpyInvestment,
+                designs.Textbook,
+                designs.PricedInputs,
+            )
         ),
         (mcsim.calibrate(mcsim.fit(as_frame(panel), "ols", **ROLES)), ols, None),
     ]

@@ -1,0 +1,124 @@
+"""What to know of a fit on real data before trusting its numbers."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from mcsim.engine.single import SingleFit
+from mcsim.estimators import Duality, Wooldridge
+from mcsim.model import AnyEstimator, Status
+from mcsim.model.flags import FLAGS
+from mcsim.model.layout import GRID_PREFIX
+from mcsim.panels.shaping import Shaped
+
+_ADVICE = {
+    Status.NOT_CONVERGED: "The search did not converge. Try a lower degree, or more starts.",
+    Status.SINGULAR: (
+        "The model is not identified on these data: a variable "
+        "is constant, or collinear with others."
+    ),
+    Status.TOO_FEW_OBSERVATIONS: (
+        "Too few rows are usable. Small markets need scope=pooled, lags need consecutive "
+        "periods, and an exit correction needs exits."
+    ),
+    Status.NOT_FINITE: "An estimate is not a finite number.",
+}
+_IMPLAUSIBLE_LOG = 60
+
+
+def cautions(
+    method: AnyEstimator, single: SingleFit, shaped: Shaped, columns: dict[str, str]
+) -> Iterator[str]:
+    """Each as a sentence. `columns` has the column of each parameter that has one."""
+    found = single.named("diagnostics")
+    if np.nanmax(np.abs(shaped.data.output)) > _IMPLAUSIBLE_LOG:
+        yield "Output looks like a level, not a log. If it is one, use --log."
+    if single.status != Status.OK:
+        yield _ADVICE.get(single.status, single.status.label)
+        return
+    yield from flagged(method, found)
+    if found.get("flat_criterion"):
+        yield (
+            "The criterion is flat or has another low minimum, so a standard error is too small. "
+            "Read the intervals."
+        )
+    if not found.get("admissible", 1):
+        yield "An elasticity of the best minimum is outside the range from 0 to 1."
+    firms = found.get("observations", 0)
+    if found.get("clusters") == firms and shaped.data.output.shape[1] > 1:
+        yield "The errors treat the firms of a market as independent; see cluster=market."
+    if isinstance(method, Duality) and not found["implausible_shares"]:
+        yield "These are revenue shares: output and each wage times its input need one currency."
+    if found.get("solutions", 1) > 1:
+        yield _rivals(found, columns)
+    if found.get("on_boundary"):
+        yield (
+            "The estimate lies on the boundary of the range searched, so its errors are not valid."
+        )
+    if any(map(math.isnan, single.named("std_error").values())):
+        cause = (
+            "the moments have no exact root"
+            if found.get("roots") == 0
+            else "they could not be computed"
+        )
+        yield f"Some standard errors are missing: {cause}."
+    if failed := found.get("failed_resamples"):
+        yield f"{failed:.0f} resamples failed and are left out of the standard errors."
+    if irregular := shaped.kept.sum() - found.get("admissible_rows", shaped.kept.sum()):
+        yield (
+            f"In {irregular:,.0f} rows a fitted elasticity is not positive. "
+            "The averages of sigma and technical_bias leave such rows out."
+        )
+    if found.get("monotone_share", 1) < 1:
+        yield (
+            f"The fitted output falls with productivity in "
+            f"{1 - found['monotone_share']:.2%} of the rows."
+        )
+    if "rejected" in single.variables:
+        yield from _set_warnings(single, columns)
+
+
+def _set_warnings(single: SingleFit, columns: dict[str, str]) -> Iterator[str]:
+    labels, rejected = single.variables["rejected"]
+    if rejected.all():
+        yield (
+            "Every point of the grid is rejected: the model does "
+            "not hold, or the set lies off the grid."
+        )
+    grid = {name.removeprefix(GRID_PREFIX): points for name, points in labels.items()}
+    lower, upper = single.named("lower"), single.named("upper")
+    if open_ended := [
+        columns.get(n, n)
+        for n, points in grid.items()
+        if lower[n] == min(points) or upper[n] == max(points)
+    ]:
+        yield (
+            f"The set reaches the edge of the grid for {', '.join(open_ended)}; "
+            f"a limit there is the grid's, not a bound."
+        )
+
+
+def flagged(method: AnyEstimator, found: Mapping[str, float]) -> Iterator[str]:
+    """The flags that are up."""
+    for flag in (flag for flag in FLAGS if found.get(flag)):
+        text = f"{FLAGS[flag][0].upper()}{FLAGS[flag][1:]}."
+        if flag == "weak_instruments" and "instrument_strength" in found:
+            text += f" It is {found['instrument_strength']:.2g}: identification is weak."
+        if isinstance(method, Wooldridge) and method.form == "single":
+            text += " Try form=system, which does not rest on the lags of the free inputs."
+        yield text
+
+
+def _rivals(found: Mapping[str, float], columns: Mapping[str, str]) -> str:
+    rivals: dict[str, list[str]] = {}
+    for key, value in found.items():
+        if (match := re.fullmatch(r"alternative_(\d+_)?(.+)", key)) and not math.isnan(value):
+            shown = f"{value:.3g}" if match[2] == "statistic" else f"{value:.4f}"
+            rivals.setdefault(match[1], []).append(f"{columns.get(match[2], match[2])} = {shown}")
+    roots = f", {found['roots']:.0f} of them exact" if "roots" in found else ""
+    listed = "; then ".join(", ".join(each) for each in rivals.values())
+    own = f" The estimate's statistic is {found['statistic']:.3g}." if "statistic" in found else ""
+    others = f" The runner-up is {listed}.{own}" if listed else ""
+    return f"The search found {found['solutions']:.0f} solutions{roots}.{others}"
