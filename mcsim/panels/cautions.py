@@ -8,6 +8,7 @@ import numpy as np
 
 from mcsim.engine.single import SingleFit
 from mcsim.estimators import Duality, Wooldridge
+from mcsim.estimators._criterion_interval import CriterionEstimator
 from mcsim.model import AnyEstimator, Status
 from mcsim.model.flags import FLAGS
 from mcsim.model.layout import GRID_PREFIX
@@ -26,6 +27,7 @@ _ADVICE = {
     Status.NOT_FINITE: "An estimate is not a finite number.",
 }
 _IMPLAUSIBLE_LOG = 60
+_FEW_MARKETS = 12
 
 
 def cautions(
@@ -36,7 +38,11 @@ def cautions(
     if np.nanmax(np.abs(shaped.data.output)) > _IMPLAUSIBLE_LOG:
         yield "Output looks like a level, not a log. If it is one, use --log."
     if single.status != Status.OK:
-        yield _ADVICE.get(single.status, single.status.label)
+        few = found.get("clusters", math.inf) < min(found.get("observations", 0), _FEW_MARKETS)
+        if few and single.status == Status.TOO_FEW_OBSERVATIONS:
+            yield f"{found['clusters']:.0f} markets are too few to cluster by. Set cluster=firm."
+        else:
+            yield _ADVICE.get(single.status, single.status.label)
         return
     yield from flagged(method, found)
     if found.get("flat_criterion"):
@@ -46,9 +52,9 @@ def cautions(
         )
     if not found.get("admissible", 1):
         yield "An elasticity of the best minimum is outside the range from 0 to 1."
-    firms = found.get("observations", 0)
-    if found.get("clusters") == firms and shaped.data.output.shape[1] > 1:
-        yield "The errors treat the firms of a market as independent; see cluster=market."
+    if "clusters" in found and shaped.data.output.shape[1] > 1:
+        yield from _of_markets(found, np.isfinite(shaped.data.output).sum(axis=1))
+    yield from _cut_off(method, single, columns)
     if isinstance(method, Duality) and not found["implausible_shares"]:
         yield "These are revenue shares: output and each wage times its input need one currency."
     if found.get("solutions", 1) > 1:
@@ -98,6 +104,28 @@ def _set_warnings(single: SingleFit, columns: dict[str, str]) -> Iterator[str]:
             f"The set reaches the edge of the grid for {', '.join(open_ended)}; "
             f"a limit there is the grid's, not a bound."
         )
+
+
+def _of_markets(found: Mapping[str, float], sizes: np.ndarray) -> Iterator[str]:
+    effective = sizes.sum() ** 2 / (sizes**2).sum()
+    if found["clusters"] == found.get("observations"):
+        yield "The errors are not clustered, and are too small if a market's firms share a shock."
+    elif effective < _FEW_MARKETS:
+        yield (
+            f"The markets count for only {effective:.1f} of equal size, so the clustered errors "
+            "may be far too small."
+        )
+
+
+def _cut_off(method: AnyEstimator, single: SingleFit, columns: Mapping[str, str]) -> Iterator[str]:
+    bounds = getattr(method, "bounds", getattr(method, "elasticity_bounds", ()))
+    limits = [*single.named("lower").items(), *single.named("upper").items()]
+    if isinstance(method, CriterionEstimator) and (
+        names := dict.fromkeys(
+            columns[n] for n, limit in limits if limit in bounds and n in columns
+        )
+    ):
+        yield f"The interval of {', '.join(names)} ends at the edge of the range searched."
 
 
 def flagged(method: AnyEstimator, found: Mapping[str, float]) -> Iterator[str]:

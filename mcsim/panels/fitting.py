@@ -183,7 +183,7 @@ def _result(
 
 def _why_unused(method: AnyEstimator, data: object) -> str:
     if not isinstance(data, Panel):
-        return "too few firms of each type in the market"
+        return "too few firms of each type in the market, or no wage"
     if isinstance(method, OlleyPakes):
         return "no investment"
     return (

@@ -79,6 +79,12 @@ class FitResult:
             lines.append(f"Standard errors from {resamples} bootstrap samples of firms.")
         elif built_in and self.std_error:
             lines.append("Standard errors are clustered by firm.")
+        elif self.std_error and self.diagnostics.get("clusters", math.inf) < self.observations:
+            markets = int(self.diagnostics["clusters"])
+            df = markets - len(self.estimate)
+            lines.append(f"Standard errors are clustered by {markets} markets; use t({df}).")
+        if self.interval and isinstance(level := getattr(self.estimator, "level", None), float):
+            lines.append(f"The limits are those of the level {100 * level:g}%.")
         lines += [
             f"p-value of {name}: {p:.4g}" for name, p in self.p_value.items() if not math.isnan(p)
         ]

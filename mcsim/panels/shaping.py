@@ -239,9 +239,10 @@ def as_cross_section(frame: pd.DataFrame, roles: Roles, log: bool) -> Shaped:
     screen = _Screen(len(frame))
     market = values.identifiers(frame[roles.market]) if roles.market else np.arange(len(frame))
     screen.drop(market < 0, f"{roles.market} is missing")
-    columns = _screened(
-        frame, roles, log, screen, optional=[*roles.free, *(roles.wages if roles.shifters else ())]
-    )
+    # The other firms of a market, or the shifters, can stand in for a wage.
+    imputed = [*roles.wages] * bool(roles.shifters or roles.market)
+    optional = [*roles.free, *imputed, *(roles.shifters if roles.market else ())]
+    columns = _screened(frame, roles, log, screen, optional)
     screen.drop(
         np.isfinite([columns[name] for name in roles.free]).sum(axis=0) == 0, "no input is observed"
     )
@@ -254,8 +255,11 @@ def as_cross_section(frame: pd.DataFrame, roles: Roles, log: bool) -> Shaped:
     def role(names: Sequence[str], by_market: bool = True) -> dict[str, np.ndarray]:
         arrays = {name: spread(columns[name]) for name in names}
         for name, array in arrays.items():
-            if by_market and (array[place] == array[group, 0]).all():
-                arrays[name] = array[:, :1]
+            highest = np.fmax.reduce(array, axis=1, keepdims=True)
+            is_common = not (array < highest).any()
+            # With shifters, it is the estimator's setting that says how to fill a gap.
+            if by_market and is_common and not (roles.shifters and np.isnan(array[place]).any()):
+                arrays[name] = highest
         return arrays
 
     data = CrossSection(

@@ -36,6 +36,7 @@ def match(
     for key, series in new.series.items():
         by_settings[series.settings].append(key)
     samples = {series.settings[:4] for series in new.series.values() if series.name in recompute}
+    all_samples = {series.settings[:4] for series in new.series.values()}
     # Those with an equal go first, so that none is taken for the successor of another.
     for key in sorted(keys, key=lambda key: stored.series[key].key not in new.series):
         old = stored.series[key]
@@ -51,6 +52,9 @@ def match(
                 result.changed.setdefault(old.name, change)
             else:
                 result.kept[successor] = key
+        elif result.upgraded and old.settings[:4] in all_samples:
+            reason = f"{_absence(stored, new, key)} (see docs/upgrading.md for changed defaults)"
+            result.changed.setdefault(old.name, reason)
         elif result.difference is None:
             result.difference = _absence(stored, new, key)
     return result
@@ -107,7 +111,8 @@ def _differences(was: dict[str, Any], now: dict[str, Any]) -> list[str]:
     if recorded := [name for name in changed if name in was]:
         changed = recorded
     elif changed:
-        return [f"it is older than the settings {', '.join(changed)}; see docs/upgrading.md"]
+        later = [name for name in changed if not name.startswith("design.")] or changed
+        return [f"it was written without the settings {', '.join(later)}"]
     return [
         f"{name.removesuffix('._target_')} is {str(was.get(name))[:80]} there "
         f"and {str(now.get(name))[:80]} here"

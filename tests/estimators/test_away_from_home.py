@@ -164,6 +164,21 @@ def test_minima_are_ranked_by_their_second_step():
     assert old < 0 and float(new) == pytest.approx(0.5, abs=0.01)
 
 
+def test_a_file_needs_no_shifters_where_markets_report_both_wages_and_a_giant_is_warned_of():
+    columns = jax.device_get(
+        sample_of(designs.LatentInputs(markets=25, firms=400)).observed
+    ).columns()
+    rows = pd.DataFrame({n: np.broadcast_to(x, (25, 400)).ravel() for n, x in columns.items()})
+    rows = rows.assign(market=rows.index // 400)[(rows.index < 400) | (rows.index % 400 < 30)]
+    hidden = rows.assign(
+        z1=rows["z1"].where(rows["x1"].notna()), z2=rows["z2"].where(rows["x2"].notna())
+    )
+    roles = {"output": "output", "free": ["x1", "x2"], "wages": ["z1", "z2"], "market": "market"}
+    whole, latent = (mcsim.fit(frame, "matched_tsls", **roles) for frame in (rows, hidden))
+    assert latent.estimate == pytest.approx(whole.estimate) and "by 25 markets" in str(latent)
+    assert "count for only 6.9" in latent.warnings[0]
+
+
 def test_a_record_without_a_later_setting_means_the_behaviour_that_it_had():
     method = estimators.MatchedTsls(cluster="firm", latent_wages="shifters")
     record = {k: v for k, v in describe(method).items() if k not in ("cluster", "latent_wages")}
