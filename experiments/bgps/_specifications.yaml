@@ -18,5 +18,5 @@ published:
   causes:
     - ids: ["*/alpha_0/*"]
       note: >-
-        The intercept rows do not reproduce, even for the infeasible estimator, and no reading of
-        the design is known that gives them.
+        Conjecture: the paper's log inputs have means near zero, which its stated design does not
+        give. The intercept rows differ even for the infeasible estimator.

@@ -5,5 +5,7 @@ design:
   firms: 1
   latent_wages: true
   sigma_eta: 0.05 # our choice
+estimators:
+  matched_tsls: {latent_wages: shifters} # as in the paper
 published:
   table: bgps/table9

@@ -1,8 +1,9 @@
 description: One cell of Hu, Huang and Sasaki's design, to sweep over
-caveat: The design's variant is ${design.variant}.
+caveat: The design's variant is ${design.variant}, and its capital law ${design.capital_law}.
 design:
   _target_: two_proxies
   variant: calibrated
+  capital_law: one_period # a calibration too
   n: 1000
   rho_1: 1.0
 estimators:
@@ -10,6 +11,7 @@ estimators:
     _target_: two_proxy_gmm
     equations: both
     degree: 1
+    interval: wald
     # The rest is our choice, and the same in every table but for Table 1's instruments.
     intercept: false
     instruments: [log_investment, investment, inputs, next_state, proxy_powers]

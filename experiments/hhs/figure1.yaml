@@ -1,6 +1,6 @@
 description: Hu, Huang and Sasaki, Figure 1, the power of the K test
-caveat: The design's variant is ${design.variant}.
-design: {_target_: two_proxies, variant: calibrated}
+caveat: The design's variant is ${design.variant}, and its capital law ${design.capital_law}.
+design: {_target_: two_proxies, variant: calibrated, capital_law: one_period}
 estimators:
   k_test:
     _target_: kleibergen_test

@@ -8,9 +8,9 @@ published:
   causes:
     - ids: ["*/mean_se"]
       note: >-
-        The printed errors fall exactly as 1/sqrt(N), so they are population values. Ours are
-        means of estimated errors, which weak identification makes heavy-tailed.
+        Shown by hhs/population_errors: the printed errors are population values. Ours are means of
+        estimated errors, which weak identification makes heavy-tailed.
     - ids: ["*"]
       note: >-
-        The model is just and weakly identified, so the spread depends on the bounds of the
-        search, which the paper does not give.
+        Conjecture: the model is just and weakly identified, so the spread depends on the bounds of
+        the search, which the paper does not give.

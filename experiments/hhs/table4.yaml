@@ -2,10 +2,11 @@ defaults: [_table, _self_]
 description: Hu, Huang and Sasaki, Table 4, beside OLS, Wooldridge and Levinsohn-Petrin
 estimators:
   ols: {_target_: ols, periods: first}
-  wooldridge: {_target_: wooldridge, form: system, first_stage_degree: 3, law_degree: 1}
+  wooldridge: {_target_: wooldridge, form: system, first_stage_degree: 3, law_degree: 1, interval: wald}
   lp:
     _target_: lp
     first_stage_degree: 3
+    interval: wald
     # The paper does not describe the second stage. These are our choice.
     law_degree: 1
     overidentify: true
@@ -13,17 +14,13 @@ estimators:
 published:
   rows: [estimator, n, statistic, source]
   causes:
-    - ids: ["*/hhs/beta_k/sd", "*/hhs/beta_k/rmse"]
-      note: >-
-        With both equations our estimate of beta_k varies more than the paper's, also in large
-        samples. No cause is known; the output equation alone matches.
     - ids: ["*/wooldridge/*"]
       note: >-
-        The printed spreads fall faster than 1/sqrt(N), to below those of OLS, which a converged
-        GMM estimator cannot do. Ours is close to OLS.
+        Conjecture: the paper's search did not converge. Its spreads fall faster than 1/sqrt(N), to
+        below those of OLS, which a converged GMM estimator's cannot. Ours is close to OLS.
     - ids: ["*/lp/beta_m/*", "*/lp/beta_k/*"]
       note: >-
-        The paper does not describe the second stage of LP, which is weakly identified here. The
+        Conjecture: the paper's second stage of LP, which it does not describe, is not ours. The
         first stage matches.
     - ids: ["*/ols/*/coverage"]
       note: >-

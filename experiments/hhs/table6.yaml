@@ -7,16 +7,13 @@ published:
   causes:
     - ids: ["*P=1*"]
       note: >-
-        The law is misspecified here, so the estimator's limit depends on its instruments and
-        weights, which are partly our choice.
-    - ids: ["*/hhs/beta_k/sd", "*/hhs/beta_k/rmse"]
-      note: >-
-        With both equations our estimate of beta_k varies more than the paper's, also in large
-        samples. No cause is known; the output equation alone matches.
+        Conjecture: the law is misspecified here, so the estimator's limit depends on its
+        instruments and weights, which are partly our choice.
     - ids: ["*P=3*"]
       note: >-
-        A cubic law is weakly identified by the instruments that the paper lists, so its results
-        depend on those that we add.
+        Shown by hhs/instruments: a cubic law is weakly identified by the instruments that the paper
+        lists, and its spreads move many times over with those that we add.
     - ids: ["*P=2*/rho_*"]
       note: >-
-        The law's coefficients depend on the instruments that we add for its quadratic term.
+        Shown by hhs/instruments: the spreads of a quadratic law move several times over with the
+        instruments that we add for it.

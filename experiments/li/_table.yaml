@@ -3,7 +3,7 @@ caveat: >-
   and constant is our choice.
 design: {_target_: random_coefficients, variant: base}
 estimators:
-  terc: {_target_: terc}
+  terc: {_target_: terc, index: inputs} # the paper's index
 scorer: {_target_: local_response}
 replications: 1000
 published:
@@ -16,4 +16,4 @@ published:
   columns: [parameter, source]
   causes:
     - ids: ["*"]
-      note: The reconstructed design is the likely cause.
+      note: "Conjecture: the reconstructed design is the cause."
