@@ -3,6 +3,7 @@ caveat: >-
   Where elasticities vary by firm, the target is their average. Estimators have their default
   settings, except where the config says why not. The design random_coefficients is a reconstruction.
 designs:
+  textbook: {_target_: textbook, n: 500, rho_labor: 0.8, sigma_capital: 0.1, observed_shocks: true}
   acf_1: {_target_: labor_timing, n: 500}
   acf_2: {_target_: labor_timing, n: 500, sigma_wage: 0.0, timing: 0.0, sigma_labor: 0.37}
   acf_3: {_target_: labor_timing, n: 500, sigma_labor: 0.37}
@@ -18,13 +19,14 @@ estimators:
   op: op
   lp: lp
   acf: acf
-  wooldridge: wooldridge
-  two_proxy_gmm: two_proxy_gmm
+  # The single equation needs a lag of labour that predicts it, which most of these designs lack.
+  wooldridge: {_target_: wooldridge, form: system}
+  # Materials may respond to whatever moves labour.
+  two_proxy_gmm: {_target_: two_proxy_gmm, proxy_inputs: [l]}
   translog_ols: translog_ols
   translog_timing: translog_timing
   sieve_mle: sieve_mle
-  # The paper's default index leaves the fixed effect correlated with the prices.
-  terc: {_target_: terc, index: inputs_and_instruments}
+  terc: terc
   # One grid for all, which keeps the bounds to the designs with these two inputs.
   imperfect_proxy:
     _target_: imperfect_proxy

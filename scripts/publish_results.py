@@ -28,6 +28,13 @@ Each subfolder has the run's `summary.nc` and its `tables.md`; a reproduction al
 ## Scoreboard
 
 """
+STRESS = """
+## The stress study
+
+Each estimator at its defaults, on designs where it should be consistent.
+[The panel estimators](../docs/estimators.md#the-stress-study) says how to read it.
+
+"""
 
 
 def mcsim_command(*arguments):
@@ -73,6 +80,7 @@ def main():
         name: path for name, path in find_experiments().items() if name != "hhs/baseline"
     }
     studies = [name for name, path in experiments.items() if not own_keys(path).get("published")]
+    stress = [name for name in studies if name.startswith("stress/")]
     mcsim_command("reproduce", "all", f"out={RUNS}")
     for name in studies:
         mcsim_command("run", f"experiment={name}", f"out={RUNS / name}")
@@ -86,7 +94,9 @@ def main():
     ]
     page += [
         "\n## Studies of our own\n\n",
-        *(publish(name, "studies") for name in studies),
+        *(publish(name, "studies") for name in studies if name not in stress),
+        STRESS,
+        *(publish(name, "studies") for name in stress),
         "\n## Figures\n",
     ]
     for name, figure in figures():

@@ -1,10 +1,13 @@
 """The claims that the docs make of the committed results. `nox -s results` makes them anew."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
+from mcsim import catalog
 from mcsim.analysis.comparison import VERDICTS, compare, read_comparison, read_published
 from mcsim.cli.composition import compose
 from mcsim.report.reproductions import scoreboard_page
@@ -64,6 +67,42 @@ def test_the_share_within_tolerance_does_not_fall(comparison, pattern, floor):
 @pytest.mark.parametrize("table", range(1, 8))
 def test_under_one_percent_of_two_proxy_fits_fail(table):
     assert (summary(f"hhs/table{table}")["n_failed"].sel(estimator="hhs") < 25).all()
+
+
+def test_most_published_numbers_are_within_tolerance_and_no_large_cause_is_just_asserted(
+    comparison,
+):
+    assert comparison["within_tolerance"].mean() >= 0.78
+    causes = comparison.query("verdict == 'differs'")["note"].value_counts()
+    labelled = causes.index.str.match("Shown by|Conjecture|No cause is known")
+    assert causes[~labelled].max() < 10
+
+
+def test_the_experiments_show_the_causes_that_name_them(comparison):
+    printed = comparison.query("table == 'hhs/table1' and statistic == 'mean_se'")
+    printed = printed[printed["setting"].str.contains("n=1000;")].set_index("parameter")[
+        "published"
+    ]
+    ours = 16 * summary("hhs/population_errors")["mean_se"].squeeze().sel(parameter=printed.index)
+    np.testing.assert_allclose(ours, printed.astype(float), rtol=0.1)
+    spread = summary("hhs/instruments")["sd"].sel(parameter="rho_1").isel(law=[1, 2])
+    assert (spread.sel(choice="fewer") > 3 * spread.sel(choice="ours")).all()
+
+
+def test_in_the_stress_study_every_interval_covers_or_is_flagged():
+    designs = Counter()
+    for folder in (RESULTS / "studies" / "stress").iterdir():
+        cube = summary(f"stress/{folder.name}")
+        flagged = cube.get("weak_instruments_rate", 0 * cube["n_run"]) > 0.5
+        short = cube["coverage"] < 0.92 - 2 * cube["coverage_mcse"]
+        assert not (short & ~flagged).any(), folder.name
+        assert (cube["n_failed"] <= 0.01 * cube["n_run"]).all(), folder.name
+        lacking = cube["coverage"].notnull() & (cube["n_interval"] < 0.98 * cube["n_run"])
+        assert not lacking.any(), folder.name
+        designs.update(
+            dict.fromkeys(cube["estimator"].values.tolist(), cube.sizes.get("design", 1))
+        )
+    assert min(designs[name] for name in catalog.components("estimators")) >= 3
 
 
 def test_lis_orderings_hold():

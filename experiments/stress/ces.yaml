@@ -1,0 +1,8 @@
+defaults: [_study, _self_]
+description: GMM on a CES function
+designs:
+  ces_inputs: {_target_: ces_inputs}
+  complements: {_target_: ces_inputs, rho: -1}
+  market_shocks: {_target_: ces_inputs, market_share: 0.2}
+estimators:
+  matched_gmm: matched_gmm

@@ -1,0 +1,10 @@
+defaults: [_study, _self_]
+description: The K test where a proxy is exact
+designs:
+  textbook: {_target_: textbook}
+  persistent_productivity: {_target_: textbook, rho: 0.9}
+  persistent_costs: {_target_: textbook, rho_labor: 0.8, sigma_capital: 0.1}
+estimators:
+  kleibergen_test: kleibergen_test
+table:
+  measures: [coverage]
