@@ -151,7 +151,11 @@ def test_latent_wages_may_have_correlated_shocks(firms):
 def test_minima_are_ranked_by_their_second_step():
     # A noisy moment in large units favours -0.5 in the first step, and a precise one refutes it.
     noise = np.random.default_rng(0).normal(size=(3, 400))
-    data = (noise - noise.mean(1, keepdims=True)) * [[1], [1e-3], [50]] + [[0.25], [5e-4], [-0.3]]
+    data = (noise - noise.mean(1, keepdims=True)) * [[0.05], [1e-3], [50]] + [
+        [0.25],
+        [5e-4],
+        [-0.3],
+    ]
 
     def by_row(point):
         return (data - jnp.stack([point**2, 1e-3 * point, 0.01 * point])) / 400
@@ -184,3 +188,11 @@ def test_a_record_without_a_later_setting_means_the_behaviour_that_it_had():
     record = {k: v for k, v in describe(method).items() if k not in ("cluster", "latent_wages")}
     assert from_record(json.loads(json.dumps(record))) == method
     assert identity(method) == digest(record) != identity(estimators.MatchedTsls())
+
+
+@pytest.mark.monte_carlo
+def test_olley_pakes_covers_where_two_minima_nearly_tie():
+    cube = summary_of(
+        designs.LumpyInvestment(variant="perfect"), {"op": estimators.OlleyPakes()}, 200
+    )
+    assert_rate(cube["coverage"], 200, 0.95)

@@ -136,13 +136,14 @@ class ControlFunction(CriterionEstimator):
     def _criterion(
         self, law: LawOfMotion, minima: solvers.Solution, surplus: int | None, pairs: Array
     ) -> Criterion:
-        by_moments = surplus is not None
+        by_moments, rule = surplus is not None, _minima.Rule(lambda beta: beta, law.persistence)
         return Criterion(
             solvers.sum_of_squares(law.moments)
             if by_moments
             else solvers.second_order(law.sum_of_squares),
             minima,
-            _minima.Rule(lambda beta: beta, law.persistence).contenders(minima),
+            # Least squares has no spurious exact root to keep out.
+            rule.contenders(minima) if by_moments else minima.converged,
             self.bounds,
             scale=pairs / law.sum_of_squares(minima.point[0]),
             # The moments are not efficiently weighted, so their plain scale may be far too wide.
