@@ -2,7 +2,7 @@
 
 import nox
 
-nox.options.sessions = ["lint", "types", "tests", "monte_carlo"]
+nox.options.sessions = ["lint", "types", "tests", "built_in", "monte_carlo"]
 
 
 @nox.session(python=["3.11", "3.12", "3.13"])
@@ -63,3 +63,10 @@ def monte_carlo(session):
     """The bias, size and coverage of the built-in estimators, by simulation."""
     session.install("-e", ".[test]")
     session.run("pytest", "-m", "monte_carlo", *session.posargs)
+
+
+@nox.session
+def built_in(session):
+    """The built-in estimators against outside values, their invariances, and real panels."""
+    session.install("-e", ".[test]")
+    session.run("pytest", "-m", "built_in and not monte_carlo and not slow", *session.posargs)

@@ -105,3 +105,10 @@ def _messages_reach_caplog():
     """The command line takes the log over, for the rest of its process."""
     log = logging.getLogger("mcsim")
     log.handlers, log.propagate = [], True
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "estimators":
+            item.add_marker(pytest.mark.built_in)

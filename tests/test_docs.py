@@ -22,6 +22,7 @@ def test_the_readmes_study_runs(python):
     assert float(coverage) == pytest.approx(0.947, abs=0.008)
 
 
+@pytest.mark.built_in
 def test_the_tutorial_runs_and_its_conclusion_holds(python, tmp_path):
     bias = "cube['bias'].sel(rho=0.7, parameter='beta_l', estimator='{}')".format
     assert (

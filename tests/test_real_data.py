@@ -272,3 +272,6 @@ def test_controls_and_trends_that_the_inputs_respond_to_leave_no_bias(method):
     summary = summary_of(design, {"method": method}, 200)
     assert_unbiased(summary, slack=0.002)
     assert_rate(summary["coverage"], 200, 0.95)
+
+
+pytestmark = pytest.mark.built_in

@@ -42,6 +42,7 @@ def assert_matches(fit, coefficients, covariance):
         ({"errors": "newey_west"}, "HAC", {"maxlags": None}),
     ],
 )
+@pytest.mark.built_in
 def test_least_squares_equals_statsmodels(ours, kind, theirs):
     def both(y, x):
         fits = [numerics.ols(y, x, weight=weight, **ours) for weight in (None, WEIGHT)]
@@ -93,6 +94,7 @@ def test_no_constant_is_added_and_a_failed_fit_says_why():
         ({"lags": 2}, {"cov_type": "kernel", "bandwidth": 2}),
     ],
 )
+@pytest.mark.built_in
 def test_instrumental_variables_equal_linearmodels(ours, theirs):
     data = Y, X, ENDOGENOUS, Z
 
@@ -158,6 +160,7 @@ def test_a_likelihood_without_a_maximum_has_not_converged():
         ({"lags": 2}, "kernel", {"bandwidth": 2}),
     ],
 )
+@pytest.mark.built_in
 def test_gmm_equals_linearmodels(ours, kind, theirs):
     x, z = np.hstack([X, ENDOGENOUS]), np.hstack([X, Z])
 
