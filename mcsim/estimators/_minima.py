@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mcsim.numerics import solvers
-from mcsim.numerics.solvers import Solution
+from mcsim.numerics.solvers import Solution, in_order
 
 ByStart = Float[Array, " starts"]
 
@@ -32,12 +32,6 @@ _ABOUT_AS_PERSISTENT = 0.75
 def is_admissible(elasticities: Float[Array, "*starts inputs"]) -> Bool[Array, " *starts"]:
     """Step 4."""
     return ((elasticities >= -_LEEWAY) & (elasticities <= 1 + _LEEWAY)).all(axis=-1)
-
-
-def in_order(found: Solution, *keys: Array) -> Int[Array, " starts"]:
-    """The searches from best to worst: those that converged, and then by the lowest keys."""
-    numbers = [jnp.nan_to_num(key.astype(float), nan=jnp.inf) for key in (~found.converged, *keys)]
-    return jnp.lexsort(numbers[::-1])
 
 
 @dataclass(frozen=True)

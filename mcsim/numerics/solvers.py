@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mcsim.numerics.linalg import solve_positive
 
@@ -20,7 +20,7 @@ Box = tuple[ArrayLike, ArrayLike]
 
 UNBOUNDED: Box = (-jnp.inf, jnp.inf)
 ROOT = 1e-16  # a sum of squares below this is zero
-SAME_POINT = 1e-3
+_SAME_POINT = 1e-3
 _RELATIVE_TOLERANCE = 1e-13
 _ABSOLUTE_TOLERANCE = 1e-24
 _ROUNDING = 1e-11
@@ -180,19 +180,23 @@ def second_order(objective: Callable[[Array], Array]) -> Model:
     return model
 
 
-def pick(solutions: Solution, *preferences: Array) -> Solution:
-    """The first solution by these keys, lowest first, with later keys breaking ties.
+def in_order(found: Solution, *keys: Array) -> Int[Array, " starts"]:
+    """The searches from best to worst: those that converged, and then by the lowest keys."""
+    numbers = [jnp.nan_to_num(key.astype(float), nan=jnp.inf) for key in (~found.converged, *keys)]
+    return jnp.lexsort(numbers[::-1])
 
-    One that converged always comes before one that did not.
-    """
-    remaining = jnp.ones(solutions.value.shape, bool)
-    for key in (~solutions.converged, *preferences):
-        key = jnp.where(remaining, jnp.nan_to_num(key.astype(float), nan=1e300), jnp.inf)
-        remaining &= key == key.min()
-    return jax.tree.map(lambda field: field[jnp.argmax(remaining)], solutions)
+
+def pick(solutions: Solution, *preferences: Array) -> Solution:
+    """The first solution in that order."""
+    best = in_order(solutions, *preferences)[0]
+    return jax.tree.map(lambda field: field[best], solutions)
+
+
+def together(points: Float[Array, "starts p"]) -> Bool[Array, "starts starts"]:
+    """Which pairs of points are one minimum."""
+    return (jnp.abs(points[:, None] - points) < _SAME_POINT).all(axis=-1)
 
 
 def distinct(points: Float[Array, "starts p"], counted: Array) -> Bool[Array, " starts"]:
     """Marks the first of each group of counted points that lie together."""
-    together = (jnp.abs(points[:, None] - points) < SAME_POINT).all(axis=-1)
-    return counted & ~jnp.tril(together & counted, -1).any(axis=1)
+    return counted & ~jnp.tril(together(points) & counted, -1).any(axis=1)

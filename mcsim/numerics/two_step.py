@@ -83,8 +83,7 @@ def two_step_gmm(
     blank = found, jnp.zeros((len(starts), count, count)), jnp.zeros(len(starts), int)
     minima, roots, ranks = jax.lax.fori_loop(0, wanted.sum(), second_step, blank)
     # An end that shares its minimum with one that was refined is no rival of it.
-    together = (jnp.abs(found.point[:, None] - found.point) < solvers.SAME_POINT).all(axis=-1)
-    copies = ~wanted & (together & wanted).any(axis=1)
+    copies = ~wanted & (solvers.together(found.point) & wanted).any(axis=1)
     minima = minima._replace(converged=minima.converged & ~copies)
     statistics = jnp.where(wanted, minima.value, jnp.nan)
     order = choice.order(minima, statistics)
