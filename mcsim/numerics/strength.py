@@ -5,6 +5,7 @@ Pflueger (2013) use for their effective F, so it allows for heteroskedasticity a
 nonlinear model the regressors are the derivatives of the residuals.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -49,16 +50,50 @@ def conditional_f(
     inverse = invert_gram(weighted.T @ weighted)[0]
     unexplained = jnp.eye(len(root)) - weighted @ inverse @ weighted.T
 
+    spread = _spread(root.T @ unexplained @ root, instruments, within)
+
     def statistic(direction: Array) -> Array:
-        means = jnp.split(jacobian @ direction, _ends(instruments))
-        equations = zip(instruments, slopes(direction), means, strict=True)
-        parts = [by_cluster(z, (x - combine(m, z)) * share, within) for z, x, m in equations]
-        noise = root @ cross(*[jnp.concatenate(parts)] * 2) @ root.T
         signal = weighted @ direction
+        means, towards = (
+            jnp.split(each, _ends(instruments)) for each in (jacobian @ direction, signal @ root)
+        )
+        equations = zip(instruments, slopes(direction), means, strict=True)
+        errors = [(x - combine(m, z)) * share for z, x, m in equations]
+        along = sum(
+            by_cluster(combine(t, z)[None], e, within)
+            for t, z, e in zip(towards, instruments, errors, strict=True)
+        )
         size = signal @ signal
-        return size / (jnp.trace(unexplained @ noise) + signal @ noise @ signal / size)
+        return size / (spread(errors) + jnp.sum(along**2) / size)
 
     return jnp.minimum(jnp.abs(jax.vmap(statistic)(inverse[:count])), _LARGEST)
+
+
+def _spread(
+    form: Float[Array, "q q"], instruments: Sequence[Array], within: int | None
+) -> Callable[[Sequence[Array]], Array]:
+    """From each equation's errors to the sum over clusters of the form in their scores."""
+
+    def from_scores(errors: Sequence[Array]) -> Array:
+        parts = [by_cluster(z, e, within) for z, e in zip(instruments, errors, strict=True)]
+        return (form * cross(*[jnp.concatenate(parts)] * 2)).sum()
+
+    if within is not None and any(z.shape[1 + within] > 1 for z in instruments):
+        return from_scores
+    # Each cluster has one row of instruments, whose part of the work then serves every parameter.
+    ends = _ends(instruments)
+    blocks = [jnp.split(row, ends, axis=1) for row in jnp.split(form, ends)]
+    leverages = {
+        (a, b): (instruments[a] * combine(blocks[a][b], instruments[b])).sum(axis=0)
+        for a, b in itertools.combinations_with_replacement(range(len(instruments)), 2)
+    }
+
+    def from_leverages(errors: Sequence[Array]) -> Array:
+        sums = [e if within is None else e.sum(axis=within, keepdims=True) for e in errors]
+        parts = [(1 + (a != b)) * h * sums[a] * sums[b] for (a, b), h in leverages.items()]
+        return jnp.sum(sum(parts))
+
+    return from_leverages
 
 
 def _ends(instruments: Sequence[Array]) -> list[int]:

@@ -97,6 +97,15 @@ def test_the_strength_of_instruments_is_the_conditional_f_of_sanderson_and_windm
     assert expected < 30 and float(ours[0]) == pytest.approx(expected, rel=0.03)
 
 
+def test_the_strength_is_the_same_from_leverages_as_from_scores():
+    rng = np.random.default_rng(0)
+    z, weight = rng.normal(size=(4, 1, 300)), np.ones((3, 300))
+    x = rng.normal(size=(2, 3, 300)) + z[:2] * 0.3
+    np.testing.assert_allclose(
+        linear_f(x, z, weight, 2, 0), linear_f(x, z.repeat(3, axis=1), weight, 2, 0), rtol=1e-10
+    )
+
+
 def test_weak_instruments_are_warned_of_and_marked():
     design = designs.Textbook(n=300)
     result = mcsim.fit(as_frame(sample_of(design).observed), "wooldridge", **ROLES)
