@@ -164,6 +164,35 @@ def test_running_totals_agree_to_the_rounding_of_their_terms(seed):
         assert np.isclose(ours, theirs, 0, 2e-15 * np.nan_to_num(size), equal_nan=True).all()
 
 
+def products(x):
+    y = x[::-1, ::-1]
+    blocks = x.reshape(4, 2, 15, 20), y.reshape(20, 4, 15, 2)
+    return (
+        x.reshape(2, -1) @ y.reshape(2, -1).T,
+        x.reshape(-1, 2).T @ y.reshape(-1, 2),
+        jnp.einsum("bpmn,nbmq->bpq", *blocks),
+        jnp.einsum("pqbn,rbn->rqp", x.reshape(2, 2, 2, 300).repeat(2, 2), x.reshape(2, 4, 300)),
+    )
+
+
+@given(seeds)
+def test_cross_products_agree_to_the_rounding_of_their_terms(seed):
+    x = np.random.default_rng(seed).normal(size=SHAPE)
+    x.flat[seed % x.size] = [np.inf, np.nan, -0.0, 5e-324][seed % 4]
+    sizes = results(products, abs(x))[1]
+    for ours, theirs, size in zip(*results(products, x), sizes, strict=True):
+        assert np.isclose(ours, theirs, 0, 2e-15 * np.nan_to_num(size), equal_nan=True).all()
+    assert_identical(*results(products, numbers(seed, "i8"), applies=False))
+
+
+@pytest.mark.parametrize("dtype", ["f4", "c8", "f8"])
+def test_a_long_sum_keeps_its_precision(dtype):
+    x = np.full(2**20, 0.1, dtype)
+    total = compile_for(jax.devices()[0], jnp.sum, x, briefly_used=False)(x)
+    assert total.dtype == dtype
+    np.testing.assert_allclose(total, x[0] * 2**20, rtol=1e-10 if dtype == "f8" else 1e-7)
+
+
 @given(seeds)
 def test_remainders_are_identical(seed):
     x, y = numbers(seed, "u8"), numbers(seed + 1, "u8")

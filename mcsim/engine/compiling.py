@@ -22,22 +22,22 @@ from mcsim.model.description import digest
 _CPU_OPTIONS: dict[str, Any] = {
     # The concurrent schedule deadlocks JAX 0.10 on independent batched LAPACK calls.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    # Each core has its own replications, so splitting a kernel over cores only adds waiting.
-    # The second pass would drop the barriers that stop random draws from being recomputed.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
+    # Otherwise sums go to a library too, which costs most studies 5 to 30%.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-
-# JAX 0.10's older code generator compiles in half the time, and its code is 10 to 50% slower.
+# JAX 0.10's older code generator compiles in half the time, and its code is often slower.
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
-# Otherwise sums go to a library too, which saves compiling and costs most studies 5 to 30%.
-_QUICK_TO_RUN = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
+_SKIPPED = "xla_disable_hlo_passes"
+# Each core has its own replications, so splitting a kernel over cores only adds waiting.
+# The second pass would drop the barriers that stop random draws from being recomputed.
+_ALWAYS_SKIPPED = "cpu-parallel-task-assigner,cse_barrier_expander"
+# A sum in stages stores its terms first. Only narrow floats need it, and they have a rule.
+_SUMS_IN_STAGES = ",tree_reduction_rewriter"
 # JAX 0.10 compiles a tiny loop as one kernel, and fails if there is a barrier in it.
-_NO_LOOP_KERNELS = {
-    "xla_disable_hlo_passes": _CPU_OPTIONS["xla_disable_hlo_passes"] + ",small-while-loop-hoisting"
-}
+_LOOP_KERNELS = ",small-while-loop-hoisting"
 
 _SECONDS_WORTH_KEEPING = 0.1
 
@@ -67,9 +67,6 @@ def compile_for(
     """Compile for one device or for several, with the options that are safe and fast there."""
     devices = list(devices) if isinstance(devices, Sequence) else [devices]
     on_cpu = devices[0].platform == "cpu"
-    options = (
-        _CPU_OPTIONS | (_QUICK_TO_COMPILE if briefly_used else _QUICK_TO_RUN) if on_cpu else {}
-    )
     lower = lowering.lower if on_cpu else lambda traced: traced.lower()
     leaves, tree = jax.tree.flatten(arguments)
     trees = []
@@ -84,19 +81,17 @@ def compile_for(
     flat.__name__ = f"mcsim_{uuid.uuid4().hex}" if cached_by_jax else "mcsim"
     with jax.default_device(devices[0]):
         traced = jax.jit(flat).trace(*leaves)
-        if (
-            on_cpu
-            and lowering.version_of_jax() < (0, 12)
-            and jaxprs.has_barrier_in_a_tiny_loop(traced.jaxpr)
-        ):
-            options |= _NO_LOOP_KERNELS
+
+        def options() -> dict[str, Any]:  # asked after lowering, in which the rules may give up
+            return _cpu_options(traced.jaxpr, briefly_used) if on_cpu else {}
+
         if jaxprs.calls_python(traced.jaxpr):
-            compiled = _compile(lower(traced), options)
+            compiled = _compile(lower(traced), options())
             return Executable(Parcel(None, _load, compiled), _working_memory(compiled), trees[0])
         places = [(each.platform, each.id, each.device_kind) for each in devices]
         key = digest(
             jaxprs.fingerprint(traced.jaxpr),
-            options,
+            options(),
             places,
             on_cpu and lowering.identity(),
             _versions(devices[0]),
@@ -104,11 +99,17 @@ def compile_for(
         if (stored := disk_cache.read(key)) is not None:
             return Executable(Parcel(stored, _load), pickle.loads(stored)[-1], trees[0])
         started = time.perf_counter()
-        compiled = _compile(lower(traced), options)
+        compiled = _compile(lower(traced), options())
     saved = _save(compiled, devices)
     if saved and time.perf_counter() - started > _SECONDS_WORTH_KEEPING:
         disk_cache.write(key, saved)
     return Executable(Parcel(saved, _load, compiled), _working_memory(compiled), trees[0])
+
+
+def _cpu_options(jaxpr: Any, briefly_used: bool) -> dict[str, Any]:
+    would_fail = lowering.version_of_jax() < (0, 12) and jaxprs.has_barrier_in_a_tiny_loop(jaxpr)
+    skipped = _ALWAYS_SKIPPED + _SUMS_IN_STAGES * lowering.are_on() + _LOOP_KERNELS * would_fail
+    return _CPU_OPTIONS | {_SKIPPED: skipped} | (_QUICK_TO_COMPILE if briefly_used else {})
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
@@ -119,8 +120,8 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
         known = {
             n: v for n, v in options.items() if f"No such compile option: '{n}'" not in str(error)
         }
-        if "opt-barrier" in str(error):
-            known |= _NO_LOOP_KERNELS
+        if "opt-barrier" in str(error) and _SKIPPED in known:
+            known[_SKIPPED] = known[_SKIPPED].removesuffix(_LOOP_KERNELS) + _LOOP_KERNELS
         if known == options:
             raise
     return _compile(lowered, known)

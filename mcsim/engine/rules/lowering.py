@@ -13,7 +13,7 @@ import jax
 from jax.extend.core import primitives
 from jax.interpreters import mlir
 
-from mcsim.engine.rules import elementary, integers, kernels, ordering, reductions
+from mcsim.engine.rules import elementary, integers, kernels, ordering, products, reductions
 from mcsim.engine.sources import warn
 from mcsim.model import SettingError
 
@@ -32,6 +32,7 @@ def version_of_jax() -> tuple[int, ...]:
 def rules() -> dict[str, Rule]:
     """The rule of each primitive, by its name."""
     table = {**integers.RULES, **elementary.RULES, **ordering.RULES, **reductions.RULES}
+    table |= products.RULES
     if version_of_jax() < (0, 12):
         table |= elementary.BEFORE_JAX_0_12 | integers.BEFORE_JAX_0_12
     return table

@@ -1,4 +1,4 @@
-"""Running totals, the places of extremes, and arrays that are joined."""
+"""Sums, running totals, the places of extremes, and arrays that are joined."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +13,13 @@ _FEWEST_JOINED = 2048
 # In between, blocks of rows are run side by side.
 _AWKWARD_WIDTHS = range(9, 100)
 _BLOCK = 16
+
+
+def reduce_sum(x: Array, *, axes: tuple[int, ...]) -> Array | None:
+    """In double precision, as the engine has XLA add terms up one after another."""
+    if not jnp.issubdtype(x.dtype, jnp.inexact) or jnp.finfo(x.dtype).bits == 64:
+        return None
+    return x.astype(complex if jnp.iscomplexobj(x) else float).sum(axes).astype(x.dtype)
 
 
 def _running(combine: Callable[[Array, Array], Array]) -> Callable[..., Array | None]:
@@ -75,6 +82,7 @@ def concatenate(*parts: Array, dimension: int) -> Array | None:
 
 
 RULES: dict[str, Callable[..., Any]] = {
+    "reduce_sum": reduce_sum,
     "cumsum": _running(lax.add),
     "cumprod": _running(lax.mul),
     "cummax": _running(lax.max),
