@@ -56,6 +56,26 @@ def test_masked_quantiles_match_numpy(x, mask):
     )
 
 
+by_search = jax.jit(sorting._by_search)
+
+
+@given(arrays(float, (2, 12), elements=st.floats(allow_subnormal=False)))
+def test_order_statistics_by_search_are_those_of_a_sort(x):
+    below, above = by_search(x, np.arange(12))
+    np.testing.assert_array_equal(below, np.sort(x))
+    np.testing.assert_array_equal(above[:, :-1], np.sort(x)[:, 1:])
+
+
+def test_quantiles_of_long_rows_match_numpy():
+    rng, levels = np.random.default_rng(0), np.array([0, 0.1, 0.5, 1])
+    x = np.stack([rng.standard_cauchy(900), rng.integers(-2, 3, 900)])
+    for mask in (rng.random(900) < 0.7, np.full(900, True), np.arange(900) == 5):
+        expected = np.quantile(x[:, mask], levels, axis=1).T
+        np.testing.assert_allclose(
+            jax.jit(sorting.quantiles)(x, mask, levels), expected, rtol=1e-13
+        )
+
+
 @pytest.fixture
 def iv_data():
     rng = np.random.default_rng(0)

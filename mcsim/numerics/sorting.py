@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from mcsim.numerics.linalg import stored
 
 _BLOCK = 16
+_FEWEST_SEARCHED, _MOST_SEARCHES = 512, 10
 
 
 class Ranking(NamedTuple):
@@ -47,10 +48,45 @@ def _take(rows: Array, indices: Array) -> Array:
 
 def quantiles(x: Array, mask: Array, levels: ArrayLike) -> Array:
     """Interpolated quantiles over the last axis of the entries that a 1-D mask keeps."""
-    ordered = jnp.sort(jnp.where(mask, x, jnp.inf))
+    kept = jnp.where(mask, x, jnp.inf)
     position = jnp.asarray(levels) * jnp.maximum(mask.sum() - 1, 0)
-    below, above = (
-        ordered[..., jnp.floor(position).astype(int)],
-        ordered[..., jnp.ceil(position).astype(int)],
-    )
-    return stored(below + (position - jnp.floor(position)) * (above - below))
+    rank = jnp.floor(position).astype(int)
+    by_search = x.shape[-1] >= _FEWEST_SEARCHED and rank.size <= _MOST_SEARCHES
+    below, above = (_by_search if by_search else _by_sorting)(kept, rank.ravel())
+    below, above = (each.reshape(*x.shape[:-1], *rank.shape) for each in (below, above))
+    return stored(below + (position - rank) * (jnp.where(position > rank, above, below) - below))
+
+
+def _by_sorting(x: Array, ranks: Array) -> tuple[Array, Array]:
+    """The entries of these ranks, and of the next ones."""
+    ordered = jnp.sort(x)
+    return ordered[..., ranks], ordered[..., jnp.minimum(ranks + 1, x.shape[-1] - 1)]
+
+
+def _by_search(x: Array, ranks: Array) -> tuple[Array, Array]:
+    """The same, by halving an interval until it splits the entries at the rank.
+
+    Counting vectorises, and sorting does not. On the numbers' bits, 64 halvings always suffice.
+    """
+    keys = stored(_in_order(jnp.where(jnp.isnan(x), jnp.nan, x).view(int)))
+    keys, (least, most) = keys[..., None, :], (jnp.iinfo(int).min, jnp.iinfo(int).max)
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low & high) + ((low ^ high) >> 1)  # their sum could overflow
+        spare = (keys <= middle[..., None]).sum(axis=-1) - (ranks + 1)
+        return jnp.where(spare > 0, low, middle + (spare < 0)), jnp.where(spare < 0, high, middle)
+
+    shape = *x.shape[:-1], len(ranks)
+    start = jnp.broadcast_to(keys.min(axis=-1), shape), jnp.broadcast_to(keys.max(axis=-1), shape)
+    split = lax.while_loop(lambda bracket: (bracket[0] < bracket[1]).any(), halve, start)[1]
+    inside = keys <= split[..., None]
+    below = jnp.where(inside, keys, least).max(axis=-1)
+    tied = inside.sum(axis=-1) > ranks + 1
+    above = jnp.where(tied, below, jnp.where(inside, most, keys).min(axis=-1))
+    return _in_order(below).view(float), _in_order(above).view(float)
+
+
+def _in_order(bits: Array) -> Array:
+    """From a float's bits to an integer that is ordered as it is, and back."""
+    return bits ^ ((bits >> 63) & jnp.iinfo(int).max)
