@@ -74,13 +74,16 @@ class InequalityTest:
         t, precision = self._statistics(a)
         weights = stored((a[:, None] * precision).astype(jnp.float32))[..., None]
         simulated = stored(sum(w * draws for w, draws in zip(weights, self._draws, strict=True)))
+        kept = jnp.ones(len(t), bool)
         if self._two_step:
-            maxima = stored(simulated.max(axis=0))
-            rank = math.ceil(_SELECTION_LEVEL * len(maxima))
-            threshold = maxima.max() if rank == 1 else jax.lax.top_k(maxima, rank)[0][-1]
-            dropped = jnp.where(t > -2 * threshold, 0.0, -jnp.inf).astype(jnp.float32)
-            simulated += stored(dropped)[:, None]
-        p_value = (simulated.max(axis=0) >= t.max()).mean(dtype=float)
+            rank = math.ceil(_SELECTION_LEVEL * simulated.shape[1])
+            threshold = (
+                simulated.max() if rank == 1 else jax.lax.top_k(simulated.max(axis=0), rank)[0][-1]
+            )
+            kept = t > -2 * threshold
+        # As a product, the count over the moments vectorises.
+        beyond = kept.astype(jnp.float32) @ (simulated >= t.max()).astype(jnp.float32)
+        p_value = (beyond > 0).mean(dtype=float)
         return (t.max() <= self._limits[0]) | (
             (t.max() <= self._limits[1]) & (p_value > self._size)
         )
