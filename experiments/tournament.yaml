@@ -21,8 +21,9 @@ estimators:
   acf: acf
   # The single equation needs a lag of labour that predicts it, which most of these designs lack.
   wooldridge: {_target_: wooldridge, form: system}
-  # Materials may respond to whatever moves labour.
-  two_proxy_gmm: {_target_: two_proxy_gmm, proxy_inputs: [l]}
+  # Labour belongs in the materials equation only where materials respond to wages.
+  two_proxy_gmm: two_proxy_gmm
+  two_proxy_gmm_labour: {_target_: two_proxy_gmm, proxy_inputs: [l]}
   translog_ols: translog_ols
   translog_timing: translog_timing
   sieve_mle: sieve_mle

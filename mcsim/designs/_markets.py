@@ -192,4 +192,7 @@ class CobbDouglasMarkets(NormalMarkets):
             )
 
     def truth(self) -> dict[str, ArrayLike]:
-        return {f"alpha_{j}": alpha for j, alpha in enumerate((self.alpha_0, *self.alphas))}
+        truth = {f"alpha_{j}": alpha for j, alpha in enumerate((self.alpha_0, *self.alphas))}
+        returns = sum(self.alphas)
+        as_ces = {"returns": returns, "weight": self.alpha_1 / returns, "rho": 0.0}
+        return {**truth, **({} if self.further_alphas else as_ces)}
