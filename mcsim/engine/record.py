@@ -112,7 +112,7 @@ def _add_set(
     names = list(region.parameters)
     known = all(name in truth for name in names)
     covered = region.accepts(xp.array([truth[name] for name in names])) if known else xp.nan
-    if known and xp.issubdtype(xp.result_type(covered), xp.floating):
+    if known and xp.issubdtype(xp.asarray(covered).dtype, xp.floating):
         advice = "ConfidenceSet.accepts returns a number. Return true or false, as in `p > 0.05`."
         if region.grid is not None:
             raise TraceError(advice)
