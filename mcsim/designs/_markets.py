@@ -1,12 +1,14 @@
 """What the designs of Bang, Gao, Postlewaite and Sieg share: one input is seen in each firm."""
 
 import abc
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from scipy import special
 
 from mcsim.model import CrossSection, Design, Sample
 from mcsim.model.coercion import Count, CountOrZero, Fraction, NonNegative, Persistence, Positive
@@ -20,6 +22,20 @@ _INSTRUMENT_NOISE = 0.1
 _MARKET_STREAM = 2**32 - 1  # beyond the counters that the firms' draws use
 
 
+def _further(key: PRNGKeyArray, number: int) -> PRNGKeyArray:
+    """For an option's draws, which must not move the others."""
+    return jax.random.fold_in(key, _MARKET_STREAM - number)
+
+
+def at_quantiles(alphas: Sequence[ArrayLike], spreads: Sequence[ArrayLike]) -> dict[str, ArrayLike]:
+    """Elasticities that are linear in a normal productivity, at its every fifth percentile."""
+    return {
+        f"alpha_{j}_q{percent}": alpha + spread * float(special.ndtri(percent / 100))
+        for j, (alpha, spread) in enumerate(zip(alphas, spreads, strict=True), 1)
+        for percent in range(5, 100, 5)
+    }
+
+
 class Environment(NamedTuple):
     """What firms take as given."""
 
@@ -29,11 +45,12 @@ class Environment(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """Log inputs, log output before its noise, and whether they were found."""
+    """Log inputs, log output before its noise, whether they were found, and any slopes by firm."""
 
     inputs: list[Float[Array, "markets firms"]]
     output: Float[Array, "markets firms"]
     found: ArrayLike = True
+    elasticities: Sequence[Array] = ()
 
 
 class Markets(Design):
@@ -47,6 +64,12 @@ class Markets(Design):
         latency_u: The effect of productivity on the log odds of that.
         latency_z: The effect of the log wage ratio, as a deviation from its mean.
         extra_instruments: Further instruments, each a wage measured with noise (our choice).
+        both_share: The probability that a firm reports every input.
+        input_error: The spread of an error in the reported second input, which breaks the model.
+        control_effect: Adds the control `c`, which is 1 in half of the firms and raises their
+            productivity by this much.
+        survey_tilt: Makes it a survey with weights. The log odds of a firm's being in it are this
+            multiple of the sum of its productivity and its noise.
     """
 
     markets: Count = 50
@@ -56,6 +79,10 @@ class Markets(Design):
     latency_u: float = 0.0
     latency_z: float = 0.0
     extra_instruments: CountOrZero = 0
+    both_share: Fraction | None = added(None)
+    input_error: NonNegative | None = added(None)
+    control_effect: float | None = added(None)
+    survey_tilt: float | None = added(None)
 
     @abc.abstractmethod
     def environment(self, key: PRNGKeyArray) -> Environment:
@@ -68,26 +95,55 @@ class Markets(Design):
     def simulate(self, key: PRNGKeyArray) -> Sample:
         keys, shape = jax.random.split(key, 4), (self.markets, self.firms)
         productivity, wages, shifters = self.environment(keys[0])
-        inputs, output, found = self.choose(productivity, wages)
+        controls, shift = self._controls(_further(key, 0))
+        inputs, output, found, elasticities = self.choose(productivity + shift, wages)
         seen = self._seen(keys[1], productivity, wages)
+        if self.both_share is not None:
+            seen = jnp.where(uniform(_further(key, 1), shape) < self.both_share, -1, seen)
+        reported = list(inputs)
+        if self.input_error is not None:
+            reported[1] += self.input_error * normal(_further(key, 2), shape)
 
-        def numbered(letter: str, columns: list[Array], hidden: bool = False) -> dict[str, Array]:
-            return {
-                f"{letter}{index + 1}": jnp.where(seen == index, x, jnp.nan) if hidden else x
-                for index, x in enumerate(columns)
-            }
+        def numbered(letter: str, columns: Sequence[Array]) -> dict[str, Array]:
+            return {f"{letter}{index + 1}": x for index, x in enumerate(columns)}
+
+        def hidden(columns: list[Array]) -> list[Array]:
+            return [jnp.where((seen == j) | (seen < 0), x, jnp.nan) for j, x in enumerate(columns)]
 
         noise = normal(keys[2], (self.extra_instruments, self.markets, 1))
         signals = [wages[j % len(wages)] + _INSTRUMENT_NOISE * e for j, e in enumerate(noise)]
+        error = self.sigma_e * normal(keys[3], shape)
+        weights = self._weights(_further(key, 3), productivity + error)
         observed = CrossSection(
-            output + self.sigma_e * normal(keys[3], shape),
-            inputs=numbered("x", inputs, hidden=True),
-            wages=numbered("z", wages, hidden=bool(shifters)),
+            output + error if weights is None else jnp.where(weights > 0, output + error, jnp.nan),
+            inputs=numbered("x", hidden(reported)),
+            wages=numbered("z", hidden(wages) if shifters else wages),
             instruments=numbered("w", signals),
             shifters=numbered("d", shifters),
+            controls=controls,
+            weights=weights,
         )
-        latent = {**numbered("x", inputs), **numbered("z", wages), "productivity": productivity}
-        return Sample(observed, latent, valid=found)
+        latent = numbered("x", inputs) | numbered("z", wages) | numbered("f_x", elasticities)
+        return Sample(observed, latent | {"productivity": productivity}, valid=found)
+
+    def _controls(self, key: PRNGKeyArray) -> tuple[dict[str, Array], ArrayLike]:
+        if self.control_effect is None:
+            return {}, 0.0
+        control = (uniform(key, (self.markets, self.firms)) < 0.5).astype(float)
+        return {"c": control}, self.control_effect * control
+
+    def _of_control(self) -> dict[str, ArrayLike]:
+        """Its coefficient, and how its two groups differ."""
+        if self.control_effect is None:
+            return {}
+        same = {f"{name}_difference": 0.0 for name in ("alpha_1", "alpha_2", "log_variance")}
+        return {"beta_c": self.control_effect, "alpha_0_difference": self.control_effect, **same}
+
+    def _weights(self, key: PRNGKeyArray, index: Array) -> Array | None:
+        if self.survey_tilt is None:
+            return None
+        chance = jax.nn.sigmoid(self.survey_tilt * index)
+        return (uniform(key, index.shape) < chance) / chance
 
     def _seen(self, key: PRNGKeyArray, productivity: Array, wages: list[Array]) -> Array:
         """The index of the observed input. The inputs after the first are equally likely."""
@@ -195,4 +251,10 @@ class CobbDouglasMarkets(NormalMarkets):
         truth = {f"alpha_{j}": alpha for j, alpha in enumerate((self.alpha_0, *self.alphas))}
         returns = sum(self.alphas)
         as_ces = {"returns": returns, "weight": self.alpha_1 / returns, "rho": 0.0}
-        return {**truth, **({} if self.further_alphas else as_ces)}
+        if not self.further_alphas:
+            truth |= as_ces
+        return {
+            **truth,
+            **at_quantiles(self.alphas, [0.0] * self.input_count),
+            **self._of_control(),
+        }

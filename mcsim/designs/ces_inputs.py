@@ -41,4 +41,5 @@ class CesInputs(NormalMarkets):
         return Choice(inputs, self.alpha_0 + self.returns * aggregate + productivity)
 
     def truth(self) -> dict[str, ArrayLike]:
-        return {name: getattr(self, name) for name in ("alpha_0", "returns", "weight", "rho")}
+        names = "alpha_0", "returns", "weight", "rho"
+        return {name: getattr(self, name) for name in names} | self._of_control()

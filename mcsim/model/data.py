@@ -137,6 +137,8 @@ class CrossSection(eqx.Module):
         wages: The observed determinants of the inputs, in the order of the inputs.
         instruments: Further instruments.
         shifters: Variables that predict the wages, if these are partly latent.
+        controls: Exogenous shifters of output, to which inputs may respond.
+        weights: Sampling weights. A firm of weight zero is left out.
     """
 
     output: Float[Array, "markets firms"]
@@ -144,6 +146,8 @@ class CrossSection(eqx.Module):
     wages: dict[str, Array]
     instruments: dict[str, Array]
     shifters: dict[str, Array]
+    controls: dict[str, Array]
+    weights: Float[Array, "markets firms"] | None
 
     def __init__(
         self,
@@ -153,12 +157,16 @@ class CrossSection(eqx.Module):
         wages: Columns,
         instruments: Columns | None = None,
         shifters: Columns | None = None,
+        controls: Columns | None = None,
+        weights: ArrayLike | None = None,
     ) -> None:
         self.output = jnp.asarray(output, float)
         self.inputs = _columns("inputs", inputs)
         self.wages = _columns("wages", wages)
         self.instruments = _columns("instruments", instruments)
         self.shifters = _columns("shifters", shifters)
+        self.controls = _columns("controls", controls)
+        self.weights = None if weights is None else jnp.asarray(weights, float)
 
     def __check_init__(self) -> None:
         shape = self.output.shape
@@ -176,6 +184,8 @@ class CrossSection(eqx.Module):
             **self.wages,
             **self.instruments,
             **self.shifters,
+            **self.controls,
+            **({} if self.weights is None else {"weights": self.weights}),
         }
 
 

@@ -16,8 +16,29 @@ def stack_columns(columns: Iterable[Array], shape: tuple[int, ...] = (1, 1)) -> 
 
 
 def complete(data: CrossSection, columns: Iterable[Array]) -> Array:
-    """The firms that have an output and all of these variables."""
+    """The firms that have an output, a weight and all of these variables."""
     present = ~jnp.isnan(data.output)
+    if data.weights is not None:
+        present &= data.weights > 0
     for column in columns:
         present &= ~jnp.isnan(column)
     return present
+
+
+def weight_of(data: CrossSection, firms: Array) -> Array:
+    """The sampling weights of these firms, scaled to add up to their number. Others have zero."""
+    if data.weights is None:
+        return firms.astype(float)
+    weight = jnp.where(firms, data.weights, 0.0)
+    return weight * firms.sum() / jnp.where(firms.any(), weight.sum(), 1.0)
+
+
+def with_controls(data: CrossSection, inputs: Array) -> Array:
+    """The regressors of the linear model."""
+    return jnp.concatenate([inputs, stack_columns(data.controls.values(), data.output.shape)])
+
+
+def linear_names(data: CrossSection) -> list[str]:
+    """The intercept, the elasticities, and the controls' coefficients."""
+    alphas = [f"alpha_{index}" for index in range(1 + len(data.inputs))]
+    return [*alphas, *(f"beta_{name}" for name in data.controls)]

@@ -28,20 +28,32 @@ class Curve:
 
     Attributes:
         value: The curve at the firm's own x; meaningful where that is observed.
+        at: The curve at any x.
         invert: Maps expected output to x and to whether no x attains it.
         slope: The derivative at any x.
         usable: False where too few firms of this type leave the curve undetermined.
+        leverage: The weight of each firm's output in its own value; taken as zero for a kernel.
     """
 
     value: Firms
+    at: Callable[[Firms], Firms]
     invert: Callable[[Firms], tuple[Firms, Bool[Array, "markets firms"]]]
     slope: Callable[[Firms], Firms]
     usable: Array
+    leverage: Callable[[], Firms] = lambda: jnp.zeros(())
 
 
 def _polynomial_curve(
-    coefficients: Sequence[Array], x: Firms, center: Array, spread: Array, usable: Array
+    coefficients: Sequence[Array],
+    x: Firms,
+    center: Array,
+    spread: Array,
+    usable: Array,
+    leverage: Callable[[], Firms],
 ) -> Curve:
+    def value(at: Firms) -> Firms:
+        return horner(coefficients, at - center)
+
     def invert(target: Firms) -> tuple[Firms, Array]:
         root, missing = invert_polynomial(coefficients, target, _REACH * spread)
         return center + root, missing
@@ -50,36 +62,41 @@ def _polynomial_curve(
         typical = (jnp.abs(coefficients[1]) * usable).sum() / (usable + 0 * coefficients[1]).sum()
         return jnp.maximum(horner(derivative(coefficients), at - center), _SLOPE_FLOOR * typical)
 
-    return Curve(horner(coefficients, x - center), invert, slope, usable)
+    return Curve(value(x), value, invert, slope, usable, leverage)
 
 
-def series_within(y: Firms, x: Firms, seen: Array, degree: int) -> Curve:
+def series_within(y: Firms, x: Firms, weight: Firms, degree: int) -> Curve:
     """A polynomial in x for each market."""
 
     def total(values: Array) -> Array:
-        return jnp.where(seen, values, 0.0).sum(axis=1, keepdims=True)
+        return (weight * values).sum(axis=1, keepdims=True)
 
     count = total(jnp.ones(()))
-    center = total(x) / jnp.maximum(count, 1)
+    center = total(x) / jnp.where(count > 0, count, 1)
     deviation = x - center
     sums = [count, 0 * count, *(total(deviation**power) for power in range(2, 2 * degree + 1))]
     gram = [sums[row : row + degree + 1] for row in range(degree + 1)]
     moments = [total(y * deviation**power) for power in range(degree + 1)]
     coefficients, singular = solve_elementwise(gram, moments)
-    usable = (count > degree) & ~singular & (sums[2] > 1e-24 * count * center**2)
+    enough = (weight > 0).sum(axis=1, keepdims=True) > degree
+    usable = enough & ~singular & (sums[2] > 1e-24 * count * center**2)
     coefficients = [jnp.where(usable, value, 1.0) for value in coefficients]
-    spread = jnp.sqrt(sums[2] / jnp.maximum(count, 1))
-    return _polynomial_curve(coefficients, x, center, spread, usable)
+    spread = jnp.sqrt(sums[2] / jnp.where(count > 0, count, 1))
+
+    def leverage() -> Firms:
+        powers = [deviation**power for power in range(degree + 1)]
+        return weight * horner(solve_elementwise(gram, powers)[0], deviation)
+
+    return _polynomial_curve(coefficients, x, center, spread, usable, leverage)
 
 
 def series_pooled(
-    y: Firms, x: Firms, seen: Array, degree: int, wages: Array, extra: Array
+    y: Firms, x: Firms, weight: Firms, degree: int, wages: Array, extra: Array
 ) -> Curve:
     """One polynomial in x and the wages. Further instruments enter linearly.
 
     The variance formula needs every instrument to lie in the span of the first stage.
     """
-    weight = seen.astype(float)
     standard, mean, scale = standardize(jnp.concatenate([x[None], wages, extra]), weight)
     powers = bases.exponents(1 + len(wages), degree)
     linear = np.eye(len(standard), dtype=int)[1 + len(wages) :]
@@ -92,7 +109,11 @@ def series_pooled(
         terms = powers[:, 0] == power
         others = bases.monomials(standard[1:], powers[terms, 1:])
         coefficients.append(combine(fitted[terms], others) / scale[0] ** power)
-    return _polynomial_curve(coefficients, x, mean[0], scale[0], ~singular)
+
+    def leverage() -> Firms:
+        return weight * (basis * combine(inverse, basis)).sum(axis=0)
+
+    return _polynomial_curve(coefficients, x, mean[0], scale[0], ~singular, leverage)
 
 
 def _kernels(distance: Array) -> tuple[Array, Array]:
@@ -125,13 +146,13 @@ def _kernel_table(
     return mean[0] + scale[0] * grid, jnp.broadcast_to(jnp.sort(fit), (len(x), _KERNEL_POINTS))
 
 
-def kernel_curve(y: Firms, x: Firms, seen: Array, z: Array | None, bandwidth: float) -> Curve:
+def kernel_curve(y: Firms, x: Firms, weight: Firms, z: Array | None, bandwidth: float) -> Curve:
     """Nadaraya-Watson with a fourth-order kernel (section 3.1.4); within markets if z is None."""
-    weight, shape = seen.astype(float), (*y.shape, _KERNEL_POINTS)
+    shape = *y.shape, _KERNEL_POINTS
     if z is None:
         none = jnp.zeros((0, y.shape[1]))
         grid, table = jax.vmap(_kernel_table, (0, 0, 0, None, None))(y, x, weight, none, bandwidth)
-        grid, usable = grid[:, None], weight.sum(axis=1, keepdims=True) > 2
+        grid, usable = grid[:, None], (weight > 0).sum(axis=1, keepdims=True) > 2
     else:
         grid, table = _kernel_table(
             y.ravel(), x.ravel(), weight.ravel(), z.reshape(len(z), -1), bandwidth
@@ -156,4 +177,7 @@ def kernel_curve(y: Firms, x: Firms, seen: Array, z: Array | None, bandwidth: fl
             target > table[..., -1]
         )
 
-    return Curve(interpolate(x, grid, table), invert, slope, usable)
+    def value(at: Firms) -> Firms:
+        return interpolate(at, grid, table)
+
+    return Curve(value(x), value, invert, slope, usable)

@@ -1,12 +1,12 @@
 """Standard errors of the matched estimators, by firm or by market."""
 
-from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mcsim.model import Estimate, Status
+from mcsim.estimators.latent_inputs._columns import linear_names
+from mcsim.model import CrossSection, Estimate, Status
 from mcsim.numerics import strength
 from mcsim.numerics.linalg import standardize
 from mcsim.numerics.regression import Regression
@@ -29,15 +29,15 @@ class Clusters(NamedTuple):
         enough = setting == "market" or (setting == "auto" and markets >= _FEWEST_MARKETS)
         if firms > 1 and enough:
             return cls(1, (weight.sum(axis=1) > 0).sum())
-        return cls(None, weight.sum())
+        return cls(None, (weight > 0).sum())
 
     def df(self, parameters: int) -> Array | None:
         """Instruments that vary only by market leave as few degrees of freedom as markets do."""
         return None if self.within is None else self.number - parameters
 
-    def std_error(self, influence: Array) -> Array:
+    def std_error(self, influence: Array, parameters: int | None = None) -> Array:
         """From each cluster's part of the error."""
-        df = self.df(len(influence))
+        df = self.df(parameters or len(influence))
         return jnp.sqrt((influence**2).sum(axis=1) * (1 if df is None else self.number / df))
 
 
@@ -45,21 +45,22 @@ def linear_estimate(
     fit: Regression,
     x: Array,
     residual: Array,
-    inputs: Iterable[str],
+    data: CrossSection,
     cluster: Cluster,
     diagnostics: dict[str, Array],
 ) -> Estimate:
     """alpha_0, alpha_1, ... with errors from this residual, and the instruments' strength."""
-    names = [f"alpha_{index}" for index in range(len(fit.coefficients))]
+    names, inputs = linear_names(data), len(data.inputs)
     clusters = Clusters.of(cluster, fit.weight)
     if clusters.within is None:
-        std_error = jnp.sqrt(jnp.diagonal(fit.covariance(residual)))
+        scaled = residual if data.weights is None else residual * jnp.sqrt(fit.weight)
+        std_error = jnp.sqrt(jnp.diagonal(fit.covariance(scaled)))
     else:
         scores = strength.by_cluster(fit.instruments, fit.weight * residual, clusters.within)
         std_error = clusters.std_error(fit.bread @ scores)
     regressors = jnp.concatenate([standardize(x, fit.weight)[0], jnp.ones_like(x[:1])])
-    statistics = strength.linear_f(regressors, fit.instruments, fit.weight, len(x), clusters.within)
-    classical = {f"first_stage_f_{n}": f for n, f in zip(inputs, fit.first_stage_f, strict=True)}
+    statistics = strength.linear_f(regressors, fit.instruments, fit.weight, inputs, clusters.within)
+    classical = {f"first_stage_f_{n}": fit.first_stage_f[at] for at, n in enumerate(data.inputs)}
     return Estimate(
         dict(zip(names, fit.coefficients, strict=True)),
         dict(zip(names, std_error, strict=True)),

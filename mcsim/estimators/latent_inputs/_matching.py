@@ -4,7 +4,7 @@ Two firms with the same wages and the same expected output have the same product
 of type j has x_k = gamma_k^-1(gamma_j(x_j, z), z).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mcsim.estimators.latent_inputs import _curves, _wages
-from mcsim.estimators.latent_inputs._columns import complete, stack_columns
+from mcsim.estimators.latent_inputs._columns import complete, stack_columns, weight_of
 from mcsim.estimators.latent_inputs._curves import Curve, Firms
 from mcsim.estimators.latent_inputs._errors import Cluster
 from mcsim.model import CrossSection, DataError, Estimator, require
 from mcsim.model.coercion import Count, Positive
 from mcsim.model.settings import added
 from mcsim.numerics import bases
-from mcsim.numerics.linalg import standardize
+from mcsim.numerics.linalg import combine, cross, standardize, whitener
 from mcsim.numerics.regression import binary_choice
 
 _FIRMS_PER_COEFFICIENT = 5
@@ -28,7 +28,11 @@ _LEAST_PROBABILITY = 0.01  # our choice
 
 @dataclass(frozen=True)
 class Matched:
-    """A sample whose latent inputs are filled in. Firms of weight zero are left out."""
+    """A sample whose latent inputs are filled in. Firms of weight zero are left out.
+
+    `instruments` are the wages, any further ones, and the controls. `curves_of` is step 1 as a
+    function of output.
+    """
 
     output: Firms
     expected_output: Firms
@@ -39,6 +43,30 @@ class Matched:
     instruments: Array
     weight: Firms
     diagnostics: dict[str, Array]
+    curves_of: Callable[[Firms], list[Curve]]
+
+    def sieve_instruments(self, degree: int) -> Array:
+        """A polynomial in the wages, and the other instruments; orthonormal over the firms."""
+        share = self.weight / self.weight.sum()
+        z = jnp.broadcast_to(self.instruments, (len(self.instruments), *share.shape))
+        z, wages = standardize(z, share)[0], len(self.wages)
+        z = jnp.concatenate([bases.polynomial(z[:wages], degree), z[wages:]])
+        return combine(whitener(cross(z, z * share))[0], z)
+
+    def fitted(
+        self,
+        data: CrossSection,
+        elasticities: Sequence[Array] | Array,
+        productivity: Firms | None,
+        suffix: str = "",
+    ) -> dict[str, Firms]:
+        """The values by firm, for `Estimate.fitted`. The elasticities' names end in `suffix`."""
+        fitted = {"expected_output": self.expected_output}
+        for name, x, slope in zip(data.inputs, self.inputs, elasticities, strict=True):
+            fitted |= {f"imputed_{name}": x, f"f_{name}{suffix}": slope}
+        if productivity is not None:
+            fitted["productivity"] = productivity
+        return {name: jnp.where(self.weight > 0, x, jnp.nan) for name, x in fitted.items()}
 
 
 def _types(data: CrossSection, usable: Array) -> list[Array]:
@@ -107,24 +135,30 @@ class MatchingEstimator(Estimator):
             raise DataError("it needs at least as many wages and instruments as inputs.")
         by_market = self.latent_wages == "markets"
         wages = _wages.from_markets(data) if by_market else _wages.from_shifters(data)
-        usable = complete(data, [*wages, *data.instruments.values()])
-        instruments = stack_columns([*wages, *data.instruments.values()])
+        exogenous = [*wages, *data.instruments.values(), *data.controls.values()]
+        usable, instruments = complete(data, exogenous), stack_columns(exogenous)
         y, *inputs = (jnp.where(jnp.isnan(x), 0.0, x) for x in (data.output, *data.inputs.values()))
         types = _types(data, usable)
-        curves = [
-            self._curve(data, y, x, own, instruments) for x, own in zip(inputs, types, strict=True)
-        ]
 
+        def curves_of(y: Firms) -> list[Curve]:
+            return [
+                self._curve(data, y, x, weight_of(data, own), instruments)
+                for x, own in zip(inputs, types, strict=True)
+            ]
+
+        curves = curves_of(y)
         typed = jnp.any(jnp.stack(types), axis=0)
         kept, expected = typed, jnp.zeros(y.shape)
         for curve, own in zip(curves, types, strict=True):
             kept, expected = kept & curve.usable, jnp.where(own, curve.value, expected)
         x, rootless = _impute(curves, inputs, types, expected, kept)
         # The widest market decided for `auto`. If many are far smaller, that was no sound choice.
-        weight = kept.astype(float) * ((self.scope != "auto") | (kept.sum() >= 0.9 * typed.sum()))
+        weight = weight_of(data, kept) * (
+            (self.scope != "auto") | (kept.sum() >= 0.9 * typed.sum())
+        )
         dropped = typed.any(axis=1) & (weight.sum(axis=1) == 0)
         diagnostics = {
-            "observations": weight.sum(),
+            "observations": (weight > 0).sum(),
             "imputations_without_root": rootless,
             "dropped_markets": dropped.sum(),
         }
@@ -138,10 +172,11 @@ class MatchingEstimator(Estimator):
             instruments=instruments,
             weight=weight,
             diagnostics=diagnostics,
+            curves_of=curves_of,
         )
 
     def _curve(
-        self, data: CrossSection, y: Firms, x: Firms, own: Array, instruments: Array
+        self, data: CrossSection, y: Firms, x: Firms, weight: Firms, instruments: Array
     ) -> Curve:
         enough = _FIRMS_PER_COEFFICIENT * len(data.inputs) * (self.degree + 1)
         large_markets = instruments.shape[2] == 1 and y.shape[1] >= enough
@@ -149,11 +184,13 @@ class MatchingEstimator(Estimator):
         z, wages = jnp.broadcast_to(instruments, (len(instruments), *y.shape)), len(data.wages)
         if within and not data.shifters and any(wage.shape[1] > 1 for wage in data.wages.values()):
             raise DataError("scope=within needs wages that are constant within markets.")
+        if within and any(control.shape[1] > 1 for control in data.controls.values()):
+            raise DataError("scope=within needs controls that are constant within markets.")
         if self.first_stage == "kernel":
-            return _curves.kernel_curve(y, x, own, None if within else z, self.bandwidth)
+            return _curves.kernel_curve(y, x, weight, None if within else z, self.bandwidth)
         if within:
-            return _curves.series_within(y, x, own, self.degree)
-        return _curves.series_pooled(y, x, own, self.degree, z[:wages], z[wages:])
+            return _curves.series_within(y, x, weight, self.degree)
+        return _curves.series_pooled(y, x, weight, self.degree, z[:wages], z[wages:])
 
     def dependent(self, matched: Matched) -> Firms:
         """The left side of step 3."""
@@ -183,3 +220,19 @@ class MatchingEstimator(Estimator):
         basis = bases.polynomial(standardize(given, matched.weight)[0], 2)
         probability, _ = binary_choice(own, basis, matched.weight, "logit")
         return jnp.maximum(probability, _LEAST_PROBABILITY)
+
+
+class DifferentiatedMatching(MatchingEstimator):
+    """An estimator whose variance comes from differentiating the matching.
+
+    Attributes:
+        scope: `pooled`, as the noise of a fit within each market would bias a nonlinear step 3.
+    """
+
+    scope: Literal["auto", "within", "pooled"] = "pooled"
+
+    def check(self) -> None:
+        if (self.variance, self.latency) != ("corrected", "constant"):
+            raise ValueError(
+                "its errors do not come from Theorem 2, so leave variance and latency."
+            )

@@ -4,13 +4,14 @@ If Cobb-Douglas firms maximise profit, then y = -log alpha_j + x_j + z_j + e for
 mean gives alpha_j, and a Wald test that both slopes are 1 tests that the inputs are optimal.
 
 An elasticity is then a share of revenue, so it must depend on units: output, and each wage times
-its input, have to be in one currency. The test does not depend on them.
+its input, have to be in one currency. The test does not depend on them. Controls do not enter:
+the conditions hold whatever shifts output.
 """
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from mcsim.estimators.latent_inputs._columns import complete, stack_columns
+from mcsim.estimators.latent_inputs._columns import complete, stack_columns, weight_of
 from mcsim.model import CrossSection, DataError, Estimate, Estimator, Status, require
 from mcsim.numerics.linalg import invert_gram
 from mcsim.numerics.p_values import chisquare_p_value
@@ -33,13 +34,15 @@ class Duality(Estimator):
             seen = complete(data, [data.inputs[name], wage]) & unused
             unused, count = unused & ~seen, seen.sum()
             y, x, z = stack_columns([data.output, data.inputs[name], wage])
-            log_share = ((x + z - y) * seen).sum() / count
+            weight = weight_of(data, seen)
+            log_share = ((x + z - y) * weight).sum() / count
             value[f"alpha_{index}"] = jnp.exp(log_share)
-            spread = jnp.sqrt(((x + z - y - log_share) ** 2 * seen).sum()) / count
+            spread = jnp.sqrt((((x + z - y - log_share) * weight) ** 2).sum()) / count
             std_error[f"alpha_{index}"] = jnp.exp(log_share) * spread
 
-            fit = regress(y, jnp.stack([x, z]), weight=seen)
-            precision, degenerate = invert_gram(fit.covariance()[1:, 1:])
+            fit = regress(y, jnp.stack([x, z]), weight=weight)
+            covariance = fit.covariance(fit.residual * jnp.sqrt(weight))
+            precision, degenerate = invert_gram(covariance[1:, 1:])
             statistics[name] = (fit.coefficients[1:] - 1) @ precision @ (fit.coefficients[1:] - 1)
             too_few, singular = too_few | (count <= 3), singular | fit.singular | degenerate
         p_value = {f"optimality_{name}": chisquare_p_value(w, 2) for name, w in statistics.items()}

@@ -5,7 +5,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from mcsim.estimators.latent_inputs._columns import stack_columns
+from mcsim.estimators.latent_inputs._columns import (
+    complete,
+    stack_columns,
+    weight_of,
+    with_controls,
+)
 from mcsim.estimators.latent_inputs._errors import Cluster, linear_estimate
 from mcsim.model import CrossSection, DataError, Estimate, Estimator, Sample, require
 from mcsim.model.settings import added
@@ -29,6 +34,8 @@ class InfeasibleTsls(Estimator):
             raise DataError(f"it needs the latent values of {', '.join(absent)}.")
         inputs = jnp.stack([data.latent[name] for name in observed.inputs])
         wages = [data.latent.get(name, wage) for name, wage in observed.wages.items()]
-        instruments = stack_columns([*wages, *observed.instruments.values()])
-        fit = regress(observed.output, inputs, instruments=instruments)
-        return linear_estimate(fit, inputs, fit.residual, observed.inputs, self.cluster, {})
+        exogenous = [*wages, *observed.instruments.values(), *observed.controls.values()]
+        y, x = stack_columns([observed.output])[0], with_controls(observed, inputs)
+        weight = weight_of(observed, complete(observed, exogenous))
+        fit = regress(y, x, instruments=stack_columns(exogenous), weight=weight)
+        return linear_estimate(fit, x, fit.residual, observed, self.cluster, {})

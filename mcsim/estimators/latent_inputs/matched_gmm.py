@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from mcsim.estimators import _minima
+from mcsim.estimators.latent_inputs._columns import stack_columns
 from mcsim.estimators.latent_inputs._errors import Clusters
 from mcsim.estimators.latent_inputs._matching import Matched, MatchingEstimator
 from mcsim.model import CrossSection, DataError, Estimate, Status
 from mcsim.model.coercion import Count
 from mcsim.model.settings import added
-from mcsim.numerics import bases, strength, two_step
-from mcsim.numerics.linalg import combine, cross, invert_gram, standardize, weighted_mean, whitener
+from mcsim.numerics import strength, two_step
+from mcsim.numerics.linalg import combine, cross, invert_gram, weighted_mean, whitener
 from mcsim.numerics.p_values import chisquare_p_value
 from mcsim.numerics.regression import regress
 
@@ -35,11 +36,11 @@ def ces(parameters: Mapping[str, Array], inputs: Mapping[str, Array]) -> Array:
 
 def _in_original_units(point: Array, origin: Array) -> Array:
     """The parameters of `ces` for the inputs, from those for the inputs less `origin`."""
-    intercept, returns, weight, rho = point
+    intercept, returns, weight, rho, *others = point
     gap = -rho * (origin[0] - origin[1])
     excess = weight * jnp.expm1(gap)
     intercept += returns * (jnp.log1p(excess) / rho - origin[1])
-    return jnp.stack([intercept, returns, weight * jnp.exp(gap) / (1 + excess), rho])
+    return jnp.stack([intercept, returns, weight * jnp.exp(gap) / (1 + excess), rho, *others])
 
 
 def _j_test(jacobian: Array, scores: Array) -> Array:
@@ -89,7 +90,13 @@ class MatchedGmm(MatchingEstimator):
         # the inputs' deviations from their means.
         origin = weighted_mean(matched.inputs, share) * (self.function is None)
         x = (matched.inputs - origin) * (share > 0)
-        (names, starts), z = self._starts(matched, x), self._instruments(matched)
+        (own, starts), z = (
+            self._starts(matched, x),
+            matched.sieve_instruments(self.instrument_degree),
+        )
+        controls = stack_columns(data.controls.values(), share.shape)
+        names = [*own, *(f"beta_{name}" for name in data.controls)]
+        starts = jnp.pad(starts, ((0, 0), (0, len(controls))))
         if len(z) < len(names):
             raise DataError(
                 f"{len(z)} instruments cannot identify {names}. Raise instrument_degree."
@@ -97,10 +104,10 @@ class MatchedGmm(MatchingEstimator):
 
         def predict(point: Array, inputs: Array) -> Array:
             named = (
-                dict(zip(names, point, strict=True)),
+                dict(zip(own, point, strict=False)),
                 dict(zip(data.inputs, inputs, strict=True)),
             )
-            return (self.function or ces)(*named)
+            return (self.function or ces)(*named) + combine(point[len(own) :], controls)
 
         def residual(point: Array) -> Array:
             return jnp.where(share > 0, self.dependent(matched) - predict(point, x), 0.0)
@@ -153,6 +160,10 @@ class MatchedGmm(MatchingEstimator):
                 "clusters": clusters.number,
                 **matched.diagnostics,
             },
+            fitted=matched.fitted(
+                data, elasticities(fit.point), matched.expected_output - predict(fit.point, x)
+            ),
+            fitted_mask=share > 0,
         )
 
     def _starts(self, matched: Matched, x: Array) -> tuple[list[str], Array]:
@@ -166,11 +177,3 @@ class MatchedGmm(MatchingEstimator):
         weight = jnp.clip(first / (first + second), 0.05, 0.95)
         starts = [[intercept, first + second, weight, rho] for rho in _CES_CURVATURES]
         return ["alpha_0", "returns", "weight", "rho"], jnp.array(starts)
-
-    def _instruments(self, matched: Matched) -> Array:
-        """Orthonormal over the firms."""
-        share = matched.weight / matched.weight.sum()
-        z = jnp.broadcast_to(matched.instruments, (len(matched.instruments), *share.shape))
-        z, wages = standardize(z, share)[0], len(matched.wages)
-        z = jnp.concatenate([bases.polynomial(z[:wages], self.instrument_degree), z[wages:]])
-        return combine(whitener(cross(z, z * share))[0], z)
