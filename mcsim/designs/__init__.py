@@ -1,6 +1,7 @@
 """The built-in data-generating processes, one a module."""
 
 from mcsim.designs.ces_inputs import CesInputs
+from mcsim.designs.curved_inputs import CurvedInputs
 from mcsim.designs.fitted_panel import FittedPanel
 from mcsim.designs.gift_game import GiftGame
 from mcsim.designs.labor_timing import LaborTiming
@@ -15,6 +16,7 @@ from mcsim.designs.two_proxies import TwoProxies
 
 __all__ = [
     "CesInputs",
+    "CurvedInputs",
     "FittedPanel",
     "GiftGame",
     "LaborTiming",

@@ -1,0 +1,50 @@
+"""Bang, Gao, Postlewaite and Sieg, section 3.2: y = F(x) + u + e, with F unknown.
+
+After the matching, polynomials stand in for F and for the functions of the wages in
+E[y - F(x) | z] = 0. The paper only points to this method, so the details are our choice. Errors
+treat the polynomials as the model.
+"""
+
+from jaxtyping import Array, PRNGKeyArray
+
+from mcsim.estimators.latent_inputs._columns import linear_names
+from mcsim.estimators.latent_inputs._curves import Firms
+from mcsim.estimators.latent_inputs._influence import ByFirm, averages_with_errors
+from mcsim.estimators.latent_inputs._matching import DifferentiatedMatching
+from mcsim.estimators.latent_inputs._sieve import Sieve
+from mcsim.model import CrossSection, Estimate
+from mcsim.model.coercion import Count
+
+
+class MatchedSieveIv(DifferentiatedMatching):
+    """Sieve IV for an unknown production function that is additive in productivity.
+
+    It reports average elasticities, and fits those of each firm.
+
+    Attributes:
+        function_degree: The degree of F.
+        instrument_degree: That of the instruments, in the wages.
+    """
+
+    degree: Count = 3
+    function_degree: Count = 3
+    instrument_degree: Count = 3
+
+    def fit(self, data: CrossSection, key: PRNGKeyArray) -> Estimate:
+        matched = self.match(data)
+        sieve = Sieve(data, matched, self.function_degree, self.instrument_degree)
+        point = sieve.two_stage_least_squares(self.dependent(matched))
+
+        def moments(point: Array, inputs: Array, expected: Firms) -> ByFirm:
+            y = matched.output if self.outcome == "observed" else expected
+            return sieve.instruments * (y - sieve.value(point, inputs))
+
+        values, influence = averages_with_errors(
+            matched, point, moments, lambda point, inputs, _: sieve.effects(point, inputs)
+        )
+        fitted = matched.fitted(
+            data,
+            sieve.effects(point, matched.inputs)[: len(data.inputs)],
+            matched.expected_output - sieve.value(point, matched.inputs),
+        )
+        return sieve.estimate(linear_names(data)[1:], values, influence, self.cluster, fitted)
