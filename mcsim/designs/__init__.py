@@ -1,5 +1,6 @@
 """The built-in data-generating processes, one a module."""
 
+from mcsim.designs.biased_inputs import BiasedInputs
 from mcsim.designs.ces_inputs import CesInputs
 from mcsim.designs.curved_inputs import CurvedInputs
 from mcsim.designs.fitted_panel import FittedPanel
@@ -15,6 +16,7 @@ from mcsim.designs.textbook import Textbook
 from mcsim.designs.two_proxies import TwoProxies
 
 __all__ = [
+    "BiasedInputs",
     "CesInputs",
     "CurvedInputs",
     "FittedPanel",

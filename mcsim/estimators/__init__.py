@@ -6,6 +6,7 @@ from mcsim.estimators.bounds.imperfect_proxy import ImperfectProxy
 from mcsim.estimators.latent_inputs.duality import Duality
 from mcsim.estimators.latent_inputs.infeasible_tsls import InfeasibleTsls
 from mcsim.estimators.latent_inputs.matched_gmm import MatchedGmm
+from mcsim.estimators.latent_inputs.matched_quantile_iv import MatchedQuantileIv
 from mcsim.estimators.latent_inputs.matched_sieve_iv import MatchedSieveIv
 from mcsim.estimators.latent_inputs.matched_tsls import MatchedTsls
 from mcsim.estimators.nonseparable.sieve_mle import SieveMle
@@ -31,6 +32,7 @@ __all__ = [
     "KleibergenTest",
     "LevinsohnPetrin",
     "MatchedGmm",
+    "MatchedQuantileIv",
     "MatchedSieveIv",
     "MatchedTsls",
     "NaiveIv",

@@ -1,0 +1,46 @@
+"""A nonseparable outcome for section 3.2 of Bang, Gao, Postlewaite and Sieg. The design is ours.
+
+    y = alpha_0 + (alpha_1 + bias_1 u) x_1 + (alpha_2 + bias_2 u) x_2 + u + e
+    x_j = response u - (z_j - its mean)
+
+Productivity favours one input, which no function that is additive in it allows.
+"""
+
+from jaxtyping import Array, ArrayLike
+
+from mcsim.designs._markets import Choice, NormalMarkets, at_quantiles
+from mcsim.model.coercion import Count, NonNegative, Positive
+
+
+class BiasedInputs(NormalMarkets):
+    """Firms whose elasticities depend on productivity, each of which reports one input."""
+
+    markets: Count = 200
+    firms: Count = 20
+    var_z1: Positive = 0.25
+    var_z2: NonNegative = 0.25
+    alpha_1: Positive = 0.35
+    alpha_2: Positive = 0.25
+    bias_1: float = 0.3
+    bias_2: float = -0.2
+    response: Positive = 0.5
+
+    def check(self) -> None:
+        super().check()
+        if self.latent_wages or self.control_effect is not None:
+            raise ValueError("its truth does not allow for latent_wages or control_effect.")
+
+    def choose(self, productivity: Array, wages: list[Array]) -> Choice:
+        first = self.response * productivity - (wages[0] - self.mu_z1)
+        second = self.response * productivity - (wages[1] - self.mu_z2)
+        slopes = (
+            self.alpha_1 + self.bias_1 * productivity,
+            self.alpha_2 + self.bias_2 * productivity,
+        )
+        output = self.alpha_0 + slopes[0] * first + slopes[1] * second + productivity
+        return Choice([first, second], output, elasticities=slopes)
+
+    def truth(self) -> dict[str, ArrayLike]:
+        spreads = self.bias_1 * self.sigma_u, self.bias_2 * self.sigma_u
+        averages = {"alpha_1": self.alpha_1, "alpha_2": self.alpha_2}
+        return {**averages, **at_quantiles(list(averages.values()), spreads)}
