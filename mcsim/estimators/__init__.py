@@ -9,6 +9,7 @@ from mcsim.estimators.latent_inputs.matched_gmm import MatchedGmm
 from mcsim.estimators.latent_inputs.matched_quantile_iv import MatchedQuantileIv
 from mcsim.estimators.latent_inputs.matched_sieve_iv import MatchedSieveIv
 from mcsim.estimators.latent_inputs.matched_tsls import MatchedTsls
+from mcsim.estimators.latent_inputs.two_group_test import TwoGroupTest
 from mcsim.estimators.nonseparable.sieve_mle import SieveMle
 from mcsim.estimators.nonseparable.translog_ols import TranslogOls
 from mcsim.estimators.nonseparable.translog_timing import TranslogTiming
@@ -42,6 +43,7 @@ __all__ = [
     "Terc",
     "TranslogOls",
     "TranslogTiming",
+    "TwoGroupTest",
     "TwoProxyGmm",
     "Wooldridge",
 ]
