@@ -172,6 +172,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--investment": "investment",
         "--exit": "1 in a firm's last period before it leaves",
         "--market": "for partially latent inputs: the market",
+        "--weights": "sampling weights, for a cross-section with --wages",
     }.items():
         parser.add_argument(flag, metavar="NAME", help=summary)
     parser.add_argument(
@@ -194,6 +195,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=("text", "json"), default="text")
     parser.add_argument(
         "--productivity", metavar="FILE", help="write it as CSV, a line an input row"
+    )
+    parser.add_argument(
+        "--fitted", metavar="FILE", help="write all that is fitted by row, in the same way"
+    )
+    parser.add_argument(
+        "--plot", metavar="FILE", help="draw the bias of technical change, for sieve_mle"
     )
     parser.add_argument(
         "--calibrate", metavar="FILE", help="write an experiment like this panel, as YAML"

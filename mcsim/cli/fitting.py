@@ -31,13 +31,10 @@ def fit(arguments: argparse.Namespace) -> int:
         for override, values in parse_overrides(arguments.set, False)
     }
     estimator = build("estimators", {"_target_": arguments.estimator, **settings})
-    for target in filter(None, (arguments.productivity, arguments.calibrate)):
-        if (
-            Path(target).exists()
-            and Path(arguments.file).exists()
-            and Path(target).samefile(arguments.file)
-        ):
-            raise SettingError(f"{target} is the input file. Write to another one.")
+    targets = arguments.productivity, arguments.fitted, arguments.plot, arguments.calibrate
+    _check_targets(arguments.file, *targets)
+    if arguments.plot and not getattr(estimator, "counterfactuals", False):
+        raise SettingError("--plot needs --estimator sieve_mle --set counterfactuals=true.")
     if arguments.calibrate and not arguments.calibrate.endswith(".yaml"):
         raise SettingError("--calibrate needs a file name that ends in .yaml.")
     given = {role.name: getattr(arguments, role.name) for role in dataclasses.fields(Roles)}
@@ -65,15 +62,34 @@ def fit(arguments: argparse.Namespace) -> int:
             "mcsim: error: the fit failed (%s). %s", result.status.label, result.warnings[-1]
         )
         return 1
+    keys = list(dict.fromkeys(filter(None, (arguments.id, arguments.time, arguments.market))))
+    if arguments.fitted:
+        _write_fitted(result, pick_columns(frame, keys), Path(arguments.fitted))
     if arguments.productivity:
-        _write_productivity(
-            result,
-            pick_columns(frame, [arguments.id, arguments.time]),
-            Path(arguments.productivity),
-        )
+        _write_productivity(result, pick_columns(frame, keys), Path(arguments.productivity))
+    if arguments.plot:
+        from mcsim.report import plots  # matplotlib is slow to import
+
+        plots.save(plots.technical_bias(result), arguments.plot)
     if arguments.calibrate:
         _write_experiment(result, Path(arguments.calibrate))
     return 0
+
+
+def _check_targets(source: str, *targets: str | None) -> None:
+    paths = [Path(target) for target in targets if target]
+    for path in paths:
+        if path.exists() and Path(source).exists() and path.samefile(source):
+            raise SettingError(f"{path} is the input file. Write to another one.")
+        if [other.resolve() for other in paths].count(path.resolve()) > 1:
+            raise SettingError(f"{path} is named for two outputs. Give each its own file.")
+
+
+def _write_fitted(result: FitResult, keys: pd.DataFrame, path: Path) -> None:
+    if result.fitted.columns.empty:
+        raise DataError(f"{type(result.estimator).__name__} fits nothing by row.")
+    apart = result.fitted.rename(columns={name: f"{name} (fitted)" for name in keys})
+    write_text(path, frame_as_csv(pd.concat([keys, apart], axis=1)))
 
 
 def _write_productivity(result: FitResult, keys: pd.DataFrame, path: Path) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from mcsim.engine.single import SingleFit
-from mcsim.estimators import Duality, Wooldridge
+from mcsim.estimators import Duality, MatchedTsls, Wooldridge
 from mcsim.estimators._criterion_interval import CriterionEstimator
 from mcsim.model import AnyEstimator, Status
 from mcsim.model.flags import FLAGS
@@ -28,6 +28,7 @@ _ADVICE = {
 }
 _IMPLAUSIBLE_LOG = 60
 _FEW_MARKETS = 12
+_COMMON_SUPPORT = 0.25  # the share of an input's variance that its control function must leave
 
 
 def cautions(
@@ -54,6 +55,15 @@ def cautions(
         yield "An elasticity of the best minimum is outside the range from 0 to 1."
     if "clusters" in found and shaped.data.output.shape[1] > 1:
         yield from _of_markets(found, np.isfinite(shaped.data.output).sum(axis=1))
+    if isinstance(method, MatchedTsls) and not method.overidentification:
+        reported = sum(np.isfinite(x) for x in shaped.data.inputs.values())
+        if several := np.count_nonzero(reported > 1):
+            yield (
+                f"{several:,} firms report several inputs, of which only the first is used. "
+                "Set overidentification=true to test the model on the others."
+            )
+    if neither := found.get("in_neither_group"):
+        yield f"The group is neither 0 nor 1 in {neither:,.0f} rows, which are left out."
     yield from _cut_off(method, single, columns)
     if isinstance(method, Duality) and not found["implausible_shares"]:
         yield "These are revenue shares: output and each wage times its input need one currency."
@@ -64,11 +74,11 @@ def cautions(
             "The estimate lies on the boundary of the range searched, so its errors are not valid."
         )
     if any(map(math.isnan, single.named("std_error").values())):
-        cause = (
-            "the moments have no exact root"
-            if found.get("roots") == 0
-            else "they could not be computed"
-        )
+        cause = "they could not be computed"
+        if found.get("roots") == 0:
+            cause = "the moments have no exact root"
+        elif "unattained_rows" in found and "failed_resamples" not in found:
+            cause = "those of the counterfactuals need a bootstrap, such as bootstrap=200"
         yield f"Some standard errors are missing: {cause}."
     if failed := found.get("failed_resamples"):
         yield f"{failed:.0f} resamples failed and are left out of the standard errors."
@@ -76,6 +86,16 @@ def cautions(
         yield (
             f"In {irregular:,.0f} rows a fitted elasticity is not positive. "
             "The averages of sigma and technical_bias leave such rows out."
+        )
+    if unattained := found.get("unattained_rows"):
+        yield (
+            f"At the mean or median inputs, no output has the productivity of {unattained:,.0f} "
+            "rows. The counterfactuals leave them out."
+        )
+    if (free := found.get("free_variance", 1)) < _COMMON_SUPPORT:
+        yield (
+            f"The lags explain {1 - free:.0%} of an input's variance, so common support fails and "
+            "productivity_rank is an extrapolation. The elasticities do not need that support."
         )
     if found.get("monotone_share", 1) < 1:
         yield (

@@ -3,13 +3,12 @@
 import dataclasses
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from mcsim import catalog
 from mcsim._runtime import standard_numbers
 from mcsim.engine.single import SingleFit, fit_replication
-from mcsim.estimators import OlleyPakes
+from mcsim.estimators import OlleyPakes, Terc
 from mcsim.model import (
     AnyEstimator,
     DataError,
@@ -21,6 +20,7 @@ from mcsim.model import (
 )
 from mcsim.model.coercion import coerce
 from mcsim.model.description import rebuild
+from mcsim.panels.by_row import fitted_rows, left_out
 from mcsim.panels.cautions import cautions, flagged
 from mcsim.panels.results import FitResult
 from mcsim.panels.shaping import Roles, Shaped, as_cross_section, as_panel, pick_columns
@@ -48,12 +48,13 @@ def fit(
     wages: Names = (),
     shifters: Names = (),
     market: str | None = None,
+    weights: str | None = None,
     log: bool = False,
     period_dummies: bool = False,
     time_step: float | None = None,
     seed: int = 0,
 ) -> FitResult:
-    """Fit an estimator to real data. The arguments from `output` to `market` name columns.
+    """Fit an estimator to real data. The arguments from `output` to `weights` name columns.
 
     Without any of them, a `PythonEstimator` gets the frame as it is.
 
@@ -67,6 +68,7 @@ def fit(
         exit: 1 in a firm's last period before it leaves.
         wages, shifters, market: For a cross-section with partially latent inputs, which go under
             `free` and are missing where latent. See `mcsim.CrossSection`.
+        weights: Sampling weights, for such a cross-section.
         log: Output, inputs, proxies, wages and investment are in levels.
         period_dummies: Add a control for each period but the first.
         time_step: The length of a period; by default the smallest step in `time`.
@@ -92,13 +94,17 @@ def fit(
     lists = free, state, proxy, controls, instruments, law_controls, wages, shifters
     seed = coerce("seed", seed, Seed)
     if output is None:
-        others = *lists, id, time, investment, exit, market, log, period_dummies, time_step
+        others = *lists, id, time, investment, exit, market, weights, log, period_dummies, time_step
         if any(others) or not isinstance(method, PythonEstimator):
             raise SettingError("Name the column of output, as in output='y' or --output y.")
         return _plain_result(
             method, fit_replication(method, "fit", Sample(frame), seed, 0, 0), frame
         )
-    roles = Roles(output, id, time, investment, exit, market, *lists)
+    roles = Roles(output, id, time, investment, exit, market, *lists, weights)
+    if weights and not roles.wages:
+        raise DataError("Only the estimators of cross-sections, which need --wages, take weights.")
+    if period_dummies and isinstance(method, Terc):
+        raise DataError("Terc fits each period separately, so it needs no period dummies.")
     if isinstance(method, OlleyPakes) and investment is None and len(roles.proxy) == 1:
         roles = dataclasses.replace(roles, investment=roles.proxy[0], proxy=())
     table = pick_columns(frame, roles.columns())
@@ -117,6 +123,8 @@ def _plain_result(method: AnyEstimator, single: SingleFit, frame: pd.DataFrame) 
         v: single.named(v) if succeeded else {}
         for v in ("estimate", "std_error", "p_value", "lower", "upper")
     }
+    rows = fitted_rows(single, frame.index)
+    warnings = [*flagged(method, diagnostics), *left_out(single, rows)]
     return FitResult(
         estimator=method,
         status=single.status,
@@ -129,9 +137,10 @@ def _plain_result(method: AnyEstimator, single: SingleFit, frame: pd.DataFrame) 
         rows=len(frame),
         firms=len(frame),
         dropped={},
-        warnings=list(flagged(method, diagnostics)) if succeeded else [single.status.label],
-        productivity=None,
+        warnings=warnings if succeeded else [single.status.label],
+        productivity=rows.get("productivity"),
         data=frame,
+        fitted=rows,
     )
 
 
@@ -143,6 +152,7 @@ def _result(
         columns = {f"beta_{name}": name for name in (*data.free, *data.state, *data.controls)}
     else:
         columns = {f"alpha_{at}": name for at, name in enumerate(roles.free, 1)}
+        columns |= {f"beta_{name}": name for name in data.controls}
 
     def by_column(variable: str) -> dict[str, float]:
         # Another parameter gives way to a column of the same name.
@@ -156,12 +166,7 @@ def _result(
     used, dropped = int(diagnostics.pop("observations", complete)), dict(shaped.dropped)
     if used < complete:
         dropped[_why_unused(method, data)] = complete - used
-    productivity = fitted = None
-    if "productivity" in single.fitted and succeeded:
-        fitted = single.fitted["productivity"]
-        productivity = pd.Series(np.nan, index, name="productivity")
-        productivity.iloc[np.flatnonzero(shaped.kept)] = fitted[shaped.place]
-    upper = by_column("upper")
+    rows, upper = fitted_rows(single, index, shaped), by_column("upper")
     return FitResult(
         estimator=method,
         status=single.status,
@@ -174,10 +179,16 @@ def _result(
         rows=len(index),
         firms=len(data.output),
         dropped=dropped,
-        warnings=[*shaped.notes, *cautions(method, single, shaped, columns)],
-        productivity=productivity,
+        warnings=[
+            *shaped.notes,
+            *cautions(method, single, shaped, columns),
+            *left_out(single, rows),
+        ],
+        productivity=rows.get("productivity"),
         data=data,
-        _fitted_productivity=fitted,
+        _fitted_productivity=single.fitted["productivity"] if "productivity" in rows else None,
+        fitted=rows,
+        _df=next(iter(single.named("df").values()), None),
     )
 
 

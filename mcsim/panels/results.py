@@ -32,6 +32,8 @@ class FitResult:
         productivity: Aligned with the frame, and NaN where it is unknown. None if the method has
             none.
         data: The `Panel` or `CrossSection` that the estimator saw.
+        fitted: All that the estimator fits by row, such as elasticities, aligned with the frame.
+            The column `usable` marks the rows at which the estimator vouches for them.
     """
 
     estimator: AnyEstimator
@@ -49,6 +51,8 @@ class FitResult:
     productivity: pd.Series | None = field(repr=False)
     data: Any = field(repr=False)
     _fitted_productivity: Any = field(default=None, repr=False)
+    fitted: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    _df: float | None = field(default=None, repr=False)
 
     def to_json(self) -> str:
         """One JSON object, with null for what is not a number."""
@@ -81,8 +85,8 @@ class FitResult:
             lines.append("Standard errors are clustered by firm.")
         elif self.std_error and self.diagnostics.get("clusters", math.inf) < self.observations:
             markets = int(self.diagnostics["clusters"])
-            df = markets - len(self.estimate)
-            lines.append(f"Standard errors are clustered by {markets} markets; use t({df}).")
+            df = markets - len(self.estimate) if self._df is None else self._df
+            lines.append(f"Standard errors are clustered by {markets} markets; use t({df:g}).")
         if self.interval and isinstance(level := getattr(self.estimator, "level", None), float):
             lines.append(f"The limits are those of the level {100 * level:g}%.")
         lines += [

@@ -37,6 +37,7 @@ class Roles:
     law_controls: Sequence[str] = ()
     wages: Sequence[str] = ()
     shifters: Sequence[str] = ()
+    weights: str | None = None
 
     def __post_init__(self) -> None:
         for role in _LISTS:
@@ -231,7 +232,7 @@ def as_panel(
 
 def as_cross_section(frame: pd.DataFrame, roles: Roles, log: bool) -> Shaped:
     """Markets by firms, with NaN for the inputs and wages that a firm did not report."""
-    if roles.state or roles.proxy or roles.controls or roles.investment or roles.law_controls:
+    if roles.state or roles.proxy or roles.investment or roles.law_controls:
         raise DataError(
             "With --wages the data are a cross-section: name all "
             "inputs under --free, and no panel roles."
@@ -246,6 +247,11 @@ def as_cross_section(frame: pd.DataFrame, roles: Roles, log: bool) -> Shaped:
     screen.drop(
         np.isfinite([columns[name] for name in roles.free]).sum(axis=0) == 0, "no input is observed"
     )
+    if roles.weights:
+        if (negative := (columns[roles.weights] < 0) & screen.kept).any():
+            where = values.rows_at_fault(frame[roles.weights], negative)
+            raise DataError(f"The weight {roles.weights!r} is negative in {where}.")
+        screen.drop(columns[roles.weights] == 0, f"{roles.weights} is zero")
     kept = screen.kept
     signature = _signature(columns[name] for name in (roles.output, *roles.free))[kept]
     group = _canonical_order(market[kept], signature)
@@ -268,6 +274,8 @@ def as_cross_section(frame: pd.DataFrame, roles: Roles, log: bool) -> Shaped:
         wages=role(roles.wages),
         instruments=role(roles.instruments),
         shifters=role(roles.shifters),
+        controls=role(roles.controls),
+        weights=spread(columns[roles.weights]) if roles.weights else None,
     )
     return Shaped(data, kept, place, screen.dropped)
 

@@ -1,9 +1,10 @@
-"""Plots as matplotlib figures. Each takes `select`, the labels to keep by dimension."""
+"""Plots as matplotlib figures. Each of a study takes `select`, the labels to keep by dimension."""
 
 from mcsim.report.figures import save
 from mcsim.report.plots.distributions import density, fitted, zipper
 from mcsim.report.plots.measures import heatmap, measure, nested_loop
 from mcsim.report.plots.surfaces import confidence_set, power
+from mcsim.report.plots.technology import technical_bias
 
 __all__ = [
     "confidence_set",
@@ -14,5 +15,6 @@ __all__ = [
     "nested_loop",
     "power",
     "save",
+    "technical_bias",
     "zipper",
 ]
