@@ -95,7 +95,7 @@ def studies(folder):
         warm(
             f"Li's estimator, {n:,} firms",
             f"designs.RandomCoefficients(n={n})",
-            "estimators.Terc(index='inputs')",
+            "estimators.Terc(index='inputs', first_step='distribution', errors=False)",
             200,
         )
 

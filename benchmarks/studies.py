@@ -148,7 +148,7 @@ def li_cell():
         ours = np.append(fits[0].variables["estimate"][1], responses.transpose(2, 0, 1))
         return ours, np.append(*theirs)
 
-    methods = {"terc": estimators.Terc(index="inputs")}
+    methods = {"terc": estimators.Terc(index="inputs", first_step="distribution", errors=False)}
     return Cell(
         "n=1000",
         designs.RandomCoefficients(),

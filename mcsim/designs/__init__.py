@@ -12,6 +12,7 @@ from mcsim.designs.nash_inputs import NashInputs
 from mcsim.designs.nonseparable import Nonseparable
 from mcsim.designs.priced_inputs import PricedInputs
 from mcsim.designs.random_coefficients import RandomCoefficients
+from mcsim.designs.sequential_inputs import SequentialInputs
 from mcsim.designs.textbook import Textbook
 from mcsim.designs.two_proxies import TwoProxies
 
@@ -28,6 +29,7 @@ __all__ = [
     "Nonseparable",
     "PricedInputs",
     "RandomCoefficients",
+    "SequentialInputs",
     "Textbook",
     "TwoProxies",
 ]

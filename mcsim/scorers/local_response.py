@@ -29,6 +29,7 @@ class LocalResponse(Scorer):
 
     The quantities are `ape_<parameter>` and `lar_<parameter>`, and `ape` and `lar` for the whole
     vector. The scores are `relative_error`, `relative_absolute_error` and `relative_squared_error`.
+    Local responses that have limits also get `coverage`, the share of rows whose limits hold.
 
     The true local response has no closed form. As in the paper, it is the regression of the true
     coefficients on a spline in the inputs. It comes from separate samples, taken one at a time and
@@ -87,6 +88,10 @@ class LocalResponse(Scorer):
                     "relative_absolute_error": jnp.abs(relative).mean(where=kept[kind]),
                     "relative_squared_error": (relative**2).mean(where=kept[kind]),
                 }
+                if kind == "lar" and f"lar_{name}_upper" in estimate.fitted:
+                    half = estimate.fitted[f"lar_{name}_upper"] - estimate.fitted[f"lar_{name}"]
+                    holds = jnp.abs(error[names.index(name)]) <= half.ravel()
+                    scores[f"lar_{name}"]["coverage"] = holds.mean(where=kept[kind], dtype=float)
             squared = (error**2).sum(axis=0).mean(where=kept[kind])
             scores[kind] = {"relative_squared_error": squared / (truth @ truth)}
         return scores

@@ -1,5 +1,6 @@
 """Li's estimator and its design."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +12,9 @@ from scipy import integrate
 
 import mcsim
 from benchmarks.studies import li_cell
-from mcsim.designs import RandomCoefficients
+from mcsim.designs import PricedInputs, RandomCoefficients, SequentialInputs
 from mcsim.estimators import NaiveIv, Ols, Terc
-from mcsim.estimators.random_coefficients.terc import control_variable
+from mcsim.estimators.random_coefficients._steps import control_variable
 from mcsim.numerics.sorting import Ranking
 from mcsim.scorers import LocalResponse
 from tests.toys import fit, run, sample_of, summary_of, values
@@ -128,3 +129,44 @@ def test_the_inversion_form_is_stable_and_removes_part_of_the_bias_of_ols():
     methods = {"terc": Terc(form="inversion", index="inputs_and_instruments"), "ols": Ols()}
     summary = summary_of(RandomCoefficients(variant="strong"), methods, 40).sel(parameter="beta_k")
     assert summary["rmse"].sel(estimator="terc") < summary["rmse"].sel(estimator="ols")
+
+
+def test_with_a_covariate_and_constant_coefficients_second_moments_are_their_products():
+    own = sample_of(SequentialInputs(n=400, periods=2)).observed
+    y = 1 + 0.2 * own.free["l"] + 0.5 * own.state["k"] - 0.3 * own.controls["c"]
+    method = Terc(degree=1, shocks="sequential", second_moments=True, errors=False)
+    result = fit(method, eqx.tree_at(lambda panel: panel.output, own, y))
+    b = np.array([1, 0.2, 0.5, -0.3])
+    np.testing.assert_allclose(values(result), [*b, *np.outer(b, b)[np.triu_indices(4)]], atol=1e-5)
+    assert result.named("estimate")["product_beta_k_beta_c"] == pytest.approx(-0.15, abs=1e-5)
+
+
+def test_sequential_controls_match_a_plain_version():
+    own = jax.device_get(sample_of(SequentialInputs(n=300, periods=2)).observed)
+    l, k, c, w, r = (own.columns()[name] for name in "lkcwr")
+    index, means = [l.mean(axis=1), k.mean(axis=1)], []
+
+    def projected(target, columns):
+        design = np.column_stack([np.ones(300), *columns])
+        return design @ np.linalg.lstsq(design, target)[0]
+
+    for t in (0, 1):
+        controls = []
+        for x in (l[:, t], k[:, t]):
+            given = [w[:, t], r[:, t], c[:, t], *index, *controls]
+            controls.append(np.clip(np.diag(projected(1.0 * (x[:, None] <= x), given)), 0, 1))
+        p = np.array([np.ones(300), *controls, *index])
+        design = np.vstack([p, p * l[:, t], p * k[:, t], p * c[:, t]])
+        means.append(np.linalg.lstsq(design.T, own.output[:, t])[0].reshape(4, -1) @ p.mean(axis=1))
+    settings = {"degree": 1, "basis": "polynomial", "index": "inputs", "errors": False}
+    ours = fit(Terc(shocks="sequential", first_step="distribution", **settings), own)
+    np.testing.assert_allclose(values(ours), np.mean(means, axis=0), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"first_step": "distribution", "form": "inversion"}], ids=str
+)
+def test_analytic_errors_are_the_spread_of_the_estimates(settings):
+    method = Terc(degree=1, basis="polynomial", **settings)
+    summary = summary_of(PricedInputs(n=1000), {"terc": method}, 300)
+    np.testing.assert_allclose(summary["mean_se"], summary["sd"], rtol=3.5 / 600**0.5)

@@ -1,6 +1,8 @@
 """Steps 1 and 2 of Li's estimator, within one period."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from mcsim.numerics.linalg import COLLINEAR, cross, solve_redundant, whitener
@@ -9,6 +11,7 @@ from mcsim.numerics.sorting import Ranking
 Firms = Float[Array, "variables firms"]
 
 _EIGENVALUE_FLOOR = 0.25  # as a share of the average conditional variance (our choice)
+_SCALE_FLOOR = 0.3  # as a share of the mean absolute residual (our choice)
 
 
 def control_variable(x: Ranking, basis: Firms, projection: Firms, weight: Array) -> Array:
@@ -19,13 +22,33 @@ def control_variable(x: Ranking, basis: Firms, projection: Firms, weight: Array)
     return jnp.clip((x.sums_up_to(basis * weight) * projection).sum(axis=0), 0, 1)
 
 
+def residual_control(x: Array, basis: Firms, projection: Firms, weight: Array) -> Array:
+    """Step 1 if z and W move only the location and scale of an input: its standardised residual.
+
+    V is then an increasing function of that, so either is the same control.
+    """
+    residual = x - (basis @ (x * weight)) @ projection
+    sizes = jnp.abs(residual) * weight
+    scale = (basis @ sizes) @ projection
+    return residual / jnp.maximum(scale, _SCALE_FLOOR * sizes.sum() / weight.sum() + 1e-300)
+
+
+def second_moments(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, Array]:
+    """Section 3.3: E[y^2 | x, V, W] = x' E[bb' | V, W] x. For each firm, that matrix."""
+    rows, columns = np.triu_indices(len(x))
+    products, identified = by_derivative(y**2, x[rows] * x[columns], p, weight)
+    half = jnp.zeros((len(x), len(x), len(y))).at[rows, columns].set(products / 2)
+    return half + half.swapaxes(0, 1), identified
+
+
 def by_derivative(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, Array]:
     """Step 2 by (4.6): each firm's expected coefficients, and whether their mean is identified."""
-    design = (x[:, None] * (p * weight)).reshape(-1, len(y))
+    root = jnp.sqrt(jnp.where(weight > 0, weight, 1.0)) * (weight > 0)
+    design = (x[:, None] * (p * root)).reshape(-1, len(y))
     gram = cross(design, design)
     # The basis may be redundant. What matters is that the average coefficient is estimable.
     averages = jnp.kron(jnp.eye(len(x)), (p @ weight)[:, None])
-    solved = solve_redundant(gram, jnp.column_stack([design @ y, averages]))
+    solved = solve_redundant(gram, jnp.column_stack([design @ (y * root), averages]))
     unexplained = jnp.abs(gram @ solved[:, 1:] - averages).max() / weight.sum()
     return solved[:, 0].reshape(len(x), -1) @ p, unexplained < 1e-4
 
@@ -42,10 +65,10 @@ def by_inversion(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, Ar
 
     levels = jnp.vstack([x[1:], y])
     means = expected(levels)
-    left = (levels - means) * weight
-    root, rank = whitener(cross(left[:-1], left[:-1]) / weight.sum())
+    left = (levels - means) * (weight > 0)
+    root, rank = whitener(jax.lax.stop_gradient(cross(left[:-1], left[:-1]) / weight.sum()))
     white = root @ left[:-1]
-    pooled = white @ left[-1] / weight.sum()
+    pooled = white @ (left[-1] * weight) / weight.sum()
     products = white[:, None] * jnp.vstack([white, left[-1] - pooled @ white])
     moments = expected(products.reshape(-1, len(y))).T.reshape(len(y), len(white), -1)
     values, vectors = jnp.linalg.eigh(jnp.nan_to_num(moments[..., :-1]))

@@ -9,28 +9,27 @@ Our copy of the paper has lost its formulas, so this follows its prose. In each 
 """
 
 import math
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from mcsim.estimators._panel import (
-    Rows,
-    elasticity_names,
-    linear_strength,
-    period_mean,
-    refuse_controls,
-)
+from mcsim.estimators._panel import Rows, elasticity_names, linear_strength, period_mean
 from mcsim.estimators.random_coefficients._steps import (
     Firms,
     by_derivative,
     by_inversion,
     control_variable,
+    residual_control,
+    second_moments,
 )
 from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, CountOrZero, Fraction
+from mcsim.model.settings import added
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import (
     cross,
@@ -45,8 +44,29 @@ from mcsim.numerics.sorting import Ranking, quantiles
 _FIRMS_PER_COLUMN = 2
 
 
+class _Period(NamedTuple):
+    """One period's data. `x` are the inputs and then the covariates, which end `z` too."""
+
+    y: Float[Array, " firms"]
+    x: Firms
+    z: Firms
+    centered: Firms  # the inputs, z and W
+    ranks: Ranking  # of the inputs
+
+
+class _Fit(NamedTuple):
+    average: Float[Array, " parameters"]
+    influence: Float[Array, "parameters firms"]
+    response: Float[Array, "coefficients periods firms"]
+    response_error: Float[Array, "coefficients periods firms"]
+    weight: Float[Array, "periods firms"]
+    status: Array
+
+
 class Terc(Estimator):
     """The three-step series estimator of average partial effects and local average responses.
+
+    The panel's controls are exogenous covariates, with random coefficients of their own.
 
     Attributes:
         basis: A spline has its knot at the median. Its form in several variables is our choice.
@@ -55,9 +75,16 @@ class Terc(Estimator):
             the mean inputs alone, prices are not exogenous. `auto` takes both if there are two
             firms for each column of the second step.
         form: Read the coefficients off the regression (4.6), or invert E[xx' | V, W] (4.5).
-        subsamples: If above zero, intervals come from this many subsamples of firms.
+        subsamples: If above zero, errors and intervals come from this many subsamples of firms.
         subsample_power: A subsample has n to this power firms (our choice).
-        level: The level of those intervals.
+        level: The level of those intervals, and of the local responses'.
+        first_step: V is each input's standardised `residual`, or as in (4.2) its conditional
+            `distribution`. That assumes less, but a series of fixed degree fits it with a bias.
+        shocks: With `sequential`, each input has a shock of its own, and responds to those of the
+            inputs before it (3.17). The free inputs come first, in the order given.
+        second_moments: Also estimate the means of the coefficients' squares and products.
+        errors: Give analytic errors, which take most of the time.
+        local_intervals: Fit limits for each local response.
     """
 
     basis: Literal["spline", "polynomial"] = "spline"
@@ -67,6 +94,11 @@ class Terc(Estimator):
     subsamples: CountOrZero = 0
     subsample_power: Fraction = eqx.field(default=0.9, static=True)
     level: Fraction = 0.95
+    first_step: Literal["distribution", "residual"] = added("residual", before="distribution")
+    shocks: Literal["scalar", "sequential"] = added("scalar")
+    second_moments: bool = added(False)
+    errors: bool = added(True, before=False)
+    local_intervals: bool = added(False)
 
     def check(self) -> None:
         if self.degree > 3:
@@ -74,7 +106,6 @@ class Terc(Estimator):
 
     def fit(self, data: Panel, key: PRNGKeyArray) -> Estimate:
         require(data, Panel, "instruments")
-        refuse_controls(data, "It fits each period separately, so it needs no period dummies.")
         if data.output.shape[1] < 2:
             raise DataError(
                 "it needs at least 2 periods: with one, W equals "
@@ -82,55 +113,70 @@ class Terc(Estimator):
             )
         if len(data.instruments) < len(data.free) + len(data.state):
             raise DataError("it needs at least as many instruments as inputs.")
-        names = ["intercept", *elasticity_names([*data.free, *data.state])]
+        coefficients = ["intercept", *elasticity_names([*data.free, *data.state, *data.controls])]
+        names = coefficients + _moment_names(coefficients) * self.second_moments
         wide = self._controls_for_instruments(data)
-        average, response, weight, status = self._fit(data, wide, "panel")
+        fit = self._fit(data, wide, "panel")
         std_error, interval = {}, {}
-        diagnostics = {"observations": weight.sum(), **_strength(Rows(data), weight)}
+        diagnostics = {"observations": fit.weight.sum(), **_strength(Rows(data), fit.weight)}
         if self.index == "auto":
             diagnostics["index_without_instruments"] = jnp.array(not wide)
         if self.subsamples:
             errors, limits, diagnostics["failed_resamples"] = self._subsample(
-                data, wide, average, key
+                data, wide, fit.average, key
             )
             std_error = dict(zip(names, errors, strict=True))
             interval = {name: (low, high) for name, (low, high) in zip(names, limits, strict=True)}
+        elif self.errors:
+            std_error = dict(zip(names, jnp.linalg.norm(fit.influence, axis=1), strict=True))
         return Estimate(
-            dict(zip(names, average, strict=True)),
+            dict(zip(names, fit.average, strict=True)),
             std_error,
-            status=status,
+            status=fit.status,
             interval=interval,
             diagnostics=diagnostics,
-            fitted={f"lar_{name}": values.T for name, values in zip(names, response, strict=True)},
-            fitted_mask=weight.T > 0,
+            fitted=self._local_responses(fit, coefficients),
+            fitted_mask=fit.weight.T > 0,
         )
 
-    def _columns(self, inputs: int, summarized: int) -> int:
-        """Those of the second step."""
-        variables = jax.ShapeDtypeStruct((inputs + summarized, 1), float)
-        return len(jax.eval_shape(self._expand, variables)) * (1 + inputs)
+    def _local_responses(self, fit: _Fit, names: list[str]) -> dict[str, Array]:
+        half, kinds = ndtri((1 + self.level) / 2) * fit.response_error, {"": fit.response}
+        if self.local_intervals:
+            kinds |= {"_lower": fit.response - half, "_upper": fit.response + half}
+        return {
+            f"lar_{name}{kind}": jnp.where(fit.weight > 0, values, jnp.nan).T
+            for kind, each in kinds.items()
+            for name, values in zip(names, each, strict=True)
+        }
+
+    def _columns(self, panel: Panel, wide: bool, squared: bool = False) -> int:
+        """Those of the second step, or of the regression of the square."""
+        inputs = len(panel.free) + len(panel.state)
+        variables = jax.ShapeDtypeStruct((2 * inputs + wide * len(panel.instruments), 1), float)
+        factors = 1 + inputs + len(panel.controls)
+        factors = math.comb(factors + 1, 2) if squared else factors
+        return len(jax.eval_shape(self._expand, variables)) * factors
 
     def _controls_for_instruments(self, panel: Panel) -> bool:
         if self.index != "auto":
             return self.index == "inputs_and_instruments"
-        inputs = len(panel.free) + len(panel.state)
-        columns = self._columns(inputs, inputs + len(panel.instruments))
-        return len(panel.output) >= _FIRMS_PER_COLUMN * columns
+        return len(panel.output) >= _FIRMS_PER_COLUMN * self._columns(panel, wide=True)
 
     def _center(self, variables: Firms, weight: Array) -> Firms:
-        standard = standardize(variables, weight)[0]
-        return (
-            standard - quantiles(standard, weight > 0, jnp.array([0.5]))
-            if self.basis == "spline"
-            else standard
-        )
+        """The location, scale and knots count as given: the limit does not depend on them."""
+        fixed, weight = jax.lax.stop_gradient((variables, weight))
+        standard, _, scale = standardize(fixed, weight)
+        if self.basis == "spline":
+            standard -= quantiles(standard, weight > 0, jnp.array([0.5]))
+            standard *= jnp.abs(standard) > 1e-9  # or rounding would pick the slope at the knot
+        return standard + (variables - fixed) / scale[:, None]
 
     def _expand(self, *centered: Firms) -> Firms:
         return (bases.spline if self.basis == "spline" else bases.polynomial)(
             join(*centered), self.degree
         )
 
-    def _fit(self, panel: Panel, wide: bool, what: str) -> tuple[Array, Array, Array, Array]:
+    def _fit(self, panel: Panel, wide: bool, what: str) -> _Fit:
         rows = Rows(panel)
         x, z = (
             rows.stack(rows.inputs.values()),
@@ -142,54 +188,92 @@ class Terc(Estimator):
         # Firms that are seen in different periods must not differ by those periods' means.
         summarized -= period_mean(summarized, weight)
         index = (summarized * weight).sum(axis=1) / jnp.maximum(periods, 1)
-        columns = self._columns(len(x), len(index))
+        columns = self._columns(panel, wide, self.second_moments)
         if len(periods) < columns:
             raise DataError(
                 f"its second step has {columns} columns in each period, and the {what} has only "
                 f"{len(periods)} firms. Use more firms or a lower degree."
             )
-        known = join(x, z, jnp.broadcast_to(index[:, None], (len(index), *weight.shape)))
-        centered = jax.vmap(self._center, (1, 0))(known, weight)  # all medians from one sort
-        ranks = jax.vmap(jax.vmap(Ranking.of), 1)(x)
-        arguments = rows.y, x.swapaxes(0, 1), z.swapaxes(0, 1), centered, ranks, weight
-        response, total, identified = jax.lax.map(lambda period: self._period(*period), arguments)
-        firms = weight.sum(axis=1)
-        used = firms > 0
-        status = Status.of(
-            too_few_observations=(used & (firms < columns)).any() | ~used.any(),
-            singular=(used & ~identified).any(),
+        index = jnp.broadcast_to(index[:, None], (len(index), *weight.shape))
+        centered = jax.vmap(self._center, (1, 0))(join(x, z, rows.controls, index), weight)
+        regressors, z = (jnp.concatenate([each, rows.controls]).swapaxes(0, 1) for each in (x, z))
+        data = _Period(rows.y, regressors, z, centered, jax.vmap(jax.vmap(Ranking.of), 1)(x))
+        mean, slopes, response, error, identified = jax.lax.map(
+            lambda each: self._with_errors(*each), (data, weight)
         )
-        return (
-            total.sum(axis=0, where=used[:, None]) / firms.sum(),
+        firms = weight.sum(axis=1)
+        used, share = firms > 0, firms / firms.sum()
+        # Residuals fall short of the errors by what the second step has absorbed.
+        factor = jnp.sqrt(firms / jnp.maximum(firms - self._columns(panel, wide), 1))[:, None, None]
+        return _Fit(
+            (share[:, None] * mean).sum(axis=0, where=used[:, None]),
+            (share[:, None, None] * factor * slopes).sum(axis=0, where=used[:, None, None]),
             response.swapaxes(0, 1),
+            (factor * error).swapaxes(0, 1),
             weight,
-            status,
+            Status.of(
+                too_few_observations=(used & (firms < columns)).any() | ~used.any(),
+                singular=(used & ~identified).any(),
+            ),
         )
 
-    def _period(
-        self, y: Array, x: Firms, z: Firms, centered: Firms, ranks: Ranking, weight: Array
-    ) -> tuple[Firms, Array, Array]:
-        """The local responses, the sum of the coefficients, and whether that is identified."""
-        q, index = self._expand(centered[len(x) :]), centered[len(x) + len(z) :]
-        projection = solve_redundant(cross(q, q * weight), jnp.eye(len(q))) @ q
-        controls = jnp.stack(
-            [
-                control_variable(Ranking(*each), q, projection, weight)
-                for each in zip(*ranks, strict=True)
-            ]
-        )
-        p = self._expand(self._center(controls, weight), index)
-        standard, center, scale = standardize(x, weight)
+    def _with_errors(self, data: _Period, weight: Array) -> tuple[Array, ...]:
+        """One period. A firm's part of an error is the derivative of all steps in its weight."""
+        r = self._expand(data.centered[: len(data.ranks.order)])
+
+        def steps(tilt: Array) -> tuple[Any, Any]:
+            tilted = tilt * weight
+            expected, identified = self._first_two_steps(data, tilted)
+            local = cross(r, expected[: 1 + len(data.x)] * tilted)
+            local = solve_redundant(cross(r, r * tilted), local).T
+            return (expected @ tilted / tilted.sum(), local), identified
+
+        (mean, local), pull_back, identified = jax.vjp(steps, jnp.ones(len(weight)), has_aux=True)
+        slopes, error = jnp.zeros((len(mean), len(weight))), jnp.zeros((len(local), len(weight)))
+        if self.errors and not self.subsamples:
+            slopes = jax.lax.map(lambda unit: pull_back((unit, 0 * local))[0], jnp.eye(len(mean)))
+        if self.local_intervals:
+            units = jnp.eye(local.size).reshape(-1, *local.shape)
+            parts = jax.lax.map(lambda unit: pull_back((0 * mean, unit))[0], units)
+            parts = parts.reshape(*local.shape, -1)
+            error = jnp.sqrt(jnp.maximum((parts @ parts.mT @ r * r).sum(axis=1), 0))
+        return mean, slopes, local @ r, error, identified
+
+    def _control_variables(self, data: _Period, weight: Array) -> Firms:
+        """Step 1."""
+        inputs, controls = len(data.ranks.order), list[Array]()
+        for at in range(inputs):
+            if at == 0 or self.shocks == "sequential":
+                q = self._expand(data.centered[inputs:], *controls)
+                projection = solve_redundant(cross(q, q * weight), jnp.eye(len(q))) @ q
+            if self.first_step == "residual":
+                v = residual_control(data.centered[at], q, projection, weight)
+            else:
+                ranks = Ranking(data.ranks.order[at], data.ranks.place[at])
+                v = control_variable(ranks, q, projection, weight)
+            controls.append(self._center(v[None], weight))
+        return jnp.concatenate(controls)
+
+    def _first_two_steps(self, data: _Period, weight: Array) -> tuple[Firms, Array]:
+        """What each firm's coefficients are expected to be, and whether that is identified."""
+        index = data.centered[len(data.ranks.order) + len(data.z) :]
+        p, given = self._expand(self._control_variables(data, weight), index), weight > 0
+        standard, center, scale = standardize(data.x, given.astype(float))
+        x, level = with_constant(standard), data.y.mean(where=given)
+        to_units = jnp.diag(jnp.append(1.0, 1 / scale)).at[0, 1:].set(-center / scale)
         second_step = by_derivative if self.form == "derivative" else by_inversion
-        standard_coefficients, identified = second_step(y, with_constant(standard), p, weight)
-        slopes = standard_coefficients[1:] / scale[:, None]
-        coefficients = jnp.vstack([standard_coefficients[0] - center @ slopes, slopes]) * weight
-        r = self._expand(centered[: len(x)])
-        response = solve_redundant(cross(r, r * weight), cross(r, coefficients)).T @ r
+        centered, identified = second_step(data.y - level, x, p, weight)
+        net, shift = to_units @ centered, jnp.zeros((len(x), 1)).at[0].set(level)
+        expected = net + shift
+        if self.second_moments:
+            products, enough = second_moments(data.y - level, x, p, weight)
+            products = jnp.einsum("ia,abn,jb->ijn", to_units, products, to_units)
+            products += expected[:, None] * expected - net[:, None] * net
+            expected = jnp.vstack([expected, products[np.triu_indices(len(x))]])
+            identified &= enough
         # Instruments that are constant within the period would leave a well-conditioned fit.
-        prices = standardize(z, weight)[0]
-        varied = whitener(cross(prices, prices * weight))[1] >= len(x)
-        return response, coefficients.sum(axis=1), identified & varied
+        prices = standardize(data.z, given.astype(float))[0]
+        return expected, identified & (whitener(cross(prices, prices * given))[1] >= len(data.x))
 
     def _subsample(
         self, panel: Panel, wide: bool, average: Array, key: PRNGKeyArray
@@ -200,10 +284,8 @@ class Terc(Estimator):
 
         def refit(key: PRNGKeyArray) -> tuple[Array, Array]:
             chosen = jax.random.permutation(key, firms)[:size]
-            point, _, _, status = self._fit(
-                jax.tree.map(lambda column: column[chosen], panel), wide, "subsample"
-            )
-            return point, (status == Status.OK) & jnp.isfinite(point).all()
+            fit = self._fit(jax.tree.map(lambda column: column[chosen], panel), wide, "subsample")
+            return fit.average, (fit.status == Status.OK) & jnp.isfinite(fit.average).all()
 
         points, succeeded = jax.lax.map(refit, jax.random.split(key, self.subsamples))
         errors = math.sqrt(size / (firms - size)) * (points - average).T
@@ -215,11 +297,18 @@ class Terc(Estimator):
         )
 
 
+def _moment_names(names: list[str]) -> list[str]:
+    return [
+        f"square_{names[i]}" if i == j else f"product_{names[i]}_{names[j]}"
+        for i, j in zip(*np.triu_indices(len(names)), strict=True)
+    ]
+
+
 def _strength(rows: Rows, weight: Array) -> dict[str, Array]:
     """That of a linear first step within firms and periods: the variation that W leaves."""
+    x = jnp.concatenate([rows.stack(rows.inputs.values()), rows.controls])
     z = rows.stack(map(rows.column, rows.panel.instruments.values()))
-    columns = jnp.concatenate([rows.stack(rows.inputs.values()), z])
+    columns = jnp.concatenate([x, z, rows.controls])
     columns -= period_mean(columns, weight)
     columns -= (columns * weight).sum(axis=1, keepdims=True) / jnp.maximum(weight.sum(axis=0), 1)
-    inputs = len(rows.inputs)
-    return linear_strength(columns[:inputs], columns[inputs:], weight, inputs)
+    return linear_strength(columns[: len(x)], columns[len(x) :], weight, len(rows.inputs))
