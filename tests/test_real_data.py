@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import mcsim
-from mcsim.designs import LaborTiming, LatentInputs
+from mcsim.designs import LaborTiming, LatentInputs, Nonseparable
 from mcsim.estimators import AckerbergCavesFrazer, LevinsohnPetrin, MatchedTsls, OlleyPakes, Ols
 from tests.toys import as_frame, assert_rate, assert_unbiased, fit, sample_of, summary_of, values
 
@@ -275,3 +275,32 @@ def test_controls_and_trends_that_the_inputs_respond_to_leave_no_bias(method):
 
 
 pytestmark = pytest.mark.built_in
+
+
+def test_all_that_is_fitted_by_row_is_written_in_the_order_of_the_file(command, tmp_path):
+    sample = sample_of(Nonseparable(n=300, periods=5))
+    rows = as_frame(sample.observed).assign(true=sample.latent["f_l"].ravel())
+    rows = rows.sample(frac=1, random_state=0).reset_index(drop=True)
+    rows.loc[3, "k"] = np.nan
+    rows.to_csv(tmp_path / "in.csv", index=False)
+    flags = "--id firm --time year --output output --free l --state k --estimator sieve_mle"
+    settings = "--set degree=2 --set counterfactuals=true --fitted out.csv --plot bias.png"
+    code, out, _ = command("fit", "in.csv", *flags.split(), *settings.split())
+    assert code == 0 and "need a bootstrap" in out and (tmp_path / "bias.png").exists()
+    written = pd.read_csv(tmp_path / "out.csv")
+    assert written[["firm", "year"]].equals(rows[["firm", "year"]])
+    assert written["f_l"].corr(rows["true"]) > 0.95
+    assert written["f_l"].isna().tolist() == (rows.index == 3).tolist() and not written["usable"][3]
+    code, _, error = command("fit", "in.csv", *flags.split(), "--fitted=a", "--productivity=./a")
+    assert code != 0 and "two outputs" in error
+
+
+def test_a_python_estimator_on_the_whole_frame_gets_its_rows_back():
+    class Centered(mcsim.PythonEstimator):
+        def fit(self, data, rng):
+            x = data["x"]
+            return mcsim.Estimate({"mean": x.mean()}, fitted={"gap": x - x.mean(), "grid": [1, 2]})
+
+    result = mcsim.fit(pd.DataFrame({"x": [1.0, 2.0, 6.0]}, list("cab")), Centered())
+    assert result.fitted.to_dict() == {"gap": {"c": -2, "a": -1, "b": 3}}
+    assert "left out: grid" in result.warnings[0]

@@ -7,10 +7,13 @@ Both inputs are chosen before u_t is known, and respond to persistent prices tha
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from scipy import special
 
 from mcsim.model import Design, Panel, Sample
 from mcsim.model.coercion import Count, CountOrZero, NonNegative, Persistence
+from mcsim.model.settings import added
 from mcsim.numerics.random import normal
 
 
@@ -23,6 +26,7 @@ class Nonseparable(Design):
         sigma_u: The stationary standard deviation of productivity (our choice, to match the
             spread of its true values in Table 3).
         sigma_v: The same for the prices. All shocks are independent and normal (our choice).
+        rho_u2: Makes productivity an AR(2), with this coefficient on its second lag.
     """
 
     n: Count = 500
@@ -46,17 +50,28 @@ class Nonseparable(Design):
     lambda_lk: float = 0.12
     chi_k: float = 0.45
     chi_l: float = 0.45
+    rho_u2: Persistence | None = added(None)
+
+    def check(self) -> None:
+        if self.rho_u2 is not None and abs(self.rho_u) + self.rho_u2 >= 1:
+            raise ValueError("productivity is stationary only if |rho_u| + rho_u2 is below 1.")
 
     def simulate(self, key: PRNGKeyArray) -> Sample:
         rho = jnp.array([[self.rho_u], [self.rho_v], [self.rho_v]])
         spread = jnp.array([[self.sigma_u], [self.sigma_v], [self.sigma_v]])
+        innovation = jnp.sqrt(1 - rho**2) * spread
+        if (second := self.rho_u2) is not None:
+            share = (1 + second) * ((1 - second) ** 2 - self.rho_u**2) / (1 - second)
+            innovation = innovation.at[0].set(jnp.sqrt(share) * self.sigma_u)
 
         def advance(
             state: tuple[Array, ...], shock: Array
         ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-            exogenous, k, l = state
-            expected = self.rho_u * exogenous[0]
-            exogenous = rho * exogenous + jnp.sqrt(1 - rho**2) * spread * shock
+            last, k, l, *earlier = state
+            expected, exogenous = self.rho_u * last[0], rho * last + innovation * shock
+            if second is not None:
+                memory, earlier = second * earlier[0], [last[0]]
+                expected, exogenous = expected + memory, exogenous.at[0].add(memory)
             k = self.rho_k * k + self.lambda_k * expected - self.chi_k * exogenous[1]
             l = (
                 self.rho_l * l
@@ -64,10 +79,11 @@ class Nonseparable(Design):
                 + self.lambda_lk * k
                 - self.chi_l * exogenous[2]
             )
-            return (exogenous, k, l), (exogenous[0], k, l)
+            return (exogenous, k, l, *earlier), (exogenous[0], k, l)
 
         shocks = normal(key, (1 + self.burn_in + self.periods, 3, self.n))
         start: tuple[Array, ...] = spread * shocks[0], jnp.zeros(self.n), jnp.zeros(self.n)
+        start += (jnp.zeros(self.n),) * (second is not None)
         u, k, l = (path[self.burn_in :].T for path in jax.lax.scan(advance, start, shocks[1:])[1])
 
         f_u = 1 + self.g_k * k + self.g_l * l
@@ -96,4 +112,15 @@ class Nonseparable(Design):
         return Sample(Panel(y, free={"l": l}, state={"k": k}), latent, truth)
 
     def truth(self) -> dict[str, ArrayLike]:
-        return {"beta_k": self.a_k, "beta_l": self.a_l, "rts": self.a_k + self.a_l}
+        truth: dict[str, ArrayLike] = {"beta_k": self.a_k, "beta_l": self.a_l}
+        truth |= {"rts": self.a_k + self.a_l, "capital_intensity": jnp.divide(self.a_k, self.a_l)}
+        # The inputs' means and medians are zero, and productivity is normal.
+        for name, mean, slope in (("k", self.a_k, self.g_k), ("l", self.a_l, self.g_l)):
+            sd, truth[f"mean_{name}_at_actual"] = jnp.abs(slope) * self.sigma_u, mean
+            for place in ("mean", "median"):
+                values: dict[str, ArrayLike] = {"mean": mean, "sd": sd, "cv": sd / mean}
+                truth |= {f"{kind}_{name}_at_{place}": x for kind, x in values.items()}
+        u = self.sigma_u * special.ndtri(np.arange(1, 10) / 10)
+        mrts = jnp.asarray((self.a_k + self.g_k * u) / (self.a_l + self.g_l * u))
+        truth |= {f"mrts_p{10 * (at + 1)}": mrts[at] for at in range(9)}
+        return truth | {f"mrts_rise_p{10 * (at + 1)}": mrts[at] - mrts[0] for at in range(1, 9)}

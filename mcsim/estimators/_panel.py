@@ -1,6 +1,7 @@
 """What the panel estimators share: rows by period, lags, and errors clustered by firm."""
 
 import abc
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -33,6 +34,16 @@ def lag(x: Array) -> Array:
 def paired(weight: Column) -> Array:
     """One where both periods of a pair are there. A gap breaks a pair; no lag jumps it."""
     return now(weight) * lag(weight)
+
+
+def lags(x: Array, order: int) -> list[Array]:
+    """The last period of each run of `order` + 1, and then its lags."""
+    return [x[..., order - back : x.shape[-2] - back, :] for back in range(order + 1)]
+
+
+def runs(weight: Column, order: int) -> Array:
+    """One where all periods of such a run are there."""
+    return functools.reduce(jnp.multiply, lags(weight, order))
 
 
 def period_mean(values: Array, weight: Column) -> Array:

@@ -6,6 +6,7 @@ and the partial likelihood (13) is maximised. Errors treat the polynomials as th
 8.2).
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Literal
 
@@ -19,15 +20,17 @@ from mcsim.estimators._panel import (
     PanelEstimator,
     PanelFit,
     Rows,
-    lag,
-    now,
-    paired,
+    lags,
     refuse_controls,
+    runs,
 )
 from mcsim.estimators.nonseparable import _technology
+from mcsim.estimators.nonseparable._counterfactuals import counterfactuals
 from mcsim.estimators.nonseparable._inverse_likelihood import InverseLikelihood
+from mcsim.estimators.nonseparable._longer_memory import LongerMemory
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count, CountOrZero
+from mcsim.model.settings import added
 from mcsim.numerics import bases, solvers
 from mcsim.numerics.linalg import combine, invert_gram, join, standardize
 from mcsim.numerics.regression import regress
@@ -47,6 +50,9 @@ class SieveMle(PanelEstimator):
         normalize_at: The inputs at which Phi(x, y) = y. The paper takes zero, which suits only
             data that are centred there.
         max_steps: The limit of the Newton search.
+        markov_order: The lags of productivity in its law of motion.
+        counterfactuals: Also report the objects of the paper's Tables 1 and 2 and Figures 3 and 4.
+            As there, they have errors only from a `bootstrap`.
     """
 
     degree: Count = 3
@@ -54,6 +60,8 @@ class SieveMle(PanelEstimator):
     trend_degree: CountOrZero = 0
     normalize_at: Literal["mean", "zero"] = "mean"
     max_steps: Count = 100
+    markov_order: Count = added(1)
+    counterfactuals: bool = added(False)
 
     def powers(self, inputs: int) -> np.ndarray:
         """The exponents of the inputs and of output in each term of Phi."""
@@ -62,11 +70,13 @@ class SieveMle(PanelEstimator):
         return powers[powers[:, :-1].sum(axis=1) > 0]
 
     def fit_panel(self, panel: Panel) -> PanelFit:
-        require(panel, Panel, periods=2)
+        require(panel, Panel, periods=1 + self.markov_order)
         refuse_controls(panel, "For time effects, set trend_degree.")
         rows = Rows(panel)
-        names, pairs, powers = list(rows.inputs), paired(rows.weight), self.powers(len(rows.inputs))
-        parameters = len(powers) + self.trend_degree + len(bases.exponents(2, self.law_degree))
+        names, powers = list(rows.inputs), self.powers(len(rows.inputs))
+        pairs = runs(rows.weight, self.markov_order)
+        law_terms = len(bases.exponents(1 + self.markov_order, self.law_degree))
+        parameters = len(powers) + self.trend_degree + law_terms
         if pairs.size <= parameters:
             raise DataError(
                 f"its {parameters} coefficients need more than {pairs.size} pairs of periods."
@@ -91,8 +101,9 @@ class SieveMle(PanelEstimator):
             lambda y: basis_at([*at[:-1], y]), (rows.y,), (jnp.ones_like(rows.y),)
         )
         y = (rows.y - center[-1]) * rows.weight
-        likelihood = InverseLikelihood(y, basis, slopes, pairs, self.law_degree)
-        start, collinear = self._start(y, basis, powers, rows.weight, len(likelihood.law_powers))
+        kind = InverseLikelihood if self.markov_order == 1 else LongerMemory
+        likelihood = kind(y, basis, slopes, pairs, self.law_degree)
+        start, collinear = self._start(y, basis, powers, rows.weight, law_terms)
         solution = solvers.minimize(likelihood.local, start, max_steps=self.max_steps)
         inverse_hessian, flat = invert_gram(solution.hessian)
         beta, observed = solution.point[: len(basis)], rows.weight > 0
@@ -101,8 +112,8 @@ class SieveMle(PanelEstimator):
         inverse = _technology.PolynomialInverse(names, powers, scaled(at), scale, observed)
         values, influence, objects = inverse.at(beta[: len(powers)], influence)
         regular = _technology.admissible(objects, observed)
-        return PanelFit(
-            _technology.parameter_names(list(rows.inputs)),
+        fit = PanelFit(
+            _technology.parameter_names(names),
             values,
             influence,
             Status.of(
@@ -118,18 +129,36 @@ class SieveMle(PanelEstimator):
             fitted_mask=regular,
         )
 
+        def without_trend(point: Sequence[Column]) -> Column:
+            standard = [(x - origin[j]) / scale[j] for j, x in enumerate(point)]
+            return point[-1] + bases.evaluate(beta[: len(powers)], standard, powers)
+
+        return _with_counterfactuals(fit, without_trend, rows) if self.counterfactuals else fit
+
     def _start(
         self, y: Column, basis: Array, powers: np.ndarray, weight: Column, law_terms: int
     ) -> tuple[Array, Array]:
-        """A Hicks-neutral translog by OLS with an AR(1) residual, which is always feasible."""
+        """A Hicks-neutral translog by OLS with a linear law, which is always feasible."""
         translog = np.append(
             (powers[:, -1] == 0) & (powers.sum(axis=1) <= 2), [True] * self.trend_degree
         )
         translog = np.flatnonzero(translog)
         fit = regress(y, basis[translog], weight=weight)
-        u, pairs = fit.residual + fit.coefficients[0], paired(weight)
-        law = regress(now(u), lag(u)[None], weight=pairs)
+        later, *earlier = lags(fit.residual + fit.coefficients[0], self.markov_order)
+        pairs = runs(weight, self.markov_order)
+        law = regress(later, jnp.stack(earlier), weight=pairs)
         spread = jnp.sqrt((law.residual**2 * pairs).sum() / pairs.sum())
-        linear = jnp.array([-law.coefficients[0], 1.0, -law.coefficients[1]]) / spread
+        linear = jnp.insert(-law.coefficients, 1, 1.0) / spread
         beta = jnp.zeros(len(basis)).at[translog].set(-fit.coefficients[1:])
-        return jnp.concatenate([beta, linear, jnp.zeros(law_terms - 3)]), fit.singular
+        return jnp.concatenate([beta, linear, jnp.zeros(law_terms - len(linear))]), fit.singular
+
+
+def _with_counterfactuals(fit: PanelFit, inverse: _technology.Inverse, rows: Rows) -> PanelFit:
+    objects, unattained = counterfactuals(inverse, rows.inputs, rows.y, rows.weight > 0)
+    return dataclasses.replace(
+        fit,
+        names=[*fit.names, *objects],
+        point=jnp.append(fit.point, jnp.array(list(objects.values()))),
+        influence=jnp.pad(fit.influence, ((0, len(objects)), (0, 0)), constant_values=jnp.nan),
+        diagnostics={**fit.diagnostics, "unattained_rows": unattained},
+    )
