@@ -7,4 +7,5 @@ designs:
 estimators:
   sieve_mle: sieve_mle
   translog_timing: translog_timing
+  sieve_control_function: sieve_control_function
 replications: 200

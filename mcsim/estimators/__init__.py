@@ -10,6 +10,7 @@ from mcsim.estimators.latent_inputs.matched_quantile_iv import MatchedQuantileIv
 from mcsim.estimators.latent_inputs.matched_sieve_iv import MatchedSieveIv
 from mcsim.estimators.latent_inputs.matched_tsls import MatchedTsls
 from mcsim.estimators.latent_inputs.two_group_test import TwoGroupTest
+from mcsim.estimators.nonseparable.sieve_control_function import SieveControlFunction
 from mcsim.estimators.nonseparable.sieve_mle import SieveMle
 from mcsim.estimators.nonseparable.translog_ols import TranslogOls
 from mcsim.estimators.nonseparable.translog_timing import TranslogTiming
@@ -39,6 +40,7 @@ __all__ = [
     "NaiveIv",
     "OlleyPakes",
     "Ols",
+    "SieveControlFunction",
     "SieveMle",
     "Terc",
     "TranslogOls",

@@ -5,15 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+from scipy import special
 
 import mcsim
 from benchmarks.studies import ahp_cell
 from mcsim.designs import Nonseparable
-from mcsim.estimators import SieveMle, TranslogOls, TranslogTiming
+from mcsim.estimators import SieveControlFunction, SieveMle, TranslogOls, TranslogTiming
+from mcsim.estimators.nonseparable._counterfactuals import counterfactuals
 from mcsim.estimators.nonseparable._inverse_likelihood import InverseLikelihood
+from mcsim.estimators.nonseparable._longer_memory import LongerMemory
 from mcsim.estimators.nonseparable._technology import technology
 from mcsim.scorers import Accuracy
-from tests.toys import assert_rate, assert_unbiased, run, sample_of, summary_of
+from tests.toys import assert_rate, assert_unbiased, fit, run, sample_of, summary_of, values
 
 
 def test_the_true_inverse_gives_the_designs_true_objects():
@@ -111,3 +115,67 @@ def test_scores_after_trimming_match_numpy():
 def test_too_few_periods_or_firms_are_refused_with_the_reason(design, message):
     with pytest.raises(mcsim.DataError, match=message):
         run(design, {"method": SieveMle()})
+
+
+def test_the_general_likelihood_is_the_first_order_one_with_one_lag():
+    rng = np.random.default_rng(0)
+    y, basis, slopes = rng.normal(size=(4, 30)), *rng.normal(size=(2, 3, 4, 30))
+    arguments = *map(jnp.asarray, (y, basis, slopes, 1.0 * (rng.random((3, 30)) < 0.9))), 2
+    point = jnp.array([0.05, -0.03, 0.02, 0.1, 1.0, -0.5, 0.02, 0.01, -0.02])
+    for method in ("local", "scores"):
+        one, other = (
+            jax.jit(getattr(kind(*arguments), method))(point)
+            for kind in (InverseLikelihood, LongerMemory)
+        )
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), one, other)
+
+
+def test_only_the_second_order_law_recovers_an_ar2():
+    design = Nonseparable(n=1500, rho_u=0.3, rho_u2=0.5, lambda_k=1, lambda_l=1)
+    sample = sample_of(design)
+    assert sample.latent["productivity"].std() == pytest.approx(0.3, abs=0.01)
+    results = [fit(SieveMle(markov_order=order), sample) for order in (1, 2)]
+    first, second = (
+        abs(values(r)[:2] - [0.64, 0.36]) / values(r, "std_error")[:2] for r in results
+    )
+    assert (second < 3.5).all() and (first > 7).all()
+
+
+def test_counterfactuals_have_their_closed_forms():
+    rng = np.random.default_rng(0)
+    l, k, u = rng.normal([[[1]], [[2]], [[0]]], 0.4, (3, 2, 300))
+    y = 0.6 * l + 0.3 * k + u * (1 - 0.1 * l)
+
+    def inverse(point):
+        return (point[2] - 0.6 * point[0] - 0.3 * point[1]) / (1 - 0.1 * point[0])
+
+    found, unattained = counterfactuals(inverse, {"l": l, "k": k}, y, np.full(y.shape, True))
+    mrts = 0.3 / (0.6 - 0.1 * np.quantile(u, [0.1, 0.9])) * np.exp(np.median(l) - np.median(k))
+    expected = {
+        "mean_l_at_mean": 0.6 - 0.1 * u.mean(),
+        "sd_l_at_median": 0.1 * u.std(),
+        "cv_k_at_actual": 0,
+        "capital_intensity": 0.3 / (0.6 - 0.1 * u.mean()),
+        "mrts_p10": mrts[0],
+        "mrts_rise_p90": mrts[1] - mrts[0],
+    }
+    assert {name: float(found[name]) for name in expected} == pytest.approx(expected, abs=1e-9)
+    assert unattained == 0
+
+
+def test_a_linear_control_function_is_least_squares_on_the_inputs_and_the_lags():
+    panel = jax.device_get(sample_of(Nonseparable(n=200, periods=4)).observed)
+    y, l, k = (panel.columns()[name] for name in ("output", "l", "k"))
+    x = np.stack([l[:, 1:], k[:, 1:], y[:, :-1], l[:, :-1], k[:, :-1]], axis=-1).reshape(-1, 5)
+    clusters = {"groups": np.repeat(np.arange(200), 3), "use_correction": False}
+    theirs = sm.OLS(y[:, 1:].ravel(), sm.add_constant(x)).fit(cov_type="cluster", cov_kwds=clusters)
+    ours = fit(SieveControlFunction(degree=1), panel)
+    np.testing.assert_allclose(values(ours)[:2], theirs.params[1:3], atol=1e-7)
+    np.testing.assert_allclose(values(ours, "std_error")[:2], theirs.bse[1:3], atol=1e-7)
+
+
+def test_the_control_function_ranks_productivity():
+    sample = sample_of(Nonseparable(n=2000))
+    ranks = fit(SieveControlFunction(), sample).fitted["productivity_rank"]
+    true = special.ndtr(sample.latent["productivity"] / 0.3)
+    assert np.isnan(ranks[:, 0]).all() and np.abs(ranks - true)[:, 1:].mean() < 0.02
