@@ -1,7 +1,7 @@
 """Hu, Huang and Sasaki, section 3.4.
 
     y_t = beta_l l_t + beta_m m_t + beta_u u_t + beta_k k_t + omega_t + eta_t
-    omega_{t+1} = rho_1 omega_t + rho_2 omega_t^2 + xi_{t+1}
+    omega_{t+1} = rho_1 omega_t + rho_2 omega_t^2 + rho_3 omega_t^3 + xi_{t+1}
     K_{t+1} = 0.9 K_t + (I_t + I_{t-1}) / 2
     log I_t = -0.02 k_t - 0.01 log I_{t-1} + omega_t + zeta_t
 
@@ -46,6 +46,8 @@ class TwoProxies(Design):
             productivity plus standard normal noise (our choice), and is the law control `r`.
         capital_law: `as_stated` installs half of investment after one period, and half after two.
             `one_period` installs all after one. That is a calibration to the paper's tables.
+        rho_3: The cubic term of the law of motion, which the paper's designs lack.
+        demand_curvature: Adds this multiple of omega (omega + k) to the demand for materials.
     """
 
     variant: Literal["as_stated", "calibrated"] = "as_stated"
@@ -70,6 +72,8 @@ class TwoProxies(Design):
     materials_error_sd: NonNegative | None = None
     rd_effect: float | None = None
     capital_law: Literal["as_stated", "one_period"] = added("as_stated")
+    rho_3: float | None = added(None)
+    demand_curvature: float | None = added(None)
 
     def check(self) -> None:
         if (total := self.beta_l + self.beta_m + self.beta_u) >= 1:
@@ -81,11 +85,15 @@ class TwoProxies(Design):
     def _static(self) -> dict[str, float]:
         return {"l": self.beta_l, "m": self.beta_m, "u": self.beta_u}
 
+    @property
+    def _noise(self) -> float:
+        return _NOISE[self.variant] if self.sigma_eta is None else self.sigma_eta
+
     def simulate(self, key: PRNGKeyArray) -> Sample:
         dynamic_key, static_key, error_key = jax.random.split(key, 3)
         omega, k, investment, research = self._dynamics(dynamic_key)
         noise, *errors = normal(static_key, (4, *omega.shape))
-        sd = _NOISE[self.variant] if self.sigma_eta is None else self.sigma_eta
+        sd = self._noise
         factor = 1 + self.heteroskedasticity * (omega / 2) ** 2
         noise *= factor if self.variant == "calibrated" else jnp.sqrt(factor)
 
@@ -100,6 +108,8 @@ class TwoProxies(Design):
             name: planned + ratio + self.sigma_input * error
             for (name, ratio), error in zip(ratios.items(), errors, strict=True)
         }
+        if self.demand_curvature is not None:
+            free["m"] += self.demand_curvature * omega * (omega + k)
         y = sum(beta * free[name] for name, beta in self._static.items())
         y += self.beta_k * k + omega + sd * noise
         if self.materials_error_sd is not None:
@@ -131,6 +141,8 @@ class TwoProxies(Design):
             installed = (investment + last) / 2 if self.capital_law == "as_stated" else investment
             capital = (1 - _DEPRECIATION) * capital + installed
             following = self.rho_1 * omega + self.rho_2 * omega**2 + self.sigma_xi * shocks[1]
+            if self.rho_3 is not None:
+                following += self.rho_3 * omega**3
             if self.rd_effect is not None:
                 following += self.rd_effect * research
             return (following, log(capital), capital, wanted, investment), [
@@ -151,13 +163,15 @@ class TwoProxies(Design):
 
     def truth(self) -> dict[str, ArrayLike]:
         loading = 1 / (1 - sum(self._static.values()))
-        law = {"1": self.rho_1, "2": self.rho_2, "3": 0.0}
+        law = {"1": self.rho_1, "2": self.rho_2, "3": 0.0 if self.rho_3 is None else self.rho_3}
         if self.rd_effect is not None:
             law |= {"r1": self.rd_effect, "1_r1": 0.0}
         return {
             **{f"beta_{name}": beta for name, beta in self._static.items()},
             "beta_k": self.beta_k,
             "intercept": 0.0,
+            "structural_rho_1": self.rho_1,
+            "var_eta": self._noise**2,  # before any heteroskedasticity
             "alpha_omega": loading,
             "alpha_k": self.beta_k * loading,
             **{f"rho_{term}": rho for term, rho in law.items()},

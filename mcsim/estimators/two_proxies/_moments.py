@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from mcsim.estimators._panel import lag, now
 from mcsim.numerics.bases import IndexPowers, evaluate
@@ -19,6 +19,7 @@ class Parameters(NamedTuple):
     law_constant: Any
     loading: Any  # alpha_omega
     shifts: Any  # the proxy equation's constant and its other regressors
+    curvature: Any  # its further terms, if demand is a polynomial
 
 
 class Moments:
@@ -31,6 +32,7 @@ class Moments:
         terms: The powers of (y~, drivers) in that law.
         instruments: Orthonormal and weighted.
         output_equation, intercept: Whether there is one, and whether it has a constant.
+        demand: The powers of (y~, next period's state) in those further terms, and that state.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class Moments:
         instruments: Array,
         output_equation: bool,
         intercept: bool,
+        demand: tuple[np.ndarray, Array] | None = None,
     ) -> None:
         self._powers = IndexPowers(len(levels), terms)
         self._instruments = instruments
@@ -53,6 +56,7 @@ class Moments:
             law_constant=int(output_equation and intercept),
             loading=int(output_equation and proxy is not None),
             shifts=0 if proxy is None else len(proxy),
+            curvature=0 if demand is None else len(demand[0]),
         )
         self._columns = [
             now(levels),
@@ -62,29 +66,42 @@ class Moments:
         self._terms, self._earlier = terms, (lag(levels), lag(drivers))
         self._products = [cross(block, instruments) for block in self._columns]
         self._by_monomial = self._powers.products(*self._earlier, instruments)
+        self._demand = demand
+        if demand is not None:
+            self._curved = IndexPowers(len(levels), demand[0])
+            self._by_curved = self._curved.products(lag(levels), demand[1], instruments)
 
     def split(self, point: Array) -> Parameters:
         """Name the pieces of a parameter vector."""
         return Parameters(*jnp.split(point, np.cumsum(self.sizes)[:-1]))
 
     def _residuals(
-        self, point: Array, expected: Array, levels: Array, proxy: Array, one: Array
+        self,
+        point: Array,
+        expected: Array,
+        curved: ArrayLike,
+        levels: Array,
+        proxy: Array,
+        one: Array,
     ) -> list[Array]:
         """From columns by row, or from their products with the instruments."""
-        beta, _, law_constant, loading, shifts = self.split(point)
+        beta, _, law_constant, loading, shifts, _ = self.split(point)
         a, residuals = jnp.append(1.0, -beta), []
         if self._has_output:
             residuals.append(combine(a, levels) - expected - law_constant.sum() * one[0])
         if self._has_proxy:
             shifted = proxy[0] - shifts[0] * one[0] - combine(shifts[1:], proxy[1:])
-            residuals.append(shifted - loading.prod() * expected)
+            residuals.append(shifted - loading.prod() * expected - curved)
         return residuals
 
     def mean(self, point: Array) -> Array:
         """The sample moments, from cross-products alone."""
-        beta, law = self.split(point)[:2]
-        expected = self._powers.combination(jnp.append(1.0, -beta), law) @ self._by_monomial
-        return jnp.concatenate(self._residuals(point, expected, *self._products))
+        beta, law, *_, curvature = self.split(point)
+        a, curved = jnp.append(1.0, -beta), jnp.zeros(())
+        if self._demand is not None:
+            curved = self._curved.combination(a, curvature) @ self._by_curved
+        expected = self._powers.combination(a, law) @ self._by_monomial
+        return jnp.concatenate(self._residuals(point, expected, curved, *self._products))
 
     def by_firm(self, point: Array) -> Array:
         """Each firm's part of them."""
@@ -92,10 +109,13 @@ class Moments:
 
     def residuals(self, point: Array) -> list[Array]:
         """Each equation's residual in each pair of periods; that of output comes first."""
-        beta, law = self.split(point)[:2]
+        beta, law, *_, curvature = self.split(point)
         earlier, drivers = self._earlier
-        expected = evaluate(law, [combine(jnp.append(1.0, -beta), earlier), *drivers], self._terms)
-        return self._residuals(point, expected, *self._columns)
+        net, curved = combine(jnp.append(1.0, -beta), earlier), jnp.zeros(())
+        if self._demand is not None:
+            curved = evaluate(curvature, [net, *self._demand[1]], self._demand[0])
+        expected = evaluate(law, [net, *drivers], self._terms)
+        return self._residuals(point, expected, curved, *self._columns)
 
     def start_from(self, beta: Array) -> Array:
         """Given beta and a linear law of motion, each equation is a linear IV regression."""
@@ -108,7 +128,7 @@ class Moments:
         def solve(left: Array, right: Array) -> Array:
             return solve_redundant(right @ right.T, (right @ left)[:, None])[:, 0]
 
-        law, law_constant, loading, shifts = (jnp.zeros(size) for size in self.sizes[1:])
+        law, law_constant, loading, shifts, curvature = (jnp.zeros(size) for size in self.sizes[1:])
         if self._has_proxy:
             fitted = solve(proxy[0], jnp.concatenate([terms[:1], regressors]))
             law, shifts = law.at[0].set(fitted[0]), fitted[1:]
@@ -118,4 +138,4 @@ class Moments:
             )
             loading += law[0] / fitted[0]
             law, law_constant = law.at[0].set(fitted[0]), fitted[1:]
-        return jnp.concatenate([beta, law, law_constant, loading, shifts])
+        return jnp.concatenate([beta, law, law_constant, loading, shifts, curvature])

@@ -9,7 +9,8 @@ where phi_p = alpha_omega rho_p. From degree 3 on, the coefficients are the redu
 """
 
 import itertools
-from typing import Literal
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +29,12 @@ from mcsim.estimators._panel import (
     orthonormal,
     paired,
 )
-from mcsim.estimators.two_proxies._covariances import covariances
+from mcsim.estimators.two_proxies import _covariances
 from mcsim.estimators.two_proxies._moments import Moments
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count
 from mcsim.model.settings import added
-from mcsim.numerics import two_step
+from mcsim.numerics import bases, two_step
 from mcsim.numerics.linalg import cross, standardize, weighted_mean
 from mcsim.numerics.regression import partial_out, regress
 
@@ -73,6 +74,10 @@ class TwoProxyGmm(CriterionEstimator):
         selection: `admissible` prefers elasticities from 0 to 1, and ranks minima by their J.
             `lowest_criterion` takes the lowest of the first step. With the output equation, both
             pass over a solution whose y~ is under half as persistent as another's.
+        lagged_covariances: Estimate the `covariances` with next period's inputs (Table 10).
+        structural: Also estimate `var_eta`, and with it the `structural_rho_1` of a cubic law.
+        demand_degree: The proxy's demand is a polynomial of this degree in the state and
+            productivity (section 2.1). Above 1 it has no single loading to report.
     """
 
     equations: Literal["output", "proxy", "both"] = "both"
@@ -89,13 +94,22 @@ class TwoProxyGmm(CriterionEstimator):
     selection: Literal["admissible", "lowest_criterion"] = added(
         "admissible", before="lowest_criterion"
     )
+    lagged_covariances: bool = added(False)
+    structural: bool = added(False)
+    demand_degree: Count = added(1)
 
     def check(self) -> None:
         super().check()
-        if self.covariances and self.equations == "proxy":
-            raise ValueError(
-                "covariances need the output equation; set equations to output or both."
-            )
+        for name in ("covariances", "lagged_covariances", "structural"):
+            if getattr(self, name) and self.equations == "proxy":
+                raise ValueError(
+                    f"{name} need{'s' * (name == 'structural')} the output equation; "
+                    "set equations to output or both."
+                )
+        if self.structural and self.degree > 3:
+            raise ValueError("structural is for a law of degree 3 or less.")
+        if self.demand_degree > 1 and self.equations != "both":
+            raise ValueError("a demand_degree above 1 needs equations=both.")
         if any(low >= high for low, high in (self.elasticity_bounds, self.loading_bounds)):
             raise ValueError(
                 "elasticity_bounds and loading_bounds must each be a lower and a higher number."
@@ -103,7 +117,10 @@ class TwoProxyGmm(CriterionEstimator):
 
     def fit_panel(self, panel: Panel) -> PanelFit:
         roles = ["instruments"] * ("outside" in self.instruments)
-        require(panel, Panel, "free", "state", *roles, periods=3 if self.lagged_instruments else 2)
+        periods = 3 if self.lagged_instruments or self.lagged_covariances else 2
+        require(panel, Panel, "free", "state", *roles, periods=periods)
+        if panel.law_controls and (self.structural or self.demand_degree > 1):
+            raise DataError("neither structural nor demand_degree allows for law controls.")
         rows = Rows(panel)
         weight, inputs = self._usable_pairs(rows), elasticity_names(rows.inputs)
         levels = self._net_of_controls(rows, rows.stack([rows.y, *rows.inputs.values()]))
@@ -118,13 +135,14 @@ class TwoProxyGmm(CriterionEstimator):
         )
         criterion = Criterion.of_gmm(fit, moments.mean, rule.contenders(fit.minima), box)
         names = [*inputs, *self._law_names(rows)]
-        names += ["rho_0"] * moments.sizes.law_constant + ["alpha_omega"] * moments.sizes.loading
+        names += ["rho_0"] * moments.sizes.law_constant
+        names += ["alpha_omega"] * moments.sizes.loading * (self.demand_degree == 1)
         point, influence = fit.point[: len(names)], fit.influence[: len(names)]
         # Where the state's elasticities are in doubt, so is the law of motion.
         doubtful = {name: at for at, name in enumerate(names) if at >= len(rows.free)}
-        if self.covariances:
-            values, parts = covariances(moments, fit, levels, weight)
-            names += [f"cov_{shock}_{name}" for shock in ("omega", "xi") for name in rows.inputs]
+        for labels, derive in self._derived(rows):
+            values, parts = derive(moments, fit, levels, weight)
+            names += labels
             point, influence = jnp.append(point, values), jnp.concatenate([influence, parts])
         beta = moments.split(fit.point).beta
         return PanelFit(
@@ -146,6 +164,24 @@ class TwoProxyGmm(CriterionEstimator):
             limits=self._limits(criterion, doubtful, fit.influence),
         )
 
+    def _derived(self, rows: Rows) -> Iterator[tuple[list[str], Callable[..., Any]]]:
+        pairs = [f"{shock}_{name}" for shock in ("omega", "xi") for name in rows.inputs]
+        if self.covariances:
+            yield [f"cov_{pair}" for pair in pairs], _covariances.covariances
+        if self.lagged_covariances:
+            yield [f"cov_lag_{pair}" for pair in pairs], _covariances.lagged_covariances
+        if self.structural:
+            yield [f"structural_{self._law_names(rows)[0]}", "var_eta"], _covariances.structural_law
+
+    def _demand(self, rows: Rows, weight: Array) -> tuple[np.ndarray, Array] | None:
+        """Given the state, the mean of the next omega^j is a polynomial of degree j P in y~."""
+        if self.demand_degree == 1:
+            return None
+        state = self._net_of_controls(rows, rows.stack(rows.state.values()))
+        powers = bases.exponents(1 + len(state), self.demand_degree * self.degree, lowest=2)
+        degrees = np.ceil(powers[:, 0] / self.degree) + powers[:, 1:].sum(axis=1)
+        return powers[degrees <= self.demand_degree], standardize(now(state), weight)[0]
+
     def _usable_pairs(self, rows: Rows) -> Array:
         weight = paired(rows.weight)
         return weight * _previous(lag(rows.weight)) if self.lagged_instruments else weight
@@ -165,6 +201,7 @@ class TwoProxyGmm(CriterionEstimator):
             instruments=orthonormal(self._instruments(rows, drivers, weight), weight),
             output_equation=self.equations != "proxy",
             intercept=self.intercept,
+            demand=self._demand(rows, weight),
         )
         if (conditions := sum(map(len, moments.instruments))) < sum(moments.sizes):
             raise DataError(
@@ -233,6 +270,12 @@ class TwoProxyGmm(CriterionEstimator):
                 columns += [base**power for power in range(2, self.degree + 1)]
         for driver, power in itertools.product(lag(drivers), range(1, self.degree + 1)):
             columns += [driver**power, *(driver**power * lag(current[name]) for name in rows.free)]
+        if self.demand_degree > 1:
+            known = jnp.stack(
+                [lag(current[self._proxy_name(rows)]), *map(now, rows.state.values())]
+            )
+            known = standardize(rows.pairs_without_controls(known, weight), weight)[0]
+            columns += list(bases.polynomial(known, self.demand_degree * self.degree, lowest=2))
         if not columns:
             raise DataError("it has no instruments.")
         return rows.pairs_without_controls(jnp.stack(columns), weight)
