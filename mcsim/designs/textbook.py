@@ -37,6 +37,7 @@ class Textbook(Design):
         response: Scales how labour and investment respond to productivity. At 0, OLS is right.
         labor: Labour is chosen in the period, or `ahead` on last period's productivity.
         observed_shocks: Whether the two inputs' shocks are in the panel, as its instruments.
+        sigma_proxy: The spread of errors in measured materials and log investment.
     """
 
     n: Count = 1000
@@ -54,6 +55,7 @@ class Textbook(Design):
     response: float = 1.0
     labor: Literal["now", "ahead"] = "now"
     observed_shocks: bool = False
+    sigma_proxy: NonNegative | None = None
 
     def check(self) -> None:
         if abs(self.rho) > 1:
@@ -84,12 +86,16 @@ class Textbook(Design):
         l = 0.4 * k + self.response * known + self.sigma_labor * cost
         year = self.sigma_year * normal(keys[2], (3, self.periods))
         y = 1 + self.beta_l * l + self.beta_k * k + omega + year[0]
+        errors = [year[1], year[2]]
+        if self.sigma_proxy is not None:
+            noise = self.sigma_proxy * normal(jax.random.fold_in(key, 4), (2, *y.shape))
+            errors = [year[1] + noise[0], year[2] + noise[1]]
         panel = Panel(
             y + self.sigma_output * normal(keys[3], y.shape),
             free={"l": l},
             state={"k": k},
-            proxy={"m": 1 + 0.5 * k + 1.2 * omega + year[1]},
-            investment=self._investment(omega, k) * jnp.exp(year[2]),
+            proxy={"m": 1 + 0.5 * k + 1.2 * omega + errors[0]},
+            investment=self._investment(omega, k) * jnp.exp(errors[1]),
             instruments={"w": cost, "r": capital_shock} if self.observed_shocks else None,
         )
         return Sample(panel, {"productivity": omega})

@@ -24,6 +24,7 @@ from mcsim.estimators.regressions.naive_iv import NaiveIv
 from mcsim.estimators.regressions.ols import Ols
 from mcsim.estimators.two_proxies.kleibergen_test import KleibergenTest
 from mcsim.estimators.two_proxies.two_proxy_gmm import TwoProxyGmm
+from mcsim.estimators.two_proxies.two_proxy_mle import TwoProxyMle
 
 __all__ = [
     "AckerbergCavesFrazer",
@@ -47,6 +48,7 @@ __all__ = [
     "TranslogTiming",
     "TwoGroupTest",
     "TwoProxyGmm",
+    "TwoProxyMle",
     "Wooldridge",
 ]
 

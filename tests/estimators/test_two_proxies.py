@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from linearmodels.iv import IV2SLS
-from scipy import stats
+from scipy import integrate, stats
 
 import mcsim
 from benchmarks.studies import hhs_cell
 from mcsim.designs import TwoProxies
 from mcsim.estimators import KleibergenTest, TwoProxyGmm
+from mcsim.estimators.two_proxies._measurements import Equation, Measurements
 from tests.toys import assert_rate, assert_unbiased, fit, sample_of, summary_of
 
 SLOPES = ["beta_l", "beta_m", "beta_u", "beta_k"]
@@ -171,3 +172,34 @@ def test_the_other_capital_law_installs_all_investment_after_one_period():
     panel = sample_of(TwoProxies(n=20, capital_law="one_period")).observed
     capital = np.exp(panel.state["k"])
     np.testing.assert_allclose(capital[:, 1], 0.9 * capital[:, 0] + panel.investment[:, 0])
+
+
+def test_the_likelihood_of_a_row_is_the_integral_over_productivity():
+    model = Measurements([Equation(0, [0])] * 3 + [Equation(None, [0])], 1, degree=4)
+    errors, loadings = np.array([0.3, -0.2, 0.8, -0.1]), np.array([1, 1.5, 0.7, -1])
+    spreads, shapes = np.array([0.5, 0.8, 1.1, 0.6]), np.linspace(-0.3, 0.4, 8).reshape(4, 2)
+
+    def density(e, a):
+        series = 1 + a[0] * (e**3 - 3 * e) / 6**0.5 + a[1] * (e**4 - 6 * e**2 + 3) / 24**0.5
+        return (series**2 + 0.01) / (1.01 + a @ a) * stats.norm.pdf(e)
+
+    def joint(omega):
+        return np.prod(list(map(density, (errors - loadings * omega) / spreads, shapes)) / spreads)
+
+    assert integrate.quad(density, -12, 12, (shapes[0],))[0] == pytest.approx(1)
+    others = jnp.concatenate([loadings[1:3], np.log(spreads), shapes.ravel()])
+    ours = np.exp(-model.loss(jnp.asarray(errors), others, nodes=17)) / (2 * np.pi) ** 1.5
+    assert ours == pytest.approx(integrate.quad(joint, -8, 8)[0], rel=1e-7)
+
+
+def test_lagged_covariances_are_those_of_the_fitted_series():
+    panel = jax.device_get(sample_of(TwoProxies(variant="calibrated", kept_periods=3)).observed)
+    found = fit(TwoProxyGmm(lagged_covariances=True, interval="wald"), panel).named("estimate")
+    inputs = panel.free | panel.state
+    net = panel.output - sum(found[f"beta_{name}"] * x for name, x in inputs.items())
+    pairs = {
+        "omega": (net[:, :-1].ravel(), inputs["m"][:, 1:].ravel()),
+        "xi": (net[:, 1] - found["rho_1"] * net[:, 0], inputs["m"][:, 2]),
+    }
+    for shock, pair in pairs.items():
+        assert found[f"cov_lag_{shock}_m"] == pytest.approx(np.cov(*pair, bias=True)[0, 1])
