@@ -3,6 +3,7 @@
 import sys
 
 from mcsim.estimators.bounds.imperfect_proxy import ImperfectProxy
+from mcsim.estimators.bounds.imperfect_proxy_forest import ImperfectProxyForest
 from mcsim.estimators.latent_inputs.duality import Duality
 from mcsim.estimators.latent_inputs.infeasible_tsls import InfeasibleTsls
 from mcsim.estimators.latent_inputs.matched_gmm import MatchedGmm
@@ -31,6 +32,7 @@ __all__ = [
     "Duality",
     "FixedEffects",
     "ImperfectProxy",
+    "ImperfectProxyForest",
     "InfeasibleTsls",
     "KleibergenTest",
     "LevinsohnPetrin",

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sklearn.ensemble import RandomForestRegressor
 
 import mcsim
 from benchmarks.baselines import demirer
@@ -10,7 +11,8 @@ from benchmarks.studies import demirer_cell
 from mcsim.designs import LumpyInvestment
 from mcsim.estimators import ImperfectProxy, OlleyPakes
 from mcsim.estimators.bounds._groups import Groups, fold
-from tests.toys import assert_rate, assert_unbiased, fit, sample_of, summary_of, values
+from mcsim.estimators.bounds._leaves import smooth
+from tests.toys import as_frame, assert_rate, assert_unbiased, fit, sample_of, summary_of, values
 
 FAR = {"beta_l": (0.6,), "beta_k": (0.6,)}
 
@@ -148,3 +150,26 @@ def test_a_function_that_is_undefined_on_its_grid_is_a_status(sample):
         function=lambda p, x: jnp.log(p["a"]) * x["l"], grid={"a": (-1.0, 2.0)}, moments=("markov",)
     )
     assert fit(method, sample).status == mcsim.Status.NOT_FINITE
+
+
+def test_smoothing_by_leaves_is_the_forests_own_prediction():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 200, 2)), rng.normal(size=(2, 200))
+    settings = {"min_samples_leaf": 20, "bootstrap": False, "max_features": 1, "random_state": 0}
+    forests = [RandomForestRegressor(4, **settings).fit(x[half], y[half]) for half in (0, 1)]
+    leaves = [[f.apply(x[half]).T, f.apply(x[1 - half]).T] for half, f in enumerate(forests)]
+    ours = smooth(np.swapaxes(leaves, 1, 2), 22, y[:, None], np.ones((2, 200)))[:, 0]
+    np.testing.assert_allclose(
+        ours, [forests[1].predict(x[0]), forests[0].predict(x[1])], atol=1e-12
+    )
+
+
+def test_forests_give_nearly_the_set_of_the_series():
+    frame = as_frame(sample_of(LumpyInvestment(n=1000, periods=4)).observed)
+    frame["investment"] = np.log(frame["investment"].where(frame["investment"] > 0)).fillna(-np.inf)
+    roles = {"id": "firm", "time": "year", "output": "output", "free": "l", "state": "k"}
+    series, forest = (
+        mcsim.fit(frame, name, investment="investment", **roles).diagnostics["set_share"]
+        for name in ("imperfect_proxy", "imperfect_proxy_forest")
+    )
+    assert 0.1 < series < 0.8 and forest == pytest.approx(series, abs=0.05)

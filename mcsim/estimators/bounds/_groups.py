@@ -1,7 +1,7 @@
 """Demirer, section 4: compare firms with a high and a low proxy, given their state.
 
 Rows are split into two folds of firms, and each fold's nuisance functions come from the other.
-They are series regressions, so that they compile; the paper uses random forests.
+They are series regressions, so that they compile, or random forests as in the paper.
 """
 
 import jax
@@ -67,9 +67,12 @@ class Groups:
 
     def __init__(self, high: Folded, basis: Folded, weight: Folded) -> None:
         self._high, self._basis, self._weight = high, basis, weight
-        index = jax.vmap(_logit)(high, basis, weight)[::-1] @ basis
-        propensity = jnp.clip(1 / (1 + jnp.exp(-index)), _LEAST_PROPENSITY, 1 - _LEAST_PROPENSITY)
+        propensity = jnp.clip(self._propensity(), _LEAST_PROPENSITY, 1 - _LEAST_PROPENSITY)
         self._inverse = [each[:, :, None] for each in inverse_propensities(high, propensity)]
+
+    def _propensity(self) -> Folded:
+        index = jax.vmap(_logit)(self._high, self._basis, self._weight)[::-1] @ self._basis
+        return 1 / (1 + jnp.exp(-index))
 
     def means(self, values: Folded) -> list[Float[Array, "2 cutoffs variables rows"]]:
         """The cross-fitted mean of each variable given the state, in the high and the low group."""

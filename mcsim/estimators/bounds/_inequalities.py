@@ -10,7 +10,7 @@ With m = y - f(x; theta) and the groups formed at t, given the state at t:
 The timing `now` takes m at t, and `lag` takes it at t + 1.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,7 @@ from mcsim.numerics.regression import partial_out
 from mcsim.numerics.sorting import quantiles
 
 Scores = Float[Array, "variables moments firms"]
+Nuisance = Callable[[Array, Array, Array], Groups]
 
 _THRESHOLDS = np.array([0.25, 0.5, 0.75])
 
@@ -39,6 +40,7 @@ class Inequalities:
         basis: A polynomial in the state in that period.
         weight: That of each pair.
         cells: Indicators, each of which turns a conditional inequality into an unconditional one.
+        groups: Fits the nuisance functions.
     """
 
     def __init__(
@@ -49,8 +51,9 @@ class Inequalities:
         cells: Array,
         timing: Sequence[str],
         doubly_robust: bool,
+        groups: Nuisance,
     ) -> None:
-        self._groups = Groups(fold(high), fold(basis), fold(weight))
+        self._groups = groups(fold(high), fold(basis), fold(weight))
         self._basis, self._weight, self._doubly_robust = basis, weight, doubly_robust
         self._cells = fold(cells * weight).reshape(2, len(cells), len(weight), -1)
         self._timings = [{"lag": now, "now": lag}[name] for name in timing]

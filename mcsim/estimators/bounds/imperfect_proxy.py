@@ -23,7 +23,8 @@ from mcsim.estimators._panel import (
     refuse_controls,
 )
 from mcsim.estimators.bounds._folds import dealt_out
-from mcsim.estimators.bounds._inequalities import Inequalities
+from mcsim.estimators.bounds._groups import Groups
+from mcsim.estimators.bounds._inequalities import Inequalities, Nuisance
 from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, Fraction
 from mcsim.model.settings import added
@@ -96,7 +97,10 @@ class ImperfectProxy(Estimator):
             raise ValueError("with steps=2, level must be below 0.998.")
 
     def fit(self, data: Panel, key: PRNGKeyArray) -> Estimate:
-        rows, inequalities, status = self._prepare(data)
+        return self._fit(data, key, Groups)
+
+    def _fit(self, data: Panel, key: PRNGKeyArray, groups: Nuisance) -> Estimate:
+        rows, inequalities, status = self._prepare(data, groups)
         grid, accepted = self._grid(rows), None
 
         def test(scores: Array) -> InequalityTest:
@@ -128,7 +132,7 @@ class ImperfectProxy(Estimator):
 
     def moment_means(self, data: Panel) -> tuple[Grid, Array]:
         """The grid, and each moment's mean over firms at each point; see `mcsim.identified_set`."""
-        rows, inequalities, _ = self._prepare(data)
+        rows, inequalities, _ = self._prepare(data, Groups)
         grid = self._grid(rows)
         if self._is_linear:
             means = inequalities.mean(self._levels(rows)).mean(axis=-1)
@@ -191,29 +195,33 @@ class ImperfectProxy(Estimator):
             for n in names
         }
 
-    def _prepare(self, panel: Panel) -> tuple[Rows, Inequalities, Array]:
+    def _split(self, panel: Panel) -> tuple[Rows, Array, Array]:
+        """The rows; and in the first period of each pair, the state and the high groups."""
         require(panel, Panel, "state", periods=self.period_blocks + 1)
         refuse_controls(panel, "It allows for period effects itself.")
         rows = Rows(dealt_out(panel) if self.folds == "balanced" else panel)
+        state, proxy = self._centered(rows, rows.stack(rows.state.values())), lag(self._proxy(rows))
+        cutoffs = self._cutoffs(proxy, paired(rows.weight))
+        return rows, lag(state), (proxy > cutoffs[:, None, None]).astype(float)
+
+    def _prepare(self, panel: Panel, groups: Nuisance) -> tuple[Rows, Inequalities, Array]:
+        rows, state, high = self._split(panel)
         weight, levels = paired(rows.weight), rows.stack(rows.state.values())
-        state, proxy = lag(self._centered(rows, levels)), lag(self._proxy(rows))
-        cutoffs = self._cutoffs(proxy, weight)
         cells = self._cells(
             state[0] if isinstance(self.state_bins, int) else lag(levels[0]), weight
         )
         basis = bases.polynomial(standardize(state, weight)[0], self.nuisance_degree)
-        high = (proxy > cutoffs[:, None, None]).astype(float)
         above = (high * weight).sum(axis=(1, 2))
         finite = (
             jnp.isfinite(rows.stack([rows.y, *rows.inputs.values()])).all()
-            & jnp.isfinite(proxy).all()
+            & jnp.isfinite(lag(self._proxy(rows))).all()
         )
         status = Status.of(
             too_few_observations=jnp.minimum(above, weight.sum() - above).min() <= 4 * len(basis),
             singular=invert_gram(cross(basis, basis * weight))[1],
         )
         inequalities = Inequalities(
-            high, basis, weight, cells, self.timing, self.score == "doubly_robust"
+            high, basis, weight, cells, self.timing, self.score == "doubly_robust", groups
         )
         return rows, inequalities, jnp.where(finite, status, Status.NOT_FINITE.value)
 

@@ -1,0 +1,119 @@
+"""Demirer, section 6.2: the bounds, with random forests for the nuisance functions.
+
+The paper gives no detail of its forests. We grow one on each half of the firms, on the state and
+the period, to predict all the groups, output and the inputs at once. Every propensity and mean
+then comes from its leaves, for any theta.
+"""
+
+import dataclasses
+import functools
+import importlib.util
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mcsim.estimators._panel import Rows, lag, now, paired
+from mcsim.estimators.bounds._groups import fold
+from mcsim.estimators.bounds._leaves import ForestGroups, Leaves
+from mcsim.estimators.bounds.imperfect_proxy import ImperfectProxy, MomentSet
+from mcsim.model import ConfidenceSet, Estimate, Panel, PythonEstimator, Status
+from mcsim.model.coercion import Count, Fraction
+from mcsim.numerics.linalg import standardize
+
+_SUBSAMPLE = 0.5  # of the rows, for each tree
+
+
+class ImperfectProxyForest(PythonEstimator):
+    """The confidence set of `imperfect_proxy`, with the paper's random forests. Needs `[forest]`.
+
+    Attributes:
+        trees: Those of each forest (our choice).
+        leaf_size: The fewest rows of a tree's subsample in a leaf (our choice).
+        proxy, moments, timing, score, cutoffs, state_bins, period_blocks, steps, draws, level,
+            constant_returns, function, grid, period_effects: As for `imperfect_proxy`.
+    """
+
+    trees: Count = 50
+    leaf_size: Count = 50
+    proxy: Literal["auto", "investment", "materials"] = "auto"
+    moments: tuple[MomentSet, ...] = ("mean",)
+    timing: tuple[Literal["lag", "now"], ...] = ("lag", "now")
+    score: Literal["doubly_robust", "inverse_propensity"] = "doubly_robust"
+    cutoffs: Count | tuple[float, ...] = 10
+    state_bins: Count | tuple[float, ...] = 3
+    period_blocks: Count = 1
+    steps: Literal[1, 2] = 2
+    draws: Count = 1000
+    level: Fraction = 0.95
+    constant_returns: bool = False
+    function: Callable[[Mapping[str, Array], Mapping[str, Array]], Array] | None = None
+    grid: dict[str, tuple[float, ...]] | None = None
+    period_effects: bool = True
+
+    def check(self) -> None:
+        if importlib.util.find_spec("sklearn") is None:
+            raise ValueError("it needs scikit-learn: pip install 'mcsim[forest]'.")
+        self._bounds()
+
+    def _bounds(self) -> ImperfectProxy:
+        names = (field.name for field in dataclasses.fields(ImperfectProxy))
+        return ImperfectProxy(
+            **{name: getattr(self, name) for name in names if hasattr(self, name)}
+        )
+
+    def fit(self, data: Panel, rng: np.random.Generator) -> Estimate:
+        bounds, key = self._bounds(), jax.random.key(rng.integers(2**63))
+        features, targets, weight = jax.device_get(_training_rows(bounds, data))
+        if not (weight > 0).any(axis=1).all():
+            return Estimate({}, status=Status.TOO_FEW_OBSERVATIONS)
+        if not (np.isfinite(features).all() and np.isfinite(targets).all()):
+            return Estimate({}, status=Status.NOT_FINITE)
+        leaves = np.stack([self._leaves(features, targets, weight, half, rng) for half in (0, 1)])
+        nodes = 2 * (weight.shape[1] // self.leaf_size + 1)
+        test = functools.partial(_test, bounds, data, key, jnp.asarray(leaves), nodes)
+        grid = bounds._grid(Rows(data))
+        status, diagnostics, accepted, _ = jax.device_get(test(jnp.zeros(len(grid))))
+        region = ConfidenceSet(
+            "theta", list(grid), lambda theta: test(jnp.asarray(theta, float))[-1], grid, accepted
+        )
+        return Estimate({}, status=status, diagnostics=diagnostics, confidence_set=region)
+
+    def _leaves(
+        self, features: Any, targets: Any, weight: Any, half: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Grow one half's forest, and drop the rows of both down it."""
+        from sklearn.ensemble import RandomForestRegressor
+
+        kept = weight[half] > 0
+        forest = RandomForestRegressor(
+            self.trees,
+            min_samples_leaf=self.leaf_size,
+            max_samples=max(1, round(_SUBSAMPLE * kept.sum())),
+            random_state=int(rng.integers(2**32)),
+        ).fit(features[half].T[kept], targets[half].T[kept])
+        return np.stack([forest.apply(features[each].T).T for each in (half, 1 - half)], axis=1)
+
+
+# A Python estimator is not compiled by the engine, so it compiles its own parts.
+@eqx.filter_jit
+def _training_rows(bounds: ImperfectProxy, panel: Panel) -> tuple[Array, Array, Array]:
+    rows, state, high = bounds._split(panel)
+    weight, levels = paired(rows.weight), bounds._levels(rows)
+    period = jnp.broadcast_to(jnp.arange(len(weight))[:, None], weight.shape)
+    features = jnp.concatenate([standardize(state, weight)[0], period[None]])
+    targets = standardize(jnp.concatenate([high, now(levels), lag(levels)]), weight)[0]
+    return fold(features), fold(targets), fold(weight)
+
+
+@eqx.filter_jit
+def _test(
+    bounds: ImperfectProxy, panel: Panel, key: Array, leaves: Leaves, nodes: int, theta: Array
+) -> tuple[Any, ...]:
+    estimate = bounds._fit(panel, key, functools.partial(ForestGroups, leaves, nodes))
+    region: Any = estimate.confidence_set
+    return estimate.status, estimate.diagnostics, region.accepted, region.accepts(theta)
