@@ -38,6 +38,11 @@ PANEL_METHODS = {
     "sieve_mle": estimators.SieveMle(degree=2),
     "translog_ols": estimators.TranslogOls(),
     "translog_timing": estimators.TranslogTiming(),
+    "two_proxy_mle": estimators.TwoProxyMle(hermite_degree=3, nodes=4),
+    "sieve_control_function": estimators.SieveControlFunction(),
+    "imperfect_proxy_forest": estimators.ImperfectProxyForest(
+        trees=3, grid=dict.fromkeys(("beta_l", "beta_h", "beta_k"), STEPS)
+    ),
     "terc": estimators.Terc(degree=1),
     "imperfect_proxy": estimators.ImperfectProxy(
         grid=dict.fromkeys(("beta_l", "beta_h", "beta_k"), STEPS)
@@ -48,11 +53,15 @@ MARKET_METHODS = {
     "matched_tsls": estimators.MatchedTsls(),
     "matched_gmm": estimators.MatchedGmm(),
     "duality": estimators.Duality(),
+    "matched_sieve_iv": estimators.MatchedSieveIv(degree=2, function_degree=2),
+    "matched_quantile_iv": estimators.MatchedQuantileIv(quantiles=(0.5,)),
+    "two_group_test": estimators.TwoGroupTest(),
 }
 
 
-WITHOUT_DUMMIES = ("sieve_mle", "translog_timing", "terc", "imperfect_proxy")
-WITHOUT_YEAR_EFFECTS = ("sieve_mle", "translog_timing")
+WITHOUT_YEAR_EFFECTS = ("sieve_mle", "translog_timing", "sieve_control_function")
+WITHOUT_DUMMIES = (*WITHOUT_YEAR_EFFECTS, "terc", "imperfect_proxy", "imperfect_proxy_forest")
+WITH_A_CONTROL = ("matched_sieve_iv", "matched_quantile_iv", "two_group_test")
 # Their polynomials are the same in every year, so their arguments must have been deflated.
 ONLY_IN_OUTPUT = ("op", "lp", "acf", "wooldridge", "kleibergen_test", "translog_ols")
 
@@ -84,8 +93,11 @@ def test_the_tests_cover_the_catalog():
 def fitter(method, example):
     """One compiled program, from data to each number by its variable and label."""
 
+    in_python = isinstance(method, mcsim.PythonEstimator)
+
     def fit_to(data):
-        variables = variables_of(jax.numpy, method.fit(data, jax.random.key(0)), {})
+        randomness = np.random.default_rng(0) if in_python else jax.random.key(0)
+        variables = variables_of(jax.numpy, method.fit(data, randomness), {})
         kept = variables.keys() & {"estimate", "std_error", "lower", "upper", "p_value"}
         labelled = {
             (variable, label): number
@@ -96,7 +108,7 @@ def fitter(method, example):
         }
         return variables["status"][1], labelled
 
-    compiled = compile_for(jax.devices()[0], fit_to, example)
+    compiled = fit_to if in_python else compile_for(jax.devices()[0], fit_to, example)
     return lambda data: jax.tree.map(float, compiled(data))
 
 
@@ -120,6 +132,13 @@ def changed(data, **columns):
 
 @pytest.mark.parametrize("name", PANEL_METHODS)
 def test_a_panel_estimator_is_invariant_and_knows_when_it_fails(name, panel):
+    if name == "two_proxy_mle":  # its likelihood has no maximum if a proxy is exact
+        errors = 0.2 * np.random.default_rng(3).normal(size=(2, *panel.output.shape))
+        noisy = {
+            "m": panel.proxy["m"] + errors[0],
+            "investment": panel.investment * np.exp(errors[1]),
+        }
+        panel = changed(panel, **noisy)
     if name not in WITHOUT_DUMMIES:
         dummies = {f"year{t}": np.broadcast_to(np.eye(4)[t], panel.output.shape) for t in (1, 2, 3)}
         panel = eqx.tree_at(lambda data: data.controls, panel, dummies)
@@ -155,7 +174,8 @@ def test_a_panel_estimator_is_invariant_and_knows_when_it_fails(name, panel):
 
 @pytest.mark.parametrize("name", MARKET_METHODS)
 def test_an_estimator_of_markets_is_invariant(name):
-    sample = jax.device_get(sample_of(designs.CesInputs(markets=60, firms=40, rho=-1.0)))
+    extras = {"control_effect": 0.2, "survey_tilt": 0.5} if name in WITH_A_CONTROL else {}
+    sample = jax.device_get(sample_of(designs.CesInputs(markets=60, firms=40, rho=-1.0, **extras)))
     latent = {each: sample.latent[each] for each in ("x1", "x2")}
 
     def given(data, latent=latent):
@@ -168,14 +188,17 @@ def test_an_estimator_of_markets_is_invariant(name):
 
     swapped = changed(data, x1=own["x2"], x2=own["x1"], z1=own["z2"], z2=own["z1"])
     result = fit_to(given(swapped, {"x1": latent["x2"], "x2": latent["x1"]}))
-    pairs = [("alpha_1", "alpha_2"), ("optimality_x1", "optimality_x2")]
+    pairs = [(f"alpha_1{end}", f"alpha_2{end}") for end in ("", "_q50", "_difference")]
+    pairs.append(("optimality_x1", "optimality_x2"))
     assert_same(result, clean, ["weight"], dict(pairs + [pair[::-1] for pair in pairs]))
 
     # Other units of one input and of money. Shares of revenue need the wages to follow.
     shifts = {"output": 3.0, "x1": 7.0, "z1": -4.0, "z2": 3.0}
     moved = changed(data, **{each: own[each] + shift for each, shift in shifts.items()})
     assert_same(
-        fit_to(given(moved, latent | {"x1": latent["x1"] + 7})), clean, ["alpha_0", "weight"]
+        fit_to(given(moved, latent | {"x1": latent["x1"] + 7})),
+        clean,
+        ["alpha_0", "alpha_0_difference", "weight"],
     )
 
 
@@ -194,19 +217,25 @@ def test_every_design_and_estimator_lowers_for_cuda(panel):
     studies = [
         (
             designs.LaborTiming(),
-            {n: e for n, e in PANEL_METHODS.items() if n not in priced}
+            {n: e for n, e in PANEL_METHODS.items() if n not in (*priced, "imperfect_proxy_forest")}
             | {"imperfect_proxy": estimators.ImperfectProxy()},
             scorers.Accuracy(),
         ),
         (designs.RandomCoefficients(), priced, scorers.LocalResponse()),
         (
-            designs.LatentInputs(),
+            designs.LatentInputs(control_effect=0.1),
             MARKET_METHODS | {"kernel": estimators.MatchedTsls(first_stage="kernel")},
             None,
         ),
         *(
             (design(), tsls, None)
-            for design in (designs.NashInputs, designs.GiftGame, designs.CesInputs)
+            for design in (
+                designs.NashInputs,
+                designs.GiftGame,
+                designs.CesInputs,
+                designs.CurvedInputs,
+                designs.BiasedInputs,
+            )
         ),
         *(
             (design(), ols, None)
@@ -216,6 +245,7 @@ def test_every_design_and_estimator_lowers_for_cuda(panel):
                 designs.LumpyInvestment,
                 designs.Textbook,
                 designs.PricedInputs,
+                designs.SequentialInputs,
             )
         ),
         (mcsim.calibrate(mcsim.fit(as_frame(panel), "ols", **ROLES)), ols, None),
