@@ -42,6 +42,8 @@ def cautions(
         few = found.get("clusters", math.inf) < min(found.get("observations", 0), _FEW_MARKETS)
         if few and single.status == Status.TOO_FEW_OBSERVATIONS:
             yield f"{found['clusters']:.0f} markets are too few to cluster by. Set cluster=firm."
+        elif single.status == Status.NOT_FINITE and found.get("unattained_rows"):
+            yield "At median inputs, no output has some percentile of productivity. Try degree=2."
         else:
             yield _ADVICE.get(single.status, single.status.label)
         return
@@ -87,6 +89,9 @@ def cautions(
             f"In {irregular:,.0f} rows a fitted elasticity is not positive. "
             "The averages of sigma and technical_bias leave such rows out."
         )
+    if "mrts_p10" in single.named("estimate") and len(shaped.data.state) != 1:
+        first, last = shaped.data.free | shaped.data.state
+        yield f"capital_intensity and mrts take {last} for capital and {first} for labour."
     if unattained := found.get("unattained_rows"):
         yield (
             f"At the mean or median inputs, no output has the productivity of {unattained:,.0f} "

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import mcsim
 from benchmarks.studies import hhs_cell
 from mcsim.designs import TwoProxies
-from mcsim.estimators import KleibergenTest, TwoProxyGmm
+from mcsim.estimators import KleibergenTest, TwoProxyGmm, TwoProxyMle
 from mcsim.estimators.two_proxies._measurements import Equation, Measurements
 from tests.toys import assert_rate, assert_unbiased, fit, sample_of, summary_of
 
@@ -203,3 +203,11 @@ def test_lagged_covariances_are_those_of_the_fitted_series():
     }
     for shock, pair in pairs.items():
         assert found[f"cov_lag_{shock}_m"] == pytest.approx(np.cov(*pair, bias=True)[0, 1])
+
+
+def test_the_likelihood_cannot_tell_the_elasticity_of_a_state_that_never_changes():
+    own = jax.device_get(sample_of(TwoProxies(variant="calibrated")).observed)
+    age = np.random.default_rng(0).integers(20, size=(1000, 1)) + np.arange(2.0)
+    roles = {"free": own.free, "proxy": own.proxy, "investment": own.investment}
+    panel = mcsim.Panel(own.output, state=own.state | {"age": age}, **roles)
+    assert fit(TwoProxyMle(hermite_degree=2), panel).status == mcsim.Status.SINGULAR

@@ -26,6 +26,7 @@ from mcsim.model.coercion import Count, Fraction
 from mcsim.numerics.linalg import standardize
 
 _SUBSAMPLE = 0.5  # of the rows, for each tree
+_FEWEST_LEAVES = 3  # a tree that cannot split would ignore the state
 
 
 class ImperfectProxyForest(PythonEstimator):
@@ -33,13 +34,13 @@ class ImperfectProxyForest(PythonEstimator):
 
     Attributes:
         trees: Those of each forest (our choice).
-        leaf_size: The fewest rows of a tree's subsample in a leaf (our choice).
+        leaf_size: The fewest rows in a leaf; by default the root of a half's rows (our choice).
         proxy, moments, timing, score, cutoffs, state_bins, period_blocks, steps, draws, level,
             constant_returns, function, grid, period_effects: As for `imperfect_proxy`.
     """
 
     trees: Count = 50
-    leaf_size: Count = 50
+    leaf_size: Count | None = None
     proxy: Literal["auto", "investment", "materials"] = "auto"
     moments: tuple[MomentSet, ...] = ("mean",)
     timing: tuple[Literal["lag", "now"], ...] = ("lag", "now")
@@ -62,19 +63,22 @@ class ImperfectProxyForest(PythonEstimator):
 
     def _bounds(self) -> ImperfectProxy:
         names = (field.name for field in dataclasses.fields(ImperfectProxy))
-        return ImperfectProxy(
-            **{name: getattr(self, name) for name in names if hasattr(self, name)}
-        )
+        shared = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        return ImperfectProxy(nuisance_degree=1, **shared)  # the polynomial only checks the state
 
     def fit(self, data: Panel, rng: np.random.Generator) -> Estimate:
         bounds, key = self._bounds(), jax.random.key(rng.integers(2**63))
         features, targets, weight = jax.device_get(_training_rows(bounds, data))
-        if not (weight > 0).any(axis=1).all():
+        rows = int((weight > 0).sum(axis=1).min())
+        size = self.leaf_size or max(round(rows**0.5), 1)
+        if _SUBSAMPLE * rows < _FEWEST_LEAVES * size:
             return Estimate({}, status=Status.TOO_FEW_OBSERVATIONS)
         if not (np.isfinite(features).all() and np.isfinite(targets).all()):
             return Estimate({}, status=Status.NOT_FINITE)
-        leaves = np.stack([self._leaves(features, targets, weight, half, rng) for half in (0, 1)])
-        nodes = 2 * (weight.shape[1] // self.leaf_size + 1)
+        leaves = np.stack(
+            [self._leaves(features, targets, weight, half, size, rng) for half in (0, 1)]
+        )
+        nodes = 2 * (weight.shape[1] // size + 1)
         test = functools.partial(_test, bounds, data, key, jnp.asarray(leaves), nodes)
         grid = bounds._grid(Rows(data))
         status, diagnostics, accepted, _ = jax.device_get(test(jnp.zeros(len(grid))))
@@ -84,7 +88,13 @@ class ImperfectProxyForest(PythonEstimator):
         return Estimate({}, status=status, diagnostics=diagnostics, confidence_set=region)
 
     def _leaves(
-        self, features: Any, targets: Any, weight: Any, half: int, rng: np.random.Generator
+        self,
+        features: Any,
+        targets: Any,
+        weight: Any,
+        half: int,
+        size: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
         """Grow one half's forest, and drop the rows of both down it."""
         from sklearn.ensemble import RandomForestRegressor
@@ -92,8 +102,8 @@ class ImperfectProxyForest(PythonEstimator):
         kept = weight[half] > 0
         forest = RandomForestRegressor(
             self.trees,
-            min_samples_leaf=self.leaf_size,
-            max_samples=max(1, round(_SUBSAMPLE * kept.sum())),
+            min_samples_leaf=size,
+            max_samples=round(_SUBSAMPLE * kept.sum()),
             random_state=int(rng.integers(2**32)),
         ).fit(features[half].T[kept], targets[half].T[kept])
         return np.stack([forest.apply(features[each].T).T for each in (half, 1 - half)], axis=1)

@@ -127,7 +127,7 @@ def _kernel_table(
 ) -> tuple[Array, Array]:
     """A grid of x, and the increasing fit on it at each row's z. All arguments are by row."""
     standard, mean, scale = standardize(jnp.concatenate([x[None], z]), weight)
-    width = bandwidth * weight.sum() ** (-1 / (len(standard) + 4))
+    width = bandwidth * (weight > 0).sum() ** (-1 / (len(standard) + 4))
     ends = [jnp.where(weight > 0, sign * standard[0], -jnp.inf).max() * sign for sign in (-1, 1)]
     grid = jnp.linspace(ends[0], ends[1], _KERNEL_POINTS)
     sums = []

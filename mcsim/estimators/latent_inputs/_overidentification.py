@@ -13,15 +13,16 @@ from jaxtyping import Array
 
 from mcsim.estimators.latent_inputs._columns import stack_columns
 from mcsim.estimators.latent_inputs._curves import Curve
+from mcsim.estimators.latent_inputs._errors import Cluster, Clusters
 from mcsim.estimators.latent_inputs._influence import through_curves
 from mcsim.estimators.latent_inputs._matching import Matched
 from mcsim.model import CrossSection
 from mcsim.numerics.linalg import cross, whitener
-from mcsim.numerics.p_values import chisquare_p_value
+from mcsim.numerics.p_values import f_p_value
 from mcsim.numerics.regression import partial_out
 
 
-def overidentification(data: CrossSection, matched: Matched) -> dict[str, Array]:
+def overidentification(data: CrossSection, matched: Matched, cluster: Cluster) -> dict[str, Array]:
     """The p-value of the Wald test. It is NaN if no firm reports two inputs."""
     reported, shape = list(data.inputs.values()), matched.output.shape
     inputs = stack_columns(reported, shape)
@@ -36,7 +37,10 @@ def overidentification(data: CrossSection, matched: Matched) -> dict[str, Array]
             sums += [gap.sum(), (gap * unexplained[first]).sum()]
         return jnp.stack(sums)
 
-    parts = through_curves(matched, moments)
+    parts, clusters = through_curves(matched, moments), Clusters.of(cluster, matched.weight)
+    parts = parts if clusters.within is None else parts.sum(axis=2)
     root, rank = whitener(cross(parts, parts))
     statistic = root @ moments(matched.curves_of(matched.output))
-    return {"overidentification": chisquare_p_value(statistic @ statistic, rank)}
+    df = clusters.number - rank
+    scaled = statistic @ statistic * df / clusters.number / rank
+    return {"overidentification": f_p_value(scaled, rank, df)}

@@ -37,7 +37,9 @@ class MatchedTsls(MatchingEstimator):
         residual = fit.residual + self.first_stage_noise(matched, elasticities)
         return dataclasses.replace(
             linear_estimate(fit, x, residual, data, self.cluster, matched.diagnostics),
-            p_value=overidentification(data, matched) if self.overidentification else {},
+            p_value=overidentification(data, matched, self.cluster)
+            if self.overidentification
+            else {},
             fitted=matched.fitted(data, elasticities, fit.residual + matched.expected_output - y),
             fitted_mask=matched.weight > 0,
         )

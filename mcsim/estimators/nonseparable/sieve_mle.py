@@ -52,7 +52,8 @@ class SieveMle(PanelEstimator):
         max_steps: The limit of the Newton search.
         markov_order: The lags of productivity in its law of motion.
         counterfactuals: Also report the objects of the paper's Tables 1 and 2 and Figures 3 and 4.
-            As there, they have errors only from a `bootstrap`.
+            As there, they have errors only from a `bootstrap`. The ratios need two inputs, and are
+            of the last over the first, so name capital last.
     """
 
     degree: Count = 3
@@ -81,9 +82,10 @@ class SieveMle(PanelEstimator):
             raise DataError(
                 f"its {parameters} coefficients need more than {pairs.size} pairs of periods."
             )
-        if self.trend_degree >= len(rows.y) - 1 and self.trend_degree:
+        if self.trend_degree >= len(pairs) and self.trend_degree:
             raise DataError(
-                f"a trend of degree {self.trend_degree} needs {self.trend_degree + 2} periods."
+                f"a trend of degree {self.trend_degree} needs "
+                f"{self.trend_degree + self.markov_order + 1} periods."
             )
         at = [*rows.inputs.values(), rows.y]
         _, center, scale = standardize(rows.stack(at), rows.weight)

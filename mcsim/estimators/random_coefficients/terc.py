@@ -39,6 +39,7 @@ from mcsim.numerics.linalg import (
     whitener,
     with_constant,
 )
+from mcsim.numerics.regression import partial_out
 from mcsim.numerics.sorting import Ranking, quantiles
 
 _FIRMS_PER_COLUMN = 2
@@ -160,7 +161,9 @@ class Terc(Estimator):
     def _controls_for_instruments(self, panel: Panel) -> bool:
         if self.index != "auto":
             return self.index == "inputs_and_instruments"
-        return len(panel.output) >= _FIRMS_PER_COLUMN * self._columns(panel, wide=True)
+        return len(panel.output) >= _FIRMS_PER_COLUMN * self._columns(
+            panel, True, self.second_moments
+        )
 
     def _center(self, variables: Firms, weight: Array) -> Firms:
         """The location, scale and knots count as given: the limit does not depend on them."""
@@ -204,12 +207,14 @@ class Terc(Estimator):
         firms = weight.sum(axis=1)
         used, share = firms > 0, firms / firms.sum()
         # Residuals fall short of the errors by what the second step has absorbed.
-        factor = jnp.sqrt(firms / jnp.maximum(firms - self._columns(panel, wide), 1))[:, None, None]
+        is_square = np.arange(mean.shape[1]) >= response.shape[1]
+        spent = np.where(is_square, columns, self._columns(panel, wide))[:, None]
+        factor = jnp.sqrt(firms[:, None, None] / jnp.maximum(firms[:, None, None] - spent, 1))
         return _Fit(
             (share[:, None] * mean).sum(axis=0, where=used[:, None]),
             (share[:, None, None] * factor * slopes).sum(axis=0, where=used[:, None, None]),
             response.swapaxes(0, 1),
-            (factor * error).swapaxes(0, 1),
+            (factor[:, :1] * error).swapaxes(0, 1),
             weight,
             Status.of(
                 too_few_observations=(used & (firms < columns)).any() | ~used.any(),
@@ -306,9 +311,11 @@ def _moment_names(names: list[str]) -> list[str]:
 
 def _strength(rows: Rows, weight: Array) -> dict[str, Array]:
     """That of a linear first step within firms and periods: the variation that W leaves."""
-    x = jnp.concatenate([rows.stack(rows.inputs.values()), rows.controls])
     z = rows.stack(map(rows.column, rows.panel.instruments.values()))
-    columns = jnp.concatenate([x, z, rows.controls])
+    columns = jnp.concatenate([rows.stack(rows.inputs.values()), z, rows.controls])
     columns -= period_mean(columns, weight)
     columns -= (columns * weight).sum(axis=1, keepdims=True) / jnp.maximum(weight.sum(axis=0), 1)
-    return linear_strength(columns[: len(x)], columns[len(x) :], weight, len(rows.inputs))
+    inputs = len(rows.inputs)
+    columns, controls = jnp.split(columns, [inputs + len(z)])
+    columns = partial_out(columns, controls, weight) if len(controls) else columns
+    return linear_strength(columns[:inputs], columns[inputs:], weight, inputs)

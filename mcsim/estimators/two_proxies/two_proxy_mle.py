@@ -93,7 +93,10 @@ class TwoProxyMle(PanelEstimator):
         best, scores = self._hermite_fit(model, normal, columns, share)
         inverse, flat = invert_gram(best.hessian)
         beta, names = elasticities(best.point), elasticity_names(rows.inputs)
+        # The ridge would hide these. A state that never changes is absorbed by its next value.
+        states = np.array([*range(2 + len(rows.free), 2 + inputs), *equations[2].regressors])
         collinear = invert_gram(gram[: 2 + inputs, : 2 + inputs])[1]
+        collinear |= invert_gram(gram[states][:, states])[1]
         return PanelFit(
             names,
             beta,
