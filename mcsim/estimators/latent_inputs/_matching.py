@@ -44,6 +44,7 @@ class Matched:
     weight: Firms
     diagnostics: dict[str, Array]
     curves_of: Callable[[Firms], list[Curve]]
+    within_markets: bool
 
     def sieve_instruments(self, degree: int) -> Array:
         """A polynomial in the wages, and the other instruments; orthonormal over the firms."""
@@ -173,14 +174,18 @@ class MatchingEstimator(Estimator):
             weight=weight,
             diagnostics=diagnostics,
             curves_of=curves_of,
+            within_markets=self._is_within_markets(data, instruments),
         )
+
+    def _is_within_markets(self, data: CrossSection, instruments: Array) -> bool:
+        enough = _FIRMS_PER_COEFFICIENT * len(data.inputs) * (self.degree + 1)
+        large_markets = instruments.shape[2] == 1 and data.output.shape[1] >= enough
+        return self.scope == "within" or (self.scope == "auto" and large_markets)
 
     def _curve(
         self, data: CrossSection, y: Firms, x: Firms, weight: Firms, instruments: Array
     ) -> Curve:
-        enough = _FIRMS_PER_COEFFICIENT * len(data.inputs) * (self.degree + 1)
-        large_markets = instruments.shape[2] == 1 and y.shape[1] >= enough
-        within = self.scope == "within" or (self.scope == "auto" and large_markets)
+        within = self._is_within_markets(data, instruments)
         z, wages = jnp.broadcast_to(instruments, (len(instruments), *y.shape)), len(data.wages)
         if within and not data.shifters and any(wage.shape[1] > 1 for wage in data.wages.values()):
             raise DataError("scope=within needs wages that are constant within markets.")

@@ -37,7 +37,9 @@ def overidentification(data: CrossSection, matched: Matched, cluster: Cluster) -
             sums += [gap.sum(), (gap * unexplained[first]).sum()]
         return jnp.stack(sums)
 
-    parts, clusters = through_curves(matched, moments), Clusters.of(cluster, matched.weight)
+    # A market's own curves absorb its shocks, and leave residuals whose parts add up to zero.
+    clusters = Clusters.of("firm" if matched.within_markets else cluster, matched.weight)
+    parts = through_curves(matched, moments)
     parts = parts if clusters.within is None else parts.sum(axis=2)
     root, rank = whitener(cross(parts, parts))
     statistic = root @ moments(matched.curves_of(matched.output))
