@@ -19,6 +19,7 @@ from mcsim.numerics.random import normal, uniform
 _SHIFTER_MEANS, _SHIFTER_VARIANCES = (2.4, 2.1), (0.05, 0.02)
 _SHIFTER_LOADINGS = ((1.1, 0.3), (0.1, 0.9))
 _INSTRUMENT_NOISE = 0.1
+_PERCENTILES = range(5, 100, 5)
 _MARKET_STREAM = 2**32 - 1  # beyond the counters that the firms' draws use
 
 
@@ -32,7 +33,7 @@ def at_quantiles(alphas: Sequence[ArrayLike], spreads: Sequence[ArrayLike]) -> d
     return {
         f"alpha_{j}_q{percent}": alpha + spread * float(special.ndtri(percent / 100))
         for j, (alpha, spread) in enumerate(zip(alphas, spreads, strict=True), 1)
-        for percent in range(5, 100, 5)
+        for percent in _PERCENTILES
     }
 
 
@@ -137,7 +138,8 @@ class Markets(Design):
         if self.control_effect is None:
             return {}
         same = {f"{name}_difference": 0.0 for name in ("alpha_1", "alpha_2", "log_variance")}
-        return {"beta_c": self.control_effect, "alpha_0_difference": self.control_effect, **same}
+        effects = ["beta_c", *(f"beta_c_q{percent}" for percent in _PERCENTILES)]
+        return {**dict.fromkeys([*effects, "alpha_0_difference"], self.control_effect), **same}
 
     def _weights(self, key: PRNGKeyArray, index: Array) -> Array | None:
         if self.survey_tilt is None:

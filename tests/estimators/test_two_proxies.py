@@ -210,4 +210,4 @@ def test_the_likelihood_cannot_tell_the_elasticity_of_a_state_that_never_changes
     age = np.random.default_rng(0).integers(20, size=(1000, 1)) + np.arange(2.0)
     roles = {"free": own.free, "proxy": own.proxy, "investment": own.investment}
     panel = mcsim.Panel(own.output, state=own.state | {"age": age}, **roles)
-    assert fit(TwoProxyMle(hermite_degree=2), panel).status == mcsim.Status.SINGULAR
+    assert fit(TwoProxyMle(), panel).status == mcsim.Status.SINGULAR

@@ -39,6 +39,7 @@ class MatchedQuantileIv(DifferentiatedMatching):
         outcome: `observed` is inconsistent unless output has no noise.
     """
 
+    degree: Count = 3
     outcome: Literal["observed", "expected"] = "expected"
     quantiles: tuple[Fraction, ...] = eqx.field(default=(0.25, 0.5, 0.75), static=True)
     function_degree: Count = 1

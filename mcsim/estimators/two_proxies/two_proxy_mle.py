@@ -52,7 +52,8 @@ class TwoProxyMle(PanelEstimator):
         form: `printed` is inconsistent where next period's capital tells of productivity. It also
             leaves out the periods without investment.
         hermite_degree: That of each error's polynomial. At 2 the errors are normal, and the fit
-            rests on second moments alone.
+            rests on second moments alone, so it is consistent whatever their shape. A higher
+            degree also needs them independent, and linear means that are exact.
         nodes: Those of the quadrature over productivity.
         proxy: The m of the likelihood; by default the panel's first proxy.
         measures: Free inputs that measure productivity as m does, with independent errors. The
@@ -61,7 +62,7 @@ class TwoProxyMle(PanelEstimator):
     """
 
     form: Literal["corrected", "printed"] = "corrected"
-    hermite_degree: Count = 4
+    hermite_degree: Count = 2
     nodes: Count = 7
     proxy: str | None = None
     measures: tuple[str, ...] = ()
