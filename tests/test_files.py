@@ -1,13 +1,22 @@
 """Files as people save them."""
 
+import bz2
+import gzip
+import io
+import lzma
+import tarfile
+import zipfile
+
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
+import rdata
 from hypothesis import given
 from hypothesis import strategies as st
 
 import mcsim
-from mcsim.panels import reading, values
+from mcsim.panels import archives, values
 from mcsim.panels.shaping import Roles, as_panel, pick_columns
 
 ROLES = Roles("valeur", id="société", time="year", free=["l"])
@@ -38,7 +47,46 @@ def workbook(path):
         book.sheets["data"]["A1"] = "Annual survey"
 
 
+CSV = FRAME.to_csv(index=False).encode()
+
+
+def zipped(members):
+    def write(path):
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, content in members.items():
+                archive.writestr(name, content)
+
+    return write
+
+
+def tarred(path):
+    with tarfile.open(path, "w:gz") as bundle:
+        (member := tarfile.TarInfo("../a.csv")).size = len(CSV)
+        bundle.addfile(member, io.BytesIO(CSV))
+
+
+def for_r(frame):
+    return frame.astype({"société": object})
+
+
 FORMS = {
+    "table.csv.gz": lambda path: path.write_bytes(gzip.compress(CSV)),
+    "table.bz2": lambda path: path.write_bytes(bz2.compress(CSV)),
+    "table.xz": lambda path: path.write_bytes(lzma.compress(CSV)),
+    "table.zip": zipped({"d/a.csv": CSV, "README.txt": "hello", "__MACOSX/d/._a.csv": "x"}),
+    "table.tgz": tarred,
+    "stata.dta.gz": lambda path: FRAME.to_stata(path, write_index=False, version=118),
+    "spaces.txt": text_file(sep=" ", na_rep="n.a."),
+    "aligned.txt": text_file(
+        lambda text: text.replace(" 200", "   200").replace("\n", " \n  "), sep=" ", na_rep="-"
+    ),
+    "write_table.txt": lambda path: FRAME.to_csv(path, sep=" ", na_rep="NA", index_label=False),
+    "spss.sav": lambda path: pyreadstat.write_sav(FRAME, path),
+    "spss.zsav": lambda path: pyreadstat.write_sav(FRAME, path, compress=True),
+    "r.rds": lambda path: rdata.write_rds(path, for_r(FRAME)),
+    "r.RData": lambda path: rdata.write_rda(
+        path, {"other": pd.DataFrame({"x": [1.0]}), "panel": for_r(FRAME)}, compression="xz"
+    ),
     "plain.csv": text_file(),
     "tabs.tsv": text_file(sep="\t"),
     "mark.csv": text_file(encoding="utf-8-sig"),
@@ -131,7 +179,7 @@ def test_two_sheets_with_the_columns_need_a_choice(tmp_path):
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as sparse:
-        sparse.truncate(reading.LARGEST_FILE + 1)
+        sparse.truncate(archives.LARGEST_FILE + 1)
     with pytest.raises(mcsim.DataError, match="the limit is 32 GiB"):
         mcsim.read_table(tmp_path / "huge.csv")
 
@@ -174,3 +222,42 @@ def test_firms_with_the_same_mean_output_keep_their_order_whatever_that_of_the_r
         {"société": [1, 1, 2, 2], "year": [1, 2, 1, 2], "valeur": [1, 2, 2, 1], "l": 1.0}
     )
     np.testing.assert_array_equal(shaped(rows.iloc[order]).data.output, shaped(rows).data.output)
+
+
+def test_a_sas_transport_file_is_read(tmp_path):
+    frame = FRAME.rename(columns={"société": "firm"})
+    pyreadstat.write_xport(frame, tmp_path / "a.xpt")
+    assert (
+        mcsim.read_table(tmp_path / "a.xpt").fillna(0).values.tolist()
+        == frame.fillna(0).values.tolist()
+    )
+
+
+@pytest.mark.parametrize("name", ["table.csv.gz", "table.zip", "table.xz", "r.rds"])
+def test_the_limit_holds_after_unpacking(tmp_path, monkeypatch, name):
+    monkeypatch.setitem(globals(), "FRAME", pd.concat([FRAME] * 500, ignore_index=True))
+    monkeypatch.setitem(globals(), "CSV", CSV * 500)
+    (zipped({"a.csv": CSV}) if name == "table.zip" else FORMS[name])(tmp_path / name)
+    monkeypatch.setattr(archives, "LARGEST_FILE", 2 * (tmp_path / name).stat().st_size)
+    with pytest.raises(mcsim.DataError, match="after unpacking"):
+        mcsim.read_table(tmp_path / name)
+
+
+def test_an_archive_of_two_tables_needs_a_choice_and_a_cut_one_is_refused(tmp_path):
+    zipped({"a.csv": CSV, "b.csv": "x\n1\n"})(tmp_path / "two.zip")
+    with pytest.raises(mcsim.DataError, match=r"a.csv, b.csv.*--sheet"):
+        mcsim.read_table(tmp_path / "two.zip")
+    assert len(mcsim.read_table(tmp_path / "two.zip", sheet="b.csv")) == 1
+    (tmp_path / "cut.gz").write_bytes(gzip.compress(CSV)[:-20])
+    with pytest.raises(mcsim.DataError, match=r"cut.gz; it may be damaged"):
+        mcsim.read_table(tmp_path / "cut.gz")
+
+
+def test_labelled_values_stay_codes_and_keep_their_labels(tmp_path):
+    frame, labels = pd.DataFrame({"x": [1, 2, 5, 2]}), {"x": {1: "a b", 2: "c", 5: "c"}}
+    frame.to_stata(tmp_path / "a.dta", value_labels=labels, write_index=False)
+    pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels=labels)
+    for name in ("a.dta", "a.sav"):
+        with pytest.warns(UserWarning, match="--delimiter has no effect"):
+            read = mcsim.read_table(tmp_path / name, delimiter=";")
+        assert read["x"].tolist() == [1, 2, 5, 2] and read.attrs["labels"] == labels

@@ -106,9 +106,9 @@ def test_missing_and_impossible_values_are_dropped_with_their_reasons(frame):
             r"'firm' and 'year' may occur once.*row 5 \('1, 2000'\)",
         ),
         (
-            lambda f: f.assign(l=f["l"].astype(object).mask(f.index == 8, "n.a.")),
+            lambda f: f.assign(l=f["l"].astype(object).mask(f.index == 8, "1.2x")),
             {},
-            r"column 'l' must hold numbers.*row 8 \('n.a.'\)",
+            r"column 'l' must hold numbers.*row 8 \('1.2x'\)",
         ),
         (lambda f: f, {"output": "outptu"}, "Unknown column 'outptu'. Did you mean output"),
         (lambda f: f, {"state": "l"}, "'l' is named twice"),

@@ -159,7 +159,9 @@ def _add_replay(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Stata, Parquet or xlsx")
+    parser.add_argument(
+        "file", metavar="FILE", help="text, Stata, SPSS, SAS, R, Parquet or xlsx; maybe compressed"
+    )
     parser.add_argument(
         "--estimator", required=True, help="a name from `mcsim list`, or an import path"
     )
@@ -207,8 +209,10 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     reading = parser.add_argument_group("reading the file")
     reading.add_argument("--encoding", help="such as cp1250 (default: detected)")
-    reading.add_argument("--delimiter", help="such as ';' or tab (default: detected)")
+    reading.add_argument("--delimiter", help="such as ';', tab or space (default: detected)")
     reading.add_argument(
         "--decimal", choices=(".", ","), help="the decimal mark (default: detected)"
     )
-    reading.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    reading.add_argument(
+        "--sheet", metavar="NAME", help="the sheet, the file in an archive, or the R data frame"
+    )

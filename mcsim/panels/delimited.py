@@ -7,15 +7,16 @@ import itertools
 import logging
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from mcsim.model import DataError
 from mcsim.panels.values import LINE
 
-_DELIMITERS = (",", ";", "\t", "|")
+_DELIMITERS = (",", ";", "\t", "|", " ")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -49,7 +50,7 @@ def find_header(rows: Sequence[Sequence[str]], columns: Collection[str]) -> tupl
     return next(at for at, count in enumerate(filled) if count > usual / 2 or not usual), 0
 
 
-def _decode(file: Path, encoding: str | None) -> str:
+def _decode(file: Path, shown: str, encoding: str | None) -> str:
     content = file.read_bytes()
     if encoding is None:
         encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
@@ -65,15 +66,17 @@ def _decode(file: Path, encoding: str | None) -> str:
         ) from None
     except UnicodeError as error:
         if encoding is not None:
-            raise DataError(f"{file} is not valid {encoding} ({error}). Set --encoding.") from error
+            raise DataError(
+                f"{shown} is not valid {encoding} ({error}). Set --encoding."
+            ) from error
         # Code pages agree on digits and delimiters, and a wrong one still keeps distinct ids apart.
         _log.warning(
             "%s is not UTF-8, so it is read as Windows-1252. If names look wrong, set --encoding.",
-            file,
+            shown,
         )
         text = codecs.charmap_decode(content, "strict", _WINDOWS_1252)[0]
     if "\0" in text:
-        raise DataError(f"{file} is not a text table, nor a Stata, Parquet or xlsx file.")
+        raise DataError(f"{shown} is not a text table, nor in another format that mcsim reads.")
     return (
         text.lstrip("\ufeff")
         .rstrip("\x1a")
@@ -81,6 +84,13 @@ def _decode(file: Path, encoding: str | None) -> str:
         .replace("\r\n", "\n")
         .replace("\r", "\n")
     )
+
+
+def _reader(text: str, delimiter: str) -> Any:
+    lines: Iterable[str] = io.StringIO(text)
+    if delimiter == " ":  # aligned columns have runs of blanks, also at the ends of a line
+        lines = (f"{line.expandtabs(1).strip()}\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def _layout(
@@ -91,36 +101,46 @@ def _layout(
         delimiter = declared[1]
     options = []
     for candidate in [delimiter] if delimiter else _DELIMITERS:
-        reader = csv.reader(io.StringIO(head), delimiter=candidate, skipinitialspace=True)
+        reader = _reader(head, candidate)
         numbered = [(row, reader.line_num) for row in itertools.islice(reader, _HEAD_ROWS)]
         position, found = find_header([row for row, _ in numbered], columns)
         names, line = numbered[position]
         even = sum(len(row) == len(names) for row, _ in numbered) * (len(names) > 1)
-        options.append(((found, even, len(names)), (candidate, line, names)))
+        # Names and values may have spaces in them, so spaces separate only if nothing else does.
+        rank = found, even > 1, candidate != " ", even, len(names)
+        if candidate == " " and {len(row) for row, _ in numbered[position + 1 :]} == {
+            len(names) + 1
+        }:
+            names = ["", *names]  # R's write.table gives the row names no heading
+            rank = found, True, False, len(numbered), len(names)
+        options.append((rank, (candidate, line, names)))
     return max(options, key=lambda option: option[0])[1]
 
 
 def read_delimited(
     file: Path,
+    shown: str,
     columns: Collection[str],
     encoding: str | None,
     delimiter: str | None,
     decimal: str | None,
 ) -> pd.DataFrame:
     """Every cell as text, indexed by line."""
-    delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter)
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
     if delimiter is not None and len(delimiter) != 1:
-        raise DataError(f"The delimiter must be one character or `tab`, not {delimiter!r}.")
-    text = _decode(file, encoding)
+        raise DataError(
+            f"The delimiter must be one character, `tab` or `space`, not {delimiter!r}."
+        )
+    text = _decode(file, shown, encoding)
     if not text.strip():
-        raise DataError(f"{file} is empty.")
+        raise DataError(f"{shown} is empty.")
     try:
         delimiter, header_line, names = _layout(text[:_HEAD_CHARACTERS], columns, delimiter)
     except csv.Error as error:
-        raise DataError(f"{file} is not a well-formed table: {error}.") from error
+        raise DataError(f"{shown} is not a well-formed table: {error}.") from error
     body = "".join(text.split("\n", header_line)[header_line:])
     frames = []
-    rows = _checked_rows(file, body, delimiter, header_line, names)
+    rows = _checked_rows(shown, body, delimiter, header_line, names)
     # In pieces, since Python's strings take several times the memory of a frame's.
     while piece := list(itertools.islice(rows, _PIECE_ROWS)):
         lines, cells = zip(*piece, strict=True)
@@ -132,10 +152,10 @@ def read_delimited(
 
 
 def _checked_rows(
-    file: Path, body: str, delimiter: str, header_line: int, names: list[str]
+    shown: str, body: str, delimiter: str, header_line: int, names: list[str]
 ) -> Iterator[tuple[int, list[str]]]:
     """Each row that is not blank, with its line. pandas would pad a short row without a word."""
-    reader = csv.reader(io.StringIO(body), delimiter=delimiter, skipinitialspace=True)
+    reader = _reader(body, delimiter)
     width, line, end = len(names), header_line + 1, header_line
     needed = max((at + 1 for at, name in enumerate(names) if name.strip()), default=1)
     try:
@@ -154,7 +174,7 @@ def _checked_rows(
             line = end + 1
     except csv.Error as error:
         raise DataError(
-            f"{file} is not a well-formed table at line {line}: {error}. A value that contains "
+            f"{shown} is not a well-formed table at line {line}: {error}. A value that contains "
             f"{delimiter!r} must be in quotes, and a missing one needs an empty field."
         ) from error
 

@@ -12,13 +12,9 @@ LINE, ROW = "line", "row"
 
 # Stata's missing values are ".", and ".a" to ".z".
 _MISSING = [
-    "",
-    ".",
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "null",
+    *("", ".", "..", "...", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?"),
+    *("na", "n/a", "n.a.", "n.a", "<na>", "nan", "null", "\\n", "none", "missing"),
+    *("#n/a", "#num!", "#div/0!", "#value!", "#null!"),
     *(f".{chr(code)}" for code in range(97, 123)),
 ]
 _SPACES = "[ \u00a0\u202f']"
