@@ -2,11 +2,12 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PRNGKeyArray
 
 from mcsim.engine import keys, python_calls, record, tracing
@@ -35,6 +36,8 @@ class SingleFit:
     variables: dict[str, tuple[dict[str, list[Any]], np.ndarray]]
     fitted: dict[str, np.ndarray]
     fitted_mask: np.ndarray | None
+    covariance: np.ndarray | None = None
+    ignored: tuple[Any, bool] | None = None  # the data as a tree of flags, and the key
 
     @property
     def status(self) -> Status:
@@ -79,18 +82,32 @@ def fit_once(
             variables = record.variables_of(jax.numpy, estimate, sample.truth)
         labels.update({name: variable[0] for name, variable in variables.items()})
         values = {name: variable[1] for name, variable in variables.items()}
-        return values, dict(estimate.fitted), estimate.fitted_mask
+        return values, dict(estimate.fitted), estimate.fitted_mask, estimate.covariance
 
-    sample = jax.tree.map(jax.numpy.asarray, sample)
-    values, fitted, mask = evaluate(fit, tracing.floats_of(estimator), sample, key, jit=jit)
-    return _checked({name: (labels[name], values[name]) for name in labels}, sample, fitted, mask)
+    arguments = tracing.floats_of(estimator), jax.tree.map(jax.numpy.asarray, sample), key
+    traced = tracing.Traced.of(fit, *arguments) if jit else None
+    values, *others = evaluate(traced or fit, *arguments, jit=jit)
+    single = _checked({name: (labels[name], values[name]) for name in labels}, sample, *others)
+    return replace(single, ignored=_ignored(traced, arguments) if traced else None)
 
 
-def _checked(variables: record.Variables, sample: Any, fitted: Any, mask: Any) -> SingleFit:
+def _ignored(traced: tracing.Traced, arguments: Any) -> tuple[Any, bool]:
+    jaxpr = traced.jaxpr.jaxpr
+    used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+    _, sample, key = jax.tree.unflatten(jax.tree.structure(arguments), [not x for x in used])
+    return sample.observed, key
+
+
+def _checked(
+    variables: record.Variables, sample: Any, fitted: Any, mask: Any, covariance: Any
+) -> SingleFit:
     found = faults({name: values for name, (_, values) in variables.items()})
     codes = [variables["status"][1], *(code for code, where in found if where.any())]
     status = next(filter(None, codes), Status.OK) if sample.valid else Status.INVALID_SAMPLE
-    return SingleFit(variables | {"status": ({}, np.asarray(int(status)))}, fitted, mask)
+    covariance = None if covariance is None else np.asarray(covariance, float)
+    return SingleFit(
+        variables | {"status": ({}, np.asarray(int(status)))}, fitted, mask, covariance
+    )
 
 
 def draw_replication(design: AnyDesign, seed: int, stream: int, index: int, jit: bool) -> Sample:
@@ -127,4 +144,4 @@ def fit_replication(
         estimate = copy.fit(data, generators.for_fit(index, name))
         variables = record.variables_of(np, estimate, sample.truth)
     fitted = {quantity: np.asarray(values) for quantity, values in estimate.fitted.items()}
-    return _checked(variables, sample, fitted, estimate.fitted_mask)
+    return _checked(variables, sample, fitted, estimate.fitted_mask, estimate.covariance)

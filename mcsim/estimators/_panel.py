@@ -32,8 +32,13 @@ def lag(x: Array) -> Array:
 
 
 def paired(weight: Column) -> Array:
-    """One where both periods of a pair are there. A gap breaks a pair; no lag jumps it."""
-    return now(weight) * lag(weight)
+    """The later weight where both periods of a pair are there. No lag jumps a gap."""
+    return now(weight) * (lag(weight) > 0)
+
+
+def counted(weight: Array) -> Array:
+    """The rows that have any weight."""
+    return (weight > 0).sum()
 
 
 def lags(x: Array, order: int) -> list[Array]:
@@ -48,16 +53,24 @@ def runs(weight: Column, order: int) -> Array:
 
 def period_mean(values: Array, weight: Column) -> Array:
     """The mean over the firms of each period."""
-    count = jnp.maximum(weight.sum(axis=-1, keepdims=True), 1)
-    return (values * weight).sum(axis=-1, keepdims=True) / count
+    count = weight.sum(axis=-1, keepdims=True)
+    return (values * weight).sum(axis=-1, keepdims=True) / jnp.where(count > 0, count, 1)
 
 
 class Rows:
-    """A panel with periods first, which keeps each lag contiguous, and zeros in its gaps."""
+    """A panel with periods first, which keeps each lag contiguous, and zeros in its gaps.
 
-    def __init__(self, panel: Panel) -> None:
+    `weight` is 1 in the observed rows. For a `weighted` method it is 1 there on average.
+    """
+
+    def __init__(self, panel: Panel, weighted: bool = False) -> None:
         self.panel = panel
         self.weight = panel.mask.T.astype(float)
+        if panel.weights is not None:
+            if not weighted:
+                raise DataError("it cannot honour sampling weights. Leave them out.")
+            weights = self.column(panel.weights)
+            self.weight = weights * (counted(weights) / weights.sum())
         self.y = self.column(panel.output)
         self.free, self.state = self._columns(panel.free), self._columns(panel.state)
         self.proxy = self._columns(panel.proxy)
@@ -167,6 +180,19 @@ def refuse_controls(panel: Panel, remedy: str = "Leave them out.") -> None:
         raise DataError(f"its model has no place for controls or period dummies. {remedy}")
 
 
+def refuse_clusters(panel: Panel) -> None:
+    """For methods whose inference takes the firms as independent."""
+    if panel.clusters is not None:
+        raise DataError("it cannot honour clusters of firms. Leave them out.")
+
+
+def clustered(panel: Panel, by_firm: Float[Array, "p firms"]) -> Float[Array, "p clusters"]:
+    """Sums over each cluster's firms, padded with zeros."""
+    if panel.clusters is None:
+        return by_firm
+    return jax.ops.segment_sum(by_firm.T, panel.clusters, len(panel.clusters)).T
+
+
 @dataclass(frozen=True)
 class PanelFit:
     """A point estimate, with each firm's part of its error."""
@@ -186,7 +212,7 @@ class PanelFit:
 class PanelEstimator(Estimator):
     """An estimator of a firm panel.
 
-    Standard errors are clustered by firm, with no small-sample factor.
+    Standard errors are clustered by firm or by the panel's clusters, with no small-sample factor.
 
     Attributes:
         bootstrap: If above zero, the errors come from this many resamples of whole firms. Resamples
@@ -207,11 +233,21 @@ class PanelEstimator(Estimator):
         require(data, Panel)
         fit = self.fit_panel(data)
         diagnostics = {"observations": fit.observations, **fit.diagnostics}
-        errors = std_error(fit.influence)
+        influence, p_value, df = clustered(data, fit.influence), fit.p_value, None
+        errors, covariance = std_error(influence), influence @ influence.T
+        if data.clusters is not None:
+            if self.bootstrap:
+                raise DataError("its bootstrap resamples firms, not clusters. Set bootstrap=0.")
+            diagnostics["clusters"] = counted(clustered(data, data.mask.sum(axis=1)[None]))
+            df = diagnostics["clusters"] - 1
+            # The test's weights take the firms as independent.
+            p_value = {name: jnp.nan * p if name == "j" else p for name, p in p_value.items()}
         if self.bootstrap:
-            errors, diagnostics["failed_resamples"] = self._bootstrap(data, key)
+            covariance, diagnostics["failed_resamples"] = self._bootstrap(data, key)
+            errors = jnp.sqrt(jnp.diagonal(covariance))
         # With one firm, the clustered scores sum to zero and the errors would look perfect.
-        errors = jnp.where(data.mask.any(axis=1).sum() > 1, errors, jnp.nan)
+        several = jnp.where(data.mask.any(axis=1).sum() > 1, 1.0, jnp.nan)
+        errors, covariance = several * errors, several * covariance
         too_few = fit.observations <= len(fit.names)
         point, std_errors = (dict(zip(fit.names, x, strict=True)) for x in (fit.point, errors))
         interval, flags = self._intervals(fit.limits, point, std_errors)
@@ -220,7 +256,9 @@ class PanelEstimator(Estimator):
             std_errors,
             interval=interval,
             status=jnp.where(too_few, Status.TOO_FEW_OBSERVATIONS.value, fit.status),
-            p_value=fit.p_value,
+            df=df,
+            covariance=covariance,
+            p_value=p_value,
             diagnostics=diagnostics | flags,
             fitted={name: values.T for name, values in fit.fitted.items()},
             fitted_mask=data.mask if fit.fitted_mask is None else fit.fitted_mask.T,
@@ -241,4 +279,10 @@ class PanelEstimator(Estimator):
             return fit.point, (fit.status == Status.OK) & jnp.isfinite(fit.point).all()
 
         points, succeeded = jax.lax.map(refit, jax.random.split(key, self.bootstrap))
-        return points.std(axis=0, ddof=1, where=succeeded[:, None]), (~succeeded).sum()
+        return covariance_of(points, succeeded), (~succeeded).sum()
+
+
+def covariance_of(points: Float[Array, "resamples p"], counts: Array) -> Float[Array, "p p"]:
+    """That of the resamples that count. It is NaN unless there are two."""
+    gaps = jnp.where(counts[:, None], points - points.mean(axis=0, where=counts[:, None]), 0.0)
+    return gaps.T @ gaps / jnp.maximum(counts.sum() - 1, 0)

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from mcsim.model.errors import DataError
 
@@ -54,6 +54,9 @@ class Panel(eqx.Module):
             None in a balanced panel; `mask` is always an array.
         exits: True in a firm's last period before it leaves. By default, its last observed
             period, unless that is the panel's last.
+        share: The log of a flexible input's cost over revenue.
+        weights: Positive sampling weights. A pair of periods has that of the later one.
+        clusters: For each firm, the number of its cluster: from 0, and below the number of firms.
     """
 
     output: Float[Array, "firms periods"]
@@ -66,6 +69,9 @@ class Panel(eqx.Module):
     law_controls: dict[str, Array]
     observed: Bool[Array, "firms periods"] | None
     exits: Bool[Array, "firms periods"] | None
+    share: Float[Array, "firms periods"] | None = None
+    weights: Float[Array, "firms periods"] | None = None
+    clusters: Int[Array, " firms"] | None = None
 
     def __init__(
         self,
@@ -80,6 +86,9 @@ class Panel(eqx.Module):
         law_controls: Columns | None = None,
         observed: ArrayLike | None = None,
         exits: ArrayLike | None = None,
+        share: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
     ) -> None:
         self.output = jnp.asarray(output, float)
         self.free = _columns("free", free)
@@ -91,6 +100,9 @@ class Panel(eqx.Module):
         self.law_controls = _columns("law_controls", law_controls)
         self.observed = None if observed is None else jnp.asarray(observed, bool)
         self.exits = None if exits is None else jnp.asarray(exits, bool)
+        self.share = None if share is None else jnp.asarray(share, float)
+        self.weights = None if weights is None else jnp.asarray(weights, float)
+        self.clusters = None if clusters is None else jnp.asarray(clusters, int)
 
     def __check_init__(self) -> None:
         shape = self.output.shape
@@ -102,19 +114,23 @@ class Panel(eqx.Module):
                 raise DataError(
                     f"Panel column {name} has shape {column.shape}; output has {shape}."
                 )
+        if self.clusters is not None and self.clusters.shape != shape[:1]:
+            raise DataError(
+                f"A Panel's clusters need shape {shape[:1]}, not {self.clusters.shape}."
+            )
         for name in self.free.keys() & self.state.keys():
             raise DataError(f"Panel column {name} cannot be both a free and a state input.")
 
     def columns(self) -> dict[str, Array]:
         """Every variable by name."""
-        investment = {} if self.investment is None else {"investment": self.investment}
+        single = {"investment": self.investment, "share": self.share, "weights": self.weights}
         others = self.instruments | self.controls | self.law_controls
         return {
             "output": self.output,
             **self.free,
             **self.state,
             **self.proxy,
-            **investment,
+            **{name: column for name, column in single.items() if column is not None},
             **others,
         }
 

@@ -51,6 +51,8 @@ class Estimate:
         confidence_set: A joint confidence set.
         fitted: Arrays with an entry for each observation. They are scored, not stored.
         fitted_mask: The observations at which `fitted` holds.
+        covariance: That of the estimates, in the order of `value`. `mcsim.fit` reports it, and
+            studies do not store it.
     """
 
     value: Mapping[str, ArrayLike]
@@ -64,3 +66,4 @@ class Estimate:
     confidence_set: ConfidenceSet | None = None
     fitted: Mapping[str, Array] = field(default_factory=dict)
     fitted_mask: Bool[Array, ...] | None = None
+    covariance: Float[ArrayLike, "estimates estimates"] | None = None

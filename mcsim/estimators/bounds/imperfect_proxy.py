@@ -20,6 +20,7 @@ from mcsim.estimators._panel import (
     lag,
     paired,
     period_mean,
+    refuse_clusters,
     refuse_controls,
 )
 from mcsim.estimators.bounds._folds import dealt_out
@@ -199,6 +200,7 @@ class ImperfectProxy(Estimator):
         """The rows; and in the first period of each pair, the state and the high groups."""
         require(panel, Panel, "state", periods=self.period_blocks + 1)
         refuse_controls(panel, "It allows for period effects itself.")
+        refuse_clusters(panel)
         rows = Rows(dealt_out(panel) if self.folds == "balanced" else panel)
         state, proxy = self._centered(rows, rows.stack(rows.state.values())), lag(self._proxy(rows))
         cutoffs = self._cutoffs(proxy, paired(rows.weight))

@@ -37,8 +37,15 @@ class Clusters(NamedTuple):
 
     def std_error(self, influence: Array, parameters: int | None = None) -> Array:
         """From each cluster's part of the error."""
-        df = self.df(parameters or len(influence))
-        return jnp.sqrt((influence**2).sum(axis=1) * (1 if df is None else self.number / df))
+        return jnp.sqrt((influence**2).sum(axis=1) * self._factor(parameters or len(influence)))
+
+    def covariance(self, influence: Array, parameters: int | None = None) -> Array:
+        """The same."""
+        return influence @ influence.T * self._factor(parameters or len(influence))
+
+    def _factor(self, parameters: int) -> Array | float:
+        df = self.df(parameters)
+        return 1.0 if df is None else self.number / df
 
 
 def linear_estimate(
@@ -54,16 +61,17 @@ def linear_estimate(
     clusters = Clusters.of(cluster, fit.weight)
     if clusters.within is None:
         scaled = residual if data.weights is None else residual * jnp.sqrt(fit.weight)
-        std_error = jnp.sqrt(jnp.diagonal(fit.covariance(scaled)))
+        covariance = fit.covariance(scaled)
     else:
         scores = strength.by_cluster(fit.instruments, fit.weight * residual, clusters.within)
-        std_error = clusters.std_error(fit.bread @ scores)
+        covariance = clusters.covariance(fit.bread @ scores)
     regressors = jnp.concatenate([standardize(x, fit.weight)[0], jnp.ones_like(x[:1])])
     statistics = strength.linear_f(regressors, fit.instruments, fit.weight, inputs, clusters.within)
     classical = {f"first_stage_f_{n}": fit.first_stage_f[at] for at, n in enumerate(data.inputs)}
     return Estimate(
         dict(zip(names, fit.coefficients, strict=True)),
-        dict(zip(names, std_error, strict=True)),
+        dict(zip(names, jnp.sqrt(jnp.diagonal(covariance)), strict=True)),
+        covariance=covariance,
         status=Status.of(
             too_few_observations=clusters.number <= len(fit.instruments), singular=fit.singular
         ),

@@ -81,6 +81,7 @@ class Sieve:
         return Estimate(
             dict(zip(names, values, strict=True)),
             dict(zip(names, errors, strict=True)),
+            covariance=clusters.covariance(parts, len(self._basis)),
             status=Status.of(
                 too_few_observations=clusters.number <= len(self.instruments),
                 singular=self.singular,

@@ -52,6 +52,7 @@ class Duality(Estimator):
         return Estimate(
             value,
             std_error,
+            covariance=jnp.diag(jnp.array(list(std_error.values())) ** 2),
             status=Status.of(too_few_observations=too_few, singular=singular),
             p_value={"optimality": joint, **p_value},
             diagnostics={"observations": (~unused).sum(), "implausible_shares": ~plausible},

@@ -141,11 +141,12 @@ class MatchedGmm(MatchingEstimator):
             lambda direction: [jax.jvp(residual, (fit.point,), (direction,))[1]],
             *([z], share, len(names), clusters.within),
         )
-        errors = clusters.std_error(jax.jacfwd(reported)(fit.point) @ influence)
+        influence = jax.jacfwd(reported)(fit.point) @ influence
         ends = jax.vmap(reported)(fit.minima.point)
         return Estimate(
             dict(zip(names, ends[0], strict=True)),
-            dict(zip(names, errors, strict=True)),
+            dict(zip(names, clusters.std_error(influence), strict=True)),
+            covariance=clusters.covariance(influence),
             status=Status.of(
                 too_few_observations=clusters.number <= len(z),
                 singular=fit.singular,

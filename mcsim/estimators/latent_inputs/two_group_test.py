@@ -31,8 +31,9 @@ class TwoGroupTest(DifferentiatedMatching):
     """Tests that two groups of firms with latent inputs have the same technology.
 
     It reports each coefficient's difference, group 1 less group 0, and that of the log variance of
-    productivity. The test `technology` is of all coefficients. The others are one-sided, with the
-    alternative that group 1 has the larger elasticity (`alpha_1`, ...) or the smaller `variance`.
+    productivity. The test `technology` is of all coefficients, the intercept too, and
+    `elasticities` of those alone. The others are one-sided, with the alternative that group 1 has
+    the larger elasticity (`alpha_1`, ...) or the smaller `variance`.
 
     Attributes:
         group: The control that is 0 in one group and 1 in the other; by default the first.
@@ -57,10 +58,16 @@ class TwoGroupTest(DifferentiatedMatching):
         clusters = Clusters.of(self.cluster, weights.sum(axis=0))
         parts = parts.reshape(len(gap), -1) if clusters.within is None else parts.sum(axis=2)
         errors, df = clusters.std_error(parts), clusters.number - len(gap)
-        count, sizes = len(gap) - 1, (weights > 0).sum(axis=(1, 2))
-        wald = gap[:-1] @ invert_gram(parts[:-1] @ parts[:-1].T)[0] @ gap[:-1]
+        sizes = (weights > 0).sum(axis=(1, 2))
+
+        def joint(tested: slice) -> Array:
+            wald = gap[tested] @ invert_gram(parts[tested] @ parts[tested].T)[0] @ gap[tested]
+            count = len(gap[tested])
+            return f_p_value(wald * df / clusters.number / count, count, df)
+
         p_value = {
-            "technology": f_p_value(wald * df / clusters.number / count, count, df),
+            "technology": joint(slice(-1)),
+            "elasticities": joint(slice(1, 1 + len(data.inputs))),
             **{
                 names[at]: t_p_value(gap[at] / errors[at], df, "greater")
                 for at in range(1, 1 + len(data.inputs))
@@ -74,6 +81,7 @@ class TwoGroupTest(DifferentiatedMatching):
             dict(zip(names, errors, strict=True)),
             status=each["status"][jnp.argmax(each["status"] != Status.OK)],
             df=clusters.df(len(gap)),
+            covariance=clusters.covariance(parts),
             p_value=p_value,
             diagnostics={
                 "observations": sizes.sum(),

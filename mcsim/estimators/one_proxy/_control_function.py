@@ -18,6 +18,8 @@ from mcsim.estimators._panel import (
     Column,
     PanelFit,
     Rows,
+    clustered,
+    counted,
     elasticity_names,
     lag,
     now,
@@ -79,7 +81,7 @@ class ControlFunction(CriterionEstimator):
         `instruments` are those of the second stage, by pair. Without them it is least squares.
         """
         first = FirstStage(rows, proxies, deferred, usable, self.first_stage_degree, noiseless)
-        pairs = now(rows.weight) * lag(usable)
+        pairs = now(rows.weight) * (lag(usable) > 0)
         survival, found_exits = self._exit_probability(rows, first.polynomial, usable, pairs)
         z = None if instruments is None else orthonormal(jnp.stack(list(instruments)), pairs)
         phi, net = first.phi_and_net()
@@ -91,7 +93,7 @@ class ControlFunction(CriterionEstimator):
         best = jax.tree.map(lambda field: field[0], minima)
         both = first.complete(best.point, law.estimating_equations(best.point))
         diagnostics = {
-            "pairs": pairs.sum(),
+            "pairs": counted(pairs),
             "criterion": best.value,
             "persistence": law.persistence(best.point),
             "admissible": _minima.is_admissible(both.point[: len(rows.inputs)]),
@@ -101,7 +103,7 @@ class ControlFunction(CriterionEstimator):
         limits = self._limits(
             self._criterion(law, minima, surplus, pairs.sum()),
             {name: at for at, name in enumerate(elasticity_names(deferred))},
-            both.influence[places],
+            clustered(rows.panel, both.influence[places]),
         )
         if instruments is not None:
             exact = minima.converged & ~minima.on_boundary & (minima.value <= solvers.ROOT)
@@ -112,7 +114,7 @@ class ControlFunction(CriterionEstimator):
         rootless = (surplus == 0) & (best.value > solvers.ROOT)
         names = [*rows.inputs, *rows.panel.controls]
         affected = np.array([name in deferred or name not in rows.inputs for name in names])
-        too_few = pairs.sum() <= self.law_degree + 1 + len(deferred)
+        too_few = counted(pairs) <= self.law_degree + 1 + len(deferred)
         return PanelFit(
             elasticity_names(names),
             both.point,
@@ -122,9 +124,9 @@ class ControlFunction(CriterionEstimator):
                 singular=first.fit.singular | (both.flat & best.converged & ~rootless),
                 not_converged=~best.converged,
             ),
-            usable.sum(),
+            counted(usable),
             diagnostics,
-            fitted={"productivity": both.productivity},
+            fitted={"productivity": both.productivity, "noise": first.noise},
             fitted_mask=usable > 0,
             limits=limits,
         )
@@ -156,7 +158,7 @@ class ControlFunction(CriterionEstimator):
         if not self.exit_correction:
             return None, jnp.array(True)
         if rows.panel.exits is None:
-            remaining = jnp.cumsum(rows.weight[::-1], axis=0)[::-1]
+            remaining = jnp.cumsum(rows.weight[::-1] > 0, axis=0)[::-1]
             exits = ((remaining == 1) & (rows.weight > 0)).at[-1].set(False)
         else:
             exits = rows.panel.exits.T

@@ -59,6 +59,11 @@ class FirstStage:
         self.fit = regress(rows.y, join(self._early, self._others), weight=usable)
         self.deferred_inputs = rows.without_controls(self._deferred)
 
+    @property
+    def noise(self) -> Column:
+        """The part of output that the firm did not foresee."""
+        return jnp.where(self._usable > 0, self.fit.residual, jnp.nan)
+
     def _phi_and_net(self, coefficients: Array) -> Array:
         constant, slopes, others = jnp.split(coefficients, [1, 1 + len(self._early)])
         net = self._rows.y - combine(slopes, self._early)

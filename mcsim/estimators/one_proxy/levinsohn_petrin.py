@@ -21,7 +21,7 @@ class LevinsohnPetrin(LeastSquaresStage):
 
     def fit_panel(self, panel: Panel) -> PanelFit:
         require(panel, Panel, "state", "proxy", periods=2)
-        rows = Rows(panel)
+        rows = Rows(panel, weighted=True)
         gross = [name for name in rows.free if name in rows.proxy]
         lagged = rows.inputs if self.overidentify else gross
         instruments = [*map(now, rows.state.values()), *(lag(rows.inputs[name]) for name in lagged)]

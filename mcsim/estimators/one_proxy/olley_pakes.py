@@ -14,7 +14,7 @@ class OlleyPakes(LeastSquaresStage):
 
     def fit_panel(self, panel: Panel) -> PanelFit:
         require(panel, Panel, "state", "investment", periods=2)
-        rows = Rows(panel)
+        rows = Rows(panel, weighted=True)
         investment, invested = rows.log_investment()
         return self.two_stages(
             rows, proxies=[investment], deferred=list(rows.state), usable=invested

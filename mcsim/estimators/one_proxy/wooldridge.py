@@ -16,6 +16,8 @@ from mcsim.estimators._criterion_interval import Criterion, CriterionEstimator
 from mcsim.estimators._panel import (
     PanelFit,
     Rows,
+    clustered,
+    counted,
     elasticity_names,
     gmm_strength,
     lag,
@@ -55,7 +57,7 @@ class Wooldridge(CriterionEstimator):
 
     def fit_panel(self, panel: Panel) -> PanelFit:
         require(panel, Panel, "state", "proxy", periods=2)
-        rows = Rows(panel)
+        rows = Rows(panel, weighted=True)
         variables = standardize(rows.stack((rows.state | rows.proxy).values()), rows.weight)[0]
         control = bases.polynomial(variables, self.first_stage_degree, lowest=1)
         return self._single(rows, control) if self.form == "single" else self._system(rows, control)
@@ -87,9 +89,9 @@ class Wooldridge(CriterionEstimator):
             fit.coefficients[1 : 1 + count],
             fit.influence()[1 : 1 + count],
             Status.of(
-                too_few_observations=weight.sum() <= len(fit.coefficients), singular=fit.singular
+                too_few_observations=counted(weight) <= len(fit.coefficients), singular=fit.singular
             ),
-            weight.sum(),
+            counted(weight),
             linear_strength(x, z, weight, count),
             fitted={"productivity": rows.net_output(fit.coefficients[1 : 1 + count])},
         )
@@ -111,7 +113,7 @@ class Wooldridge(CriterionEstimator):
             beta,
             fit.influence[: len(names)],
             Status.of(singular=fit.singular, not_converged=~fit.converged),
-            system.weight.sum(),
+            counted(system.weight),
             {
                 "admissible": _minima.is_admissible(beta),
                 **_minima.rivals(
@@ -123,5 +125,5 @@ class Wooldridge(CriterionEstimator):
             },
             {"j": fit.j_p_value},
             {"productivity": rows.net_output(beta)},
-            limits=self._limits(criterion, state, fit.influence),
+            limits=self._limits(criterion, state, clustered(rows.panel, fit.influence)),
         )

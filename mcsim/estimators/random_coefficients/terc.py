@@ -18,7 +18,14 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from mcsim.estimators._panel import Rows, elasticity_names, linear_strength, period_mean
+from mcsim.estimators._panel import (
+    Rows,
+    covariance_of,
+    elasticity_names,
+    linear_strength,
+    period_mean,
+    refuse_clusters,
+)
 from mcsim.estimators.random_coefficients._steps import (
     Firms,
     by_derivative,
@@ -107,6 +114,7 @@ class Terc(Estimator):
 
     def fit(self, data: Panel, key: PRNGKeyArray) -> Estimate:
         require(data, Panel, "instruments")
+        refuse_clusters(data)
         if data.output.shape[1] < 2:
             raise DataError(
                 "it needs at least 2 periods: with one, W equals "
@@ -118,22 +126,23 @@ class Terc(Estimator):
         names = coefficients + _moment_names(coefficients) * self.second_moments
         wide = self._controls_for_instruments(data)
         fit = self._fit(data, wide, "panel")
-        std_error, interval = {}, {}
+        covariance, interval = None, {}
         diagnostics = {"observations": fit.weight.sum(), **_strength(Rows(data), fit.weight)}
         if self.index == "auto":
             diagnostics["index_without_instruments"] = jnp.array(not wide)
         if self.subsamples:
-            errors, limits, diagnostics["failed_resamples"] = self._subsample(
+            covariance, limits, diagnostics["failed_resamples"] = self._subsample(
                 data, wide, fit.average, key
             )
-            std_error = dict(zip(names, errors, strict=True))
             interval = {name: (low, high) for name, (low, high) in zip(names, limits, strict=True)}
         elif self.errors:
-            std_error = dict(zip(names, jnp.linalg.norm(fit.influence, axis=1), strict=True))
+            covariance = fit.influence @ fit.influence.T
+        errors = () if covariance is None else jnp.sqrt(jnp.diagonal(covariance))
         return Estimate(
             dict(zip(names, fit.average, strict=True)),
-            std_error,
+            dict(zip(names, errors, strict=False)),
             status=fit.status,
+            covariance=covariance,
             interval=interval,
             diagnostics=diagnostics,
             fitted=self._local_responses(fit, coefficients),
@@ -283,7 +292,7 @@ class Terc(Estimator):
     def _subsample(
         self, panel: Panel, wide: bool, average: Array, key: PRNGKeyArray
     ) -> tuple[Array, Array, Array]:
-        """Errors, limits and failures, at the root-n rate with a finite-population correction."""
+        """Covariance, limits and failures: root-n, with a finite-population correction."""
         firms = len(panel.output)
         size = min(math.ceil(firms**self.subsample_power), firms - 1)
 
@@ -296,7 +305,7 @@ class Terc(Estimator):
         errors = math.sqrt(size / (firms - size)) * (points - average).T
         tails = quantiles(errors, succeeded, jnp.array([1 + self.level, 1 - self.level]) / 2)
         return (
-            errors.std(axis=1, ddof=1, where=succeeded),
+            covariance_of(errors.T, succeeded),
             average[:, None] - tails,
             (~succeeded).sum(),
         )

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from mcsim.estimators._panel import PanelEstimator, PanelFit, Rows, elasticity_names
+from mcsim.estimators._panel import PanelEstimator, PanelFit, Rows, counted, elasticity_names
 from mcsim.model import Panel, Status, require
 from mcsim.numerics.linalg import weighted_mean
 from mcsim.numerics.regression import regress
@@ -13,11 +13,13 @@ class FixedEffects(PanelEstimator):
 
     def fit_panel(self, panel: Panel) -> PanelFit:
         require(panel, Panel, periods=2)
-        rows = Rows(panel)
-        periods = rows.weight.sum(axis=0)
-        weight = rows.weight * (periods > 1)
+        rows = Rows(panel, weighted=True)
+        weight = rows.weight * ((rows.weight > 0).sum(axis=0) > 1)
+        total = weight.sum(axis=0)
         levels = jnp.concatenate([rows.stack([rows.y, *rows.inputs.values()]), rows.controls])
-        within = levels - (levels * weight).sum(axis=1, keepdims=True) / jnp.maximum(periods, 1)
+        within = levels - (levels * weight).sum(axis=1, keepdims=True) / jnp.where(
+            total > 0, total, 1
+        )
         fit = regress(within[0], within[1:], weight=weight)
         # What is left of a variable that never changes within a firm is rounding noise.
         fixed = weighted_mean(within[1:] ** 2, weight) <= 1e-24 * weighted_mean(
@@ -28,6 +30,6 @@ class FixedEffects(PanelEstimator):
             fit.coefficients[1:],
             fit.influence()[1:],
             Status.of(singular=fit.singular | fixed.any()),
-            weight.sum(),
+            counted(weight),
             fitted={"productivity": rows.net_output(fit.coefficients[1:])},
         )

@@ -12,7 +12,7 @@ class NaiveIv(PanelEstimator):
 
     def fit_panel(self, panel: Panel) -> PanelFit:
         require(panel, Panel, "instruments")
-        rows = Rows(panel)
+        rows = Rows(panel, weighted=True)
         if len(panel.instruments) < len(rows.inputs):
             raise DataError(
                 f"it needs at least {len(rows.inputs)} instruments, one for each input."

@@ -9,6 +9,7 @@ from mcsim.estimators._panel import (
     PanelEstimator,
     PanelFit,
     Rows,
+    counted,
     elasticity_names,
     linear_strength,
 )
@@ -28,7 +29,7 @@ def linear_fit(
         fit.coefficients,
         fit.influence(),
         Status.of(singular=fit.singular),
-        weight.sum(),
+        counted(weight),
         {} if instruments is None else linear_strength(x, instruments, weight, len(inputs)),
         fitted={"productivity": rows.net_output(fit.coefficients[1:])},
     )
@@ -45,4 +46,4 @@ class Ols(PanelEstimator):
 
     def fit_panel(self, panel: Panel) -> PanelFit:
         periods = {"all": slice(None), "first": slice(1), "last": slice(-1, None)}[self.periods]
-        return linear_fit(Rows(panel), periods)
+        return linear_fit(Rows(panel, weighted=True), periods)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from mcsim.estimators._panel import Rows, elasticity_names
+from mcsim.estimators._panel import Rows, elasticity_names, refuse_clusters
 from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, Fraction
 from mcsim.model.errors import unknown
@@ -43,6 +43,7 @@ class KleibergenTest(Estimator):
 
     def fit(self, data: Panel, key: PRNGKeyArray) -> Estimate:
         require(data, Panel, "free", "state", "proxy")
+        refuse_clusters(data)
         rows = Rows(data)
         flexible = [name for name in rows.free if name not in rows.proxy]
         tested = list(self.tested or flexible)

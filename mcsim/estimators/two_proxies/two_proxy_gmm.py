@@ -22,6 +22,8 @@ from mcsim.estimators._criterion_interval import Criterion, CriterionEstimator
 from mcsim.estimators._panel import (
     PanelFit,
     Rows,
+    clustered,
+    counted,
     elasticity_names,
     gmm_strength,
     lag,
@@ -121,7 +123,7 @@ class TwoProxyGmm(CriterionEstimator):
         require(panel, Panel, "free", "state", *roles, periods=periods)
         if panel.law_controls and (self.structural or self.demand_degree > 1):
             raise DataError("neither structural nor demand_degree allows for law controls.")
-        rows = Rows(panel)
+        rows = Rows(panel, weighted=True)
         weight, inputs = self._usable_pairs(rows), elasticity_names(rows.inputs)
         levels = self._net_of_controls(rows, rows.stack([rows.y, *rows.inputs.values()]))
         moments, rule = self._moments(rows, levels, weight), self._rule(levels, weight)
@@ -150,7 +152,7 @@ class TwoProxyGmm(CriterionEstimator):
             point,
             influence,
             Status.of(singular=fit.singular, not_converged=~fit.converged),
-            weight.sum(),
+            counted(weight),
             {
                 "j_statistic": fit.j_statistic,
                 "admissible": _minima.is_admissible(beta),
@@ -161,7 +163,7 @@ class TwoProxyGmm(CriterionEstimator):
             },
             {"j": fit.j_p_value},
             {"productivity": rows.net_output(beta)},
-            limits=self._limits(criterion, doubtful, fit.influence),
+            limits=self._limits(criterion, doubtful, clustered(panel, fit.influence)),
         )
 
     def _derived(self, rows: Rows) -> Iterator[tuple[list[str], Callable[..., Any]]]:
@@ -184,7 +186,7 @@ class TwoProxyGmm(CriterionEstimator):
 
     def _usable_pairs(self, rows: Rows) -> Array:
         weight = paired(rows.weight)
-        return weight * _previous(lag(rows.weight)) if self.lagged_instruments else weight
+        return weight * _previous(lag(rows.weight) > 0) if self.lagged_instruments else weight
 
     def _moments(self, rows: Rows, levels: Array, weight: Array) -> Moments:
         proxy = None
@@ -249,7 +251,8 @@ class TwoProxyGmm(CriterionEstimator):
         columns: list[Array] = []
         for kind in dict.fromkeys(self.instruments):
             if kind == "log_investment":
-                columns += map(lag, rows.log_investment())  # the second marks the zeros
+                log_investment, invests = rows.log_investment()
+                columns += [lag(log_investment), jnp.sign(lag(invests))]  # this marks the zeros
             elif kind == "investment":
                 columns.append(lag(rows.investment()))
             elif kind == "inputs":

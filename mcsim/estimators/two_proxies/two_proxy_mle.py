@@ -26,6 +26,7 @@ from mcsim.estimators._panel import (
     PanelEstimator,
     PanelFit,
     Rows,
+    counted,
     elasticity_names,
     lag,
     now,
@@ -77,10 +78,10 @@ class TwoProxyMle(PanelEstimator):
         require(panel, Panel, "state", "investment", *["proxy"] * (self.proxy is None), periods=2)
         if panel.law_controls:
             raise DataError("its likelihood has no place for law controls. Use two_proxy_gmm.")
-        rows = Rows(panel)
+        rows = Rows(panel, weighted=True)
         weight = paired(rows.weight)
         if self.form == "printed":
-            weight *= lag(rows.log_investment()[1])
+            weight *= lag(rows.log_investment()[1]) > 0
         columns, scale, equations = self._equations(rows, weight)
         share, inputs = weight / weight.sum(), len(rows.inputs)
         model = Measurements(equations, len(columns), self.hermite_degree)
@@ -103,11 +104,11 @@ class TwoProxyMle(PanelEstimator):
             beta,
             -jax.jacfwd(elasticities)(best.point) @ inverse @ scores,
             Status.of(
-                too_few_observations=weight.sum() <= len(best.point),
+                too_few_observations=counted(weight) <= len(best.point),
                 singular=collinear | (flat & best.converged),
                 not_converged=~best.converged,
             ),
-            weight.sum(),
+            counted(weight),
             {
                 "steps": best.steps,
                 "admissible": _minima.is_admissible(beta),
@@ -126,10 +127,11 @@ class TwoProxyMle(PanelEstimator):
         for each in set(self.measures) - (rows.free.keys() - {name}):
             raise DataError(unknown("free input", each, rows.free.keys() - {name}))
         # Zeros must stay at the mean of the logs, or the units of investment would matter.
-        log_investment = partial_out(log_investment[None], rows.controls, invests)[0] * invests
+        log_investment = partial_out(log_investment[None], rows.controls, invests)[0]
+        invests = jnp.sign(invests)
         levels = rows.stack([rows.y, *rows.inputs.values(), proxy, *rows.state.values()])
         levels, count = rows.without_controls(levels), 1 + len(rows.inputs)
-        investment = lag(rows.stack([log_investment, invests]))
+        investment = lag(rows.stack([log_investment * invests, invests]))
         stacked = jnp.concatenate([lag(levels[: count + 1]), investment, now(levels[count:])])
         columns, _, scale = standardize(stacked, weight)
 
