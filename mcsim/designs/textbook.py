@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.model import Design, Panel, Sample
-from mcsim.model.coercion import Count, CountOrZero, NonNegative, Persistence
+from mcsim.model.coercion import Count, CountOrZero, Fraction, NonNegative, Persistence
 from mcsim.numerics.elementary import log
 from mcsim.numerics.random import normal
 
@@ -38,6 +38,10 @@ class Textbook(Design):
         labor: Labour is chosen in the period, or `ahead` on last period's productivity.
         observed_shocks: Whether the two inputs' shocks are in the panel, as its instruments.
         sigma_proxy: The spread of errors in measured materials and log investment.
+        beta_m: Makes output gross. Materials then have this elasticity, follow from their
+            first-order condition, and have their share of revenue in the panel. Labour that is
+            chosen ahead is then a state.
+        curvature: The coefficient of (l - k)^2. The truths are then the sample's averages.
     """
 
     n: Count = 1000
@@ -56,6 +60,8 @@ class Textbook(Design):
     labor: Literal["now", "ahead"] = "now"
     observed_shocks: bool = False
     sigma_proxy: NonNegative | None = None
+    beta_m: Fraction | None = None
+    curvature: float | None = None
 
     def check(self) -> None:
         if abs(self.rho) > 1:
@@ -86,19 +92,32 @@ class Textbook(Design):
         l = 0.4 * k + self.response * known + self.sigma_labor * cost
         year = self.sigma_year * normal(keys[2], (3, self.periods))
         y = 1 + self.beta_l * l + self.beta_k * k + omega + year[0]
+        truth: dict[str, ArrayLike] = {}
+        if self.curvature is not None:
+            y, tilt = y + self.curvature * (l - k) ** 2, 2 * self.curvature * (l - k).mean()
+            truth = {"beta_l": self.beta_l + tilt, "beta_k": self.beta_k - tilt}
+        m, free = 1 + 0.5 * k + 1.2 * omega, {"l": l}
+        if self.beta_m is not None:
+            m = (jnp.log(self.beta_m) + self.sigma_output**2 / 2 + y) / (1 - self.beta_m)
+            y, free, truth = y + self.beta_m * m, {"l": l, "m": m}, truth | {"beta_m": self.beta_m}
+        y += self.sigma_output * normal(keys[3], y.shape)
         errors = [year[1], year[2]]
         if self.sigma_proxy is not None:
             noise = self.sigma_proxy * normal(jax.random.fold_in(key, 4), (2, *y.shape))
             errors = [year[1] + noise[0], year[2] + noise[1]]
+        state = {"k": k}
+        if self.beta_m is not None and self.labor == "ahead":
+            state["l"] = free.pop("l")
         panel = Panel(
-            y + self.sigma_output * normal(keys[3], y.shape),
-            free={"l": l},
-            state={"k": k},
-            proxy={"m": 1 + 0.5 * k + 1.2 * omega + errors[0]},
+            y,
+            free=free,
+            state=state,
+            proxy={"m": m + errors[0]},
+            share=None if self.beta_m is None else m - y,
             investment=self._investment(omega, k) * jnp.exp(errors[1]),
             instruments={"w": cost, "r": capital_shock} if self.observed_shocks else None,
         )
-        return Sample(panel, {"productivity": omega})
+        return Sample(panel, {"productivity": omega}, truth)
 
     def truth(self) -> dict[str, ArrayLike]:
         return {"beta_l": self.beta_l, "beta_k": self.beta_k}
