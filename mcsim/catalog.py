@@ -13,6 +13,7 @@ Kind = Literal["designs", "estimators", "scorers"]
 _PACKAGE = Path(__file__).parent
 _SHORT_NAMES = {
     "ackerberg_caves_frazer": "acf",
+    "gandhi_navarro_rivers": "gnr",
     "levinsohn_petrin": "lp",
     "olley_pakes": "op",
 }
