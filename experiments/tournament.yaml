@@ -12,6 +12,8 @@ designs:
   lumpy_investment: {_target_: lumpy_investment, n: 500}
   nonseparable: {_target_: nonseparable}
   random_coefficients: {_target_: random_coefficients, variant: strong}
+  gross_output: {_target_: gross_output, n: 500}
+  firm_effects: {_target_: firm_effects, n: 500}
 estimators:
   ols: ols
   fixed_effects: fixed_effects
@@ -21,6 +23,9 @@ estimators:
   acf: acf
   # The single equation needs a lag of labour that predicts it, which most of these designs lack.
   wooldridge: {_target_: wooldridge, form: system}
+  gnr: gnr
+  # With all lags, a panel of ten periods has over a hundred instruments.
+  dynamic_panel: {_target_: dynamic_panel, last_lag: 4}
   # Labour belongs in the materials equation only where materials respond to wages.
   two_proxy_gmm: two_proxy_gmm
   two_proxy_gmm_labour: {_target_: two_proxy_gmm, proxy_inputs: [l]}

@@ -3,8 +3,10 @@
 from mcsim.designs.biased_inputs import BiasedInputs
 from mcsim.designs.ces_inputs import CesInputs
 from mcsim.designs.curved_inputs import CurvedInputs
+from mcsim.designs.firm_effects import FirmEffects
 from mcsim.designs.fitted_panel import FittedPanel
 from mcsim.designs.gift_game import GiftGame
+from mcsim.designs.gross_output import GrossOutput
 from mcsim.designs.labor_timing import LaborTiming
 from mcsim.designs.latent_inputs import LatentInputs
 from mcsim.designs.lumpy_investment import LumpyInvestment
@@ -20,8 +22,10 @@ __all__ = [
     "BiasedInputs",
     "CesInputs",
     "CurvedInputs",
+    "FirmEffects",
     "FittedPanel",
     "GiftGame",
+    "GrossOutput",
     "LaborTiming",
     "LatentInputs",
     "LumpyInvestment",

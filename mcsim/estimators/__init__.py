@@ -4,6 +4,7 @@ import sys
 
 from mcsim.estimators.bounds.imperfect_proxy import ImperfectProxy
 from mcsim.estimators.bounds.imperfect_proxy_forest import ImperfectProxyForest
+from mcsim.estimators.dynamic.dynamic_panel import DynamicPanel
 from mcsim.estimators.latent_inputs.duality import Duality
 from mcsim.estimators.latent_inputs.infeasible_tsls import InfeasibleTsls
 from mcsim.estimators.latent_inputs.matched_gmm import MatchedGmm
@@ -16,6 +17,7 @@ from mcsim.estimators.nonseparable.sieve_mle import SieveMle
 from mcsim.estimators.nonseparable.translog_ols import TranslogOls
 from mcsim.estimators.nonseparable.translog_timing import TranslogTiming
 from mcsim.estimators.one_proxy.ackerberg_caves_frazer import AckerbergCavesFrazer
+from mcsim.estimators.one_proxy.gandhi_navarro_rivers import GandhiNavarroRivers
 from mcsim.estimators.one_proxy.levinsohn_petrin import LevinsohnPetrin
 from mcsim.estimators.one_proxy.olley_pakes import OlleyPakes
 from mcsim.estimators.one_proxy.wooldridge import Wooldridge
@@ -30,7 +32,9 @@ from mcsim.estimators.two_proxies.two_proxy_mle import TwoProxyMle
 __all__ = [
     "AckerbergCavesFrazer",
     "Duality",
+    "DynamicPanel",
     "FixedEffects",
+    "GandhiNavarroRivers",
     "ImperfectProxy",
     "ImperfectProxyForest",
     "InfeasibleTsls",

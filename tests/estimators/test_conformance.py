@@ -33,6 +33,8 @@ PANEL_METHODS = {
     "lp": estimators.LevinsohnPetrin(),
     "acf": estimators.AckerbergCavesFrazer(),
     "wooldridge": estimators.Wooldridge(),
+    "gnr": estimators.GandhiNavarroRivers(degree=2),
+    "dynamic_panel": estimators.DynamicPanel(first_lag=2),
     "two_proxy_gmm": estimators.TwoProxyGmm(),
     "kleibergen_test": estimators.KleibergenTest(null_value=0.6, grid_points=5),
     "sieve_mle": estimators.SieveMle(degree=2),
@@ -61,9 +63,10 @@ MARKET_METHODS = {
 
 WITHOUT_YEAR_EFFECTS = ("sieve_mle", "translog_timing", "sieve_control_function")
 WITHOUT_DUMMIES = (*WITHOUT_YEAR_EFFECTS, "terc", "imperfect_proxy", "imperfect_proxy_forest")
+OTHER_FORMS = {"translog_acf": estimators.AckerbergCavesFrazer(form="translog")}
 WITH_A_CONTROL = ("matched_sieve_iv", "matched_quantile_iv", "two_group_test")
 # Their polynomials are the same in every year, so their arguments must have been deflated.
-ONLY_IN_OUTPUT = ("op", "lp", "acf", "wooldridge", "kleibergen_test", "translog_ols")
+ONLY_IN_OUTPUT = ("op", "lp", "acf", "wooldridge", "gnr", "kleibergen_test", "translog_ols")
 
 
 @pytest.fixture(scope="module")
@@ -130,8 +133,19 @@ def changed(data, **columns):
     return eqx.tree_at(lambda data: [place(data, n) for n in columns], data, [*columns.values()])
 
 
-@pytest.mark.parametrize("name", PANEL_METHODS)
+@pytest.mark.parametrize("name", PANEL_METHODS | OTHER_FORMS)
 def test_a_panel_estimator_is_invariant_and_knows_when_it_fails(name, panel):
+    method = (PANEL_METHODS | OTHER_FORMS)[name]
+    if name == "gnr":  # it needs gross output, and the share of its flexible input
+        noise = 0.1 * np.random.default_rng(3).normal(size=panel.output.shape)
+        panel = mcsim.Panel(
+            panel.output + 0.3 * panel.proxy["m"] + noise,
+            free=panel.proxy,
+            state=panel.free | panel.state,
+            investment=panel.investment,
+            observed=panel.observed,
+            share=np.log(0.3) - noise,
+        )
     if name == "two_proxy_mle":  # its likelihood has no maximum if a proxy is exact
         errors = 0.2 * np.random.default_rng(3).normal(size=(2, *panel.output.shape))
         noisy = {
@@ -142,7 +156,7 @@ def test_a_panel_estimator_is_invariant_and_knows_when_it_fails(name, panel):
     if name not in WITHOUT_DUMMIES:
         dummies = {f"year{t}": np.broadcast_to(np.eye(4)[t], panel.output.shape) for t in (1, 2, 3)}
         panel = eqx.tree_at(lambda data: data.controls, panel, dummies)
-    fit_to, own = fitter(PANEL_METHODS[name], panel), panel.columns()
+    fit_to, own = fitter(method, panel), panel.columns()
     clean = fit_to(panel)
 
     for filler in (np.nan, 1e6):
@@ -153,7 +167,11 @@ def test_a_panel_estimator_is_invariant_and_knows_when_it_fails(name, panel):
     order = np.random.default_rng(1).permutation(len(panel.output))
     assert_same(fit_to(jax.tree.map(lambda x: x[order], panel)), clean)
     swapped = fit_to(changed(panel, l=own["h"], h=own["l"]))
-    assert_same(swapped, clean, names={"beta_l": "beta_h", "beta_h": "beta_l"})
+    pairs = [
+        ("beta_l", "beta_h"),
+        *((f"translog_l_{x}", f"translog_h_{y}") for x, y in ("lh", "kk")),
+    ]
+    assert_same(swapped, clean, names=dict(pairs + [pair[::-1] for pair in pairs]))
 
     def shifted(shifts, names=("output", "l", "k", "m")):
         logs = {each: own[each] + shift for each, shift in zip(names, shifts, strict=False)}
@@ -163,7 +181,11 @@ def test_a_panel_estimator_is_invariant_and_knows_when_it_fails(name, panel):
     assert_same(shifted([7.0, -3.0, 11.0, 5.0, 9.0]), clean, but=["intercept"])
     if name not in WITHOUT_YEAR_EFFECTS:
         effects = np.random.default_rng(2).normal(size=(5, 4))
-        result = shifted(effects, ["output"]) if name in ONLY_IN_OUTPUT else shifted(effects)
+        result = (
+            shifted(effects, ["output"])
+            if name in (*ONLY_IN_OUTPUT, *OTHER_FORMS)
+            else shifted(effects)
+        )
         assert_same(result, clean, but=["intercept", "beta_year1", "beta_year2", "beta_year3"])
 
     if name != "kleibergen_test":  # there the state is only a control
@@ -217,10 +239,16 @@ def test_every_design_and_estimator_lowers_for_cuda(panel):
     studies = [
         (
             designs.LaborTiming(),
-            {n: e for n, e in PANEL_METHODS.items() if n not in (*priced, "imperfect_proxy_forest")}
+            {
+                n: e
+                for n, e in PANEL_METHODS.items()
+                if n not in (*priced, "gnr", "imperfect_proxy_forest")
+            }
+            | OTHER_FORMS
             | {"imperfect_proxy": estimators.ImperfectProxy()},
             scorers.Accuracy(),
         ),
+        (designs.GrossOutput(), {"gnr": PANEL_METHODS["gnr"]}, None),
         (designs.RandomCoefficients(), priced, scorers.LocalResponse()),
         (
             designs.LatentInputs(control_effect=0.1),
@@ -244,6 +272,7 @@ def test_every_design_and_estimator_lowers_for_cuda(panel):
                 designs.Nonseparable,
                 designs.LumpyInvestment,
                 designs.Textbook,
+                designs.FirmEffects,
                 designs.PricedInputs,
                 designs.SequentialInputs,
             )

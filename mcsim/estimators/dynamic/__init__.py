@@ -1,0 +1,1 @@
+"""Estimators that remove a firm effect by differences."""
