@@ -17,7 +17,9 @@ from hypothesis import strategies as st
 
 import mcsim
 from mcsim.panels import archives, values
-from mcsim.panels.shaping import Roles, as_panel, pick_columns
+from mcsim.panels.categories import categories
+from mcsim.panels.roles import Roles, pick_columns
+from mcsim.panels.shaping import Reading, as_panel
 
 ROLES = Roles("valeur", id="société", time="year", free=["l"])
 FRAME = pd.DataFrame(
@@ -31,7 +33,9 @@ FRAME = pd.DataFrame(
 
 
 def shaped(frame):
-    return as_panel(pick_columns(frame, ROLES.columns()), ROLES, False, False, None)
+    return as_panel(
+        pick_columns(frame, ROLES.columns()), ROLES, Reading(), np.zeros(len(frame), bool)
+    )
 
 
 def text_file(edit=str, encoding="utf-8", **options):
@@ -203,17 +207,7 @@ def test_na_among_numeric_ids_is_missing_and_a_note_below_the_table_is_counted(t
 
 def test_ids_that_look_the_same_are_one_firm():
     ids = ["Café 1", "Cafe\u0301 1", "Café\u00a01", "Café  1", " Café\t1", "Café1", "café 1"]
-    assert values.identifiers(pd.Series(ids)).tolist() == [0, 0, 0, 0, 0, 1, 2]
-
-
-def test_fiscal_years_are_years_and_month_codes_get_a_warning():
-    ends = ["2001-12-31", "2002-12-31", "2001-06-30", "2002-06-30"]
-    rows = pd.DataFrame({"société": [1, 1, 2, 2], "year": ends, "valeur": [1, 2, 2, 1], "l": 1.0})
-    assert shaped(rows).data.mask.tolist() == [[True, True]] * 2
-    assert (
-        "between 201912 and 202001"
-        in shaped(rows.assign(year=[201911, 201912, 201912, 202001])).notes[0]
-    )
+    assert categories(pd.Series(ids)).codes.tolist() == [0, 0, 0, 0, 0, 1, 2]
 
 
 @given(st.permutations(range(4)))

@@ -129,7 +129,7 @@ def _r(
     def dates(unit: Any) -> Any:
         return lambda values, _: pd.to_datetime(values, unit=unit)
 
-    classes = {
+    classes: dict[Any, Any] = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
         **dict.fromkeys(("haven_labelled", "labelled", "AsIs"), vector),
         "Date": dates("D"),
@@ -137,7 +137,7 @@ def _r(
     }
     with warnings.catch_warnings(action="ignore"):  # of classes that it reads as their parents
         held = rdata.read_rds(file, constructor_dict=classes, default_encoding=encoding or "utf-8")
-    objects = held if isinstance(held, dict) else {sheet or "": held}
+    objects: dict[Any, Any] = held if isinstance(held, dict) else {sheet or "": held}
     frames = {str(name): x for name, x in objects.items() if isinstance(x, pd.DataFrame)}
     if sheet is not None and sheet not in frames:
         raise DataError(unknown("data frame", sheet, frames))

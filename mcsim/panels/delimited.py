@@ -107,12 +107,13 @@ def _layout(
         names, line = numbered[position]
         even = sum(len(row) == len(names) for row, _ in numbered) * (len(names) > 1)
         # Names and values may have spaces in them, so spaces separate only if nothing else does.
-        rank = found, even > 1, candidate != " ", even, len(names)
+        whole = not any(name.count('"') % 2 for name in names)  # no quoted value is cut in two
+        rank = found, even > 1, whole, candidate != " ", even, len(names)
         if candidate == " " and {len(row) for row, _ in numbered[position + 1 :]} == {
             len(names) + 1
         }:
             names = ["", *names]  # R's write.table gives the row names no heading
-            rank = found, True, False, len(numbered), len(names)
+            rank = found, True, whole, False, len(numbered), len(names)
         options.append((rank, (candidate, line, names)))
     return max(options, key=lambda option: option[0])[1]
 

@@ -1,4 +1,4 @@
-"""Turn a frame's columns into numbers, ids and periods, or say which rows prevent it."""
+"""Turn a frame's columns into numbers, or say which rows prevent it."""
 
 import re
 from collections.abc import Iterable
@@ -18,7 +18,6 @@ _MISSING = [
     *(f".{chr(code)}" for code in range(97, 123)),
 ]
 _SPACES = "[ \u00a0\u202f']"
-_BLANKS = "[\\s\u00a0\u2007\u202f]+"
 _MOST_SHOWN = 3
 
 
@@ -124,19 +123,3 @@ def _decimal_mark(texts: dict[str, pd.Series], delimiter: str | None) -> str:
             "Say which is the decimal mark, with --decimal . or --decimal ,"
         )
     return "," if only[","] > only["."] else "."
-
-
-def identifiers(column: pd.Series) -> np.ndarray:
-    """A code for each distinct id, and -1 where it is missing.
-
-    NA is a missing id among numbers, but may be a name among names.
-    """
-    if is_numeric(column):
-        return pd.factorize(column)[0]
-    text, plain = as_text(column), column.astype("string").str.strip()
-    if not text.dropna().str.fullmatch(r"[\d.]+").all():
-        text = plain.mask(plain.isin(["", "."]))
-    codes, names = pd.factorize(text)
-    # Ids that look the same are the same, however their accents and spaces are encoded.
-    merged = pd.factorize(names.str.normalize("NFC").str.replace(_BLANKS, " ", regex=True))[0]
-    return np.append(merged, -1)[codes]
