@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from mcsim.panels.calibration import calibrate
     from mcsim.panels.fitting import fit
     from mcsim.panels.reading import read_table
+    from mcsim.panels.side_by_side import Fits
     from mcsim.store.folder import load
     from mcsim.study.api import run
     from mcsim.study.options import Precision
@@ -49,6 +50,7 @@ __all__ = [
     "Design",
     "Estimate",
     "Estimator",
+    "Fits",
     "FolderError",
     "McsimError",
     "Panel",
@@ -77,6 +79,7 @@ __all__ = [
 
 # Names load on first use, so that `mcsim --help` and `mcsim list` need neither JAX nor xarray.
 _HOMES = {
+    "Fits": "panels.side_by_side",
     "Precision": "study.options",
     "Solution": "study.solving",
     "calibrate": "panels.calibration",

@@ -26,7 +26,7 @@ def outside_data():
     def find(name):
         path = ROOT.parent / "shared" / "data" / name
         if not path.exists():
-            pytest.skip(f"{name} comes from a GPL package and is not in ../shared/data")
+            pytest.skip(f"{name} is not in ../shared/data; see docs/architecture.md")
         return path
 
     return find

@@ -9,6 +9,7 @@ _ROLES = {
     "state": "inputs fixed before the period",
     "proxy": "proxies for productivity; name one under --free too for gross output",
     "controls": "exogenous shifters of output",
+    "categorical": "controls that get a dummy for each value; text and labelled codes do anyway",
     "instruments": "outside variables, such as input prices",
     "law-controls": "variables whose lag enters the law of motion, such as R&D",
     "wages": "for partially latent inputs: the wage of each input",
@@ -68,7 +69,12 @@ def parse(argv: list[str]) -> argparse.Namespace:
     _add_fit(command("fit", "fitting:fit", "fit an estimator to a file", example))
 
     if argv and argv[0] in commands.choices:
-        return commands.choices[argv[0]].parse_intermixed_args(argv[1:])
+        arguments = commands.choices[argv[0]].parse_intermixed_args(argv[1:])
+        if argv[0] == "fit" and arguments.file is None:  # it may follow the list of estimators
+            if len(arguments.estimator) < 2:
+                commands.choices["fit"].error("the following arguments are required: FILE")
+            arguments.file = arguments.estimator.pop()
+        return arguments
     if argv and (close := difflib.get_close_matches(argv[0], commands.choices, n=1)):
         parser.error(f"unknown command {argv[0]!r}. Did you mean {close[0]}?")
     return parser.parse_args(argv)
@@ -160,21 +166,36 @@ def _add_replay(parser: argparse.ArgumentParser) -> None:
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", metavar="FILE", help="text, Stata, SPSS, SAS, R, Parquet or xlsx; maybe compressed"
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="text, Stata, SPSS, SAS, R, Parquet or xlsx; maybe compressed",
     )
     parser.add_argument(
-        "--estimator", required=True, help="a name from `mcsim list`, or an import path"
+        "--estimator",
+        required=True,
+        nargs="+",
+        action="extend",
+        metavar="[LABEL=]NAME",
+        help="a name from `mcsim list`, or an import path; several go side by side",
     )
     parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="a setting of the estimator"
+        "--set",
+        action="append",
+        default=[],
+        metavar="[LABEL.]KEY=VALUE",
+        help="a setting of the estimators that have it, or of one",
     )
     for flag, summary in {
         "--id": "the firm",
         "--time": "the period",
         "--investment": "investment",
-        "--exit": "1 in a firm's last period before it leaves",
+        "--exit": "1 in a firm's last period before it leaves, or the year of its exit",
         "--market": "for partially latent inputs: the market",
-        "--weights": "sampling weights, for a cross-section with --wages",
+        "--weights": "sampling weights",
+        "--cluster": "groups of whole firms by which to cluster the errors",
+        "--share": "the log of a flexible input's share of revenue, for gnr and for markups",
+        "--share-of": "that input, unless it is the proxy or the only free one",
     }.items():
         parser.add_argument(flag, metavar="NAME", help=summary)
     parser.add_argument(
@@ -184,8 +205,14 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     for role, summary in _ROLES.items():
         _add_names(parser, f"--{role}", summary)
+    _add_names(parser, "--by", "fit each group of rows apart")
     parser.add_argument(
-        "--log", action="store_true", help="output, inputs, proxies and investment are in levels"
+        "--where", action="append", default=[], metavar="CONDITION", help="such as 'year >= 2010'"
+    )
+    parser.add_argument(
+        "--log",
+        action="store_true",
+        help="output, inputs, proxies, investment and the share are levels",
     )
     parser.add_argument(
         "--period-dummies", action="store_true", help="add a control for each period"
@@ -194,7 +221,10 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--time-step", type=float, metavar="N", help="the length of a period (default: detected)"
     )
     parser.add_argument("--seed", type=int, default=0, help="for bootstraps and sample splits")
-    parser.add_argument("--format", choices=("text", "json"), default="text")
+    parser.add_argument(
+        "--format", choices=("text", "json", "markdown", "latex", "csv"), default="text"
+    )
+    parser.add_argument("--covariance", metavar="FILE", help="write that of the estimates as CSV")
     parser.add_argument(
         "--productivity", metavar="FILE", help="write it as CSV, a line an input row"
     )
@@ -208,6 +238,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--calibrate", metavar="FILE", help="write an experiment like this panel, as YAML"
     )
     reading = parser.add_argument_group("reading the file")
+    reading.add_argument(
+        "--date-order", choices=("dmy", "mdy", "ymd"), help="if dates leave it open"
+    )
     reading.add_argument("--encoding", help="such as cp1250 (default: detected)")
     reading.add_argument("--delimiter", help="such as ';', tab or space (default: detected)")
     reading.add_argument(

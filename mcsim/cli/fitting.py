@@ -7,36 +7,91 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import yaml
+from hydra.utils import get_object
 
 import mcsim
+from mcsim import catalog
 from mcsim.cli.building import build
+from mcsim.cli.calibrating import write_experiment
 from mcsim.cli.composition import parse_overrides
 from mcsim.model import DataError, SettingError, Status
-from mcsim.model.description import describe
-from mcsim.panels.results import FitResult
-from mcsim.panels.shaping import Roles, pick_columns
+from mcsim.model.errors import unknown
+from mcsim.panels.roles import Roles, pick_columns
+from mcsim.panels.side_by_side import Fits
 from mcsim.panels.values import with_numbers
 from mcsim.report.escaping import frame_as_csv
 from mcsim.store.files import write_text
 
-_RIVALS = ("ols", "fixed_effects", "op", "lp", "acf", "wooldridge")
+_OPTIONS = ("log", "period_dummies", "time_step", "date_order", "seed", "share_of", "where")
+_OUTPUTS = ("productivity", "fitted", "covariance", "plot", "calibrate")
 _log = logging.getLogger("mcsim")
 
 
 def fit(arguments: argparse.Namespace) -> int:
-    """Fit a file and print the result. The exit code is 1 if the fit failed."""
-    settings = {
-        override.key_or_group: values[0]
-        for override, values in parse_overrides(arguments.set, False)
-    }
-    estimator = build("estimators", {"_target_": arguments.estimator, **settings})
-    targets = arguments.productivity, arguments.fitted, arguments.plot, arguments.calibrate
-    _check_targets(arguments.file, *targets)
-    if arguments.plot and not getattr(estimator, "counterfactuals", False):
-        raise SettingError("--plot needs --estimator sieve_mle --set counterfactuals=true.")
-    if arguments.calibrate and not arguments.calibrate.endswith(".yaml"):
-        raise SettingError("--calibrate needs a file name that ends in .yaml.")
+    """Fit a file and print the result. The exit code is 1 if a fit failed."""
+    methods = _estimators(arguments.estimator, arguments.set)
+    _check_outputs(arguments, list(methods.values()))
+    frame, roles = _read(arguments)
+    result = mcsim.fit(
+        frame,
+        methods if len(methods) > 1 else next(iter(methods.values())),
+        **roles,
+        **{name: getattr(arguments, name) for name in _OPTIONS},
+    )
+    fits = result if isinstance(result, Fits) else Fits(dict.fromkeys(methods, result))
+    if arguments.format in ("text", "json"):
+        print(result.to_json() if arguments.format == "json" else result)
+    else:
+        print(getattr(fits.table(), f"to_{arguments.format}")(), end="")
+        for note in fits.table().notes if arguments.format == "csv" else ():
+            _log.warning("mcsim: %s", note)
+    failed = {label: each for label, each in fits.items() if each.status != Status.OK}
+    for label, each in failed.items():
+        which = f" of {label}" * (len(fits) > 1)
+        _log.error(
+            "mcsim: error: the fit%s failed (%s). %s", which, each.status.label, each.warnings[-1]
+        )
+    if len(failed) < len(fits):
+        _write_files(arguments, result, fits, frame)
+    return int(bool(failed))
+
+
+def _estimators(names: list[str], overrides: list[str]) -> dict[str, Any]:
+    listed = [name.rpartition("=") for each in names for name in each.split(",")]
+    configs = {label or name: {"_target_": name} for label, _, name in listed}
+    if len(configs) < len(listed):
+        raise SettingError("Label an estimator that is named twice, as in --estimator a=acf b=acf.")
+    for override, values in parse_overrides(overrides, False):
+        key = override.key_or_group
+        label, _, setting = key.partition(".")
+        if setting and label in configs:
+            configs[label][setting] = values[0]
+            continue
+        known = {
+            label: _settings(each["_target_"])
+            for label, each in configs.items()
+            if len(configs) > 1
+        }
+        takers = [each for label, each in configs.items() if key in known.get(label, [key])]
+        if not takers:
+            raise SettingError(unknown("setting", key, sorted(set().union(*known.values()))))
+        for config in takers:
+            config[key] = values[0]
+    return {label: build("estimators", config) for label, config in configs.items()}
+
+
+def _settings(name: str) -> list[str]:
+    try:
+        return [
+            each.name
+            for each in dataclasses.fields(get_object(catalog.target_of("estimators", name)))
+        ]
+    except (ImportError, TypeError) as error:
+        raise SettingError(f"Cannot find the estimator {name!r}.") from error
+
+
+def _read(arguments: argparse.Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The table, and the arguments of `mcsim.fit` that name its columns."""
     given = {role.name: getattr(arguments, role.name) for role in dataclasses.fields(Roles)}
     listed = {role: names for role, names in given.items() if isinstance(names, list)}
     split: dict[str, Any] = {role: ",".join(names).split(",") for role, names in listed.items()}
@@ -46,114 +101,69 @@ def fit(arguments: argparse.Namespace) -> int:
     columns = Roles(**given | split).columns() if arguments.output else ()
     frame = mcsim.read_table(arguments.file, columns, **reading)
     frame = frame if arguments.output else with_numbers(frame)
-    for role, names in listed.items():  # a comma separates names, unless a column has it in its own
+    held = {str(name).casefold() for name in frame}
+    # A comma separates names, unless a column has it in its own.
+    for role, names in (listed | {"by": arguments.by or []}).items():
         given[role] = [
-            part for name in names for part in ([name] if name in frame else name.split(","))
+            part
+            for name in names
+            for part in ([name] if name.casefold() in held else name.split(","))
         ]
-    options = {
-        name: getattr(arguments, name) for name in ("log", "period_dummies", "time_step", "seed")
-    }
-    result = mcsim.fit(
-        frame, estimator, **{role: names for role, names in given.items() if names}, **options
-    )
-    print(result.to_json() if arguments.format == "json" else result)
-    if result.status != Status.OK:
-        _log.error(
-            "mcsim: error: the fit failed (%s). %s", result.status.label, result.warnings[-1]
-        )
-        return 1
+    return frame, {role: names for role, names in given.items() if names}
+
+
+def _check_outputs(arguments: argparse.Namespace, methods: list[Any]) -> None:
+    paths = [Path(getattr(arguments, name)) for name in _OUTPUTS if getattr(arguments, name)]
+    for path in paths:
+        if path.exists() and Path(arguments.file).exists() and path.samefile(arguments.file):
+            raise SettingError(f"{path} is the input file. Write to another one.")
+        if [other.resolve() for other in paths].count(path.resolve()) > 1:
+            raise SettingError(f"{path} is named for two outputs. Give each its own file.")
+    if (arguments.plot or arguments.calibrate) and (arguments.by or len(methods) > 1):
+        raise SettingError("--plot and --calibrate take one fit. Choose its rows with --where.")
+    if arguments.plot and not getattr(methods[0], "counterfactuals", False):
+        raise SettingError("--plot needs --estimator sieve_mle --set counterfactuals=true.")
+    if arguments.calibrate and not arguments.calibrate.endswith(".yaml"):
+        raise SettingError("--calibrate needs a file name that ends in .yaml.")
+
+
+def _write_files(
+    arguments: argparse.Namespace, result: Any, fits: Fits, frame: pd.DataFrame
+) -> None:
+    named = ", ".join(dict.fromkeys(type(each.estimator).__name__ for each in fits.values()))
     keys = list(dict.fromkeys(filter(None, (arguments.id, arguments.time, arguments.market))))
+
+    def write_by_row(path: str, values: pd.DataFrame, otherwise: str) -> None:
+        if values.columns.empty:
+            raise DataError(f"{named} {otherwise}")
+        apart = values.rename(columns={name: f"{name} (fitted)" for name in keys})
+        write_text(Path(path), frame_as_csv(pd.concat([pick_columns(frame, keys), apart], axis=1)))
+
+    if arguments.covariance:
+        _write_covariances(Path(arguments.covariance), fits, named)
     if arguments.fitted:
-        _write_fitted(result, pick_columns(frame, keys), Path(arguments.fitted))
+        write_by_row(arguments.fitted, result.fitted, "fits nothing by row.")
     if arguments.productivity:
-        _write_productivity(result, pick_columns(frame, keys), Path(arguments.productivity))
+        productivity = result.fitted.filter(regex="(^|_)productivity$")
+        otherwise = "does not estimate productivity. Use op, lp or acf."
+        write_by_row(arguments.productivity, productivity, otherwise)
     if arguments.plot:
         from mcsim.report import plots  # matplotlib is slow to import
 
         plots.save(plots.technical_bias(result), arguments.plot)
     if arguments.calibrate:
-        _write_experiment(result, Path(arguments.calibrate))
-    return 0
+        write_experiment(result, Path(arguments.calibrate))
 
 
-def _check_targets(source: str, *targets: str | None) -> None:
-    paths = [Path(target) for target in targets if target]
-    for path in paths:
-        if path.exists() and Path(source).exists() and path.samefile(source):
-            raise SettingError(f"{path} is the input file. Write to another one.")
-        if [other.resolve() for other in paths].count(path.resolve()) > 1:
-            raise SettingError(f"{path} is named for two outputs. Give each its own file.")
-
-
-def _write_fitted(result: FitResult, keys: pd.DataFrame, path: Path) -> None:
-    if result.fitted.columns.empty:
-        raise DataError(f"{type(result.estimator).__name__} fits nothing by row.")
-    apart = result.fitted.rename(columns={name: f"{name} (fitted)" for name in keys})
-    write_text(path, frame_as_csv(pd.concat([keys, apart], axis=1)))
-
-
-def _write_productivity(result: FitResult, keys: pd.DataFrame, path: Path) -> None:
-    if result.productivity is None:
-        raise DataError(
-            f"{type(result.estimator).__name__} does not estimate productivity. Use op, lp or acf."
-        )
-    write_text(path, frame_as_csv(pd.concat([keys, result.productivity], axis=1)))
-
-
-def _write_experiment(result: FitResult, path: Path) -> None:
-    design, fitted = mcsim.calibrate(result), result.estimator
-    rivals = {name: build("estimators", name) for name in _RIVALS}
-    estimators = {
-        name: describe(fitted) if type(rival) is type(fitted) else name
-        for name, rival in rivals.items()
+def _write_covariances(path: Path, fits: Fits, named: str) -> None:
+    matrices = {
+        " ".join(label) if isinstance(label, tuple) else label: each.covariance
+        for label, each in fits.items()
+        if not each.covariance.empty
     }
-    if all(type(rival) is not type(fitted) for rival in rivals.values()):
-        estimators["fitted"] = describe(fitted)
-    if not design.investment:
-        del estimators["op"]
-    experiment = {
-        "description": f"Estimators on a panel calibrated to a fit by {type(fitted).__name__}",
-        "caveat": (
-            "The fit is taken as the truth, so this cannot "
-            "show whether its model holds in the data."
-        ),
-        "design": describe(design),
-        "estimators": estimators,
-        "skip_unsuitable": True,
-        "replications": 500,
-        "table": {
-            "select": {"parameter": [f"beta_{name}" for name in (*design.free, *design.state)]}
-        },
-    }
+    if not matrices:
+        raise DataError(f"{named} gives no covariance matrix.")
+    stacked = pd.concat(matrices, names=["(fit)", "(parameter)"])
     write_text(
-        path,
-        yaml.dump(
-            _literal(experiment),
-            Dumper=_Dumper,
-            sort_keys=False,
-            default_flow_style=None,
-            allow_unicode=True,
-        ),
+        path, frame_as_csv((stacked if len(fits) > 1 else stacked.droplevel(0)).reset_index())
     )
-    _log.info("To simulate panels like this one: mcsim run experiment=%s", path)
-
-
-class _Dumper(yaml.SafeDumper):
-    """Quotes all text, since Hydra reads some bare words, such as 1e3, as numbers."""
-
-
-_Dumper.add_representer(
-    str,
-    lambda dumper, text: dumper.represent_scalar(
-        "tag:yaml.org,2002:str", text, None if text.isidentifier() else '"'
-    ),
-)
-
-
-def _literal(value: Any) -> Any:
-    """A column called ${x} must not become an interpolation."""
-    if isinstance(value, dict):
-        return {key: _literal(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_literal(item) for item in value]
-    return value.replace("${", r"\${") if isinstance(value, str) else value

@@ -27,6 +27,12 @@ def fitted_rows(single: SingleFit, index: pd.Index, shaped: Shaped | None = None
     return pd.DataFrame(columns, index)
 
 
+def on_all_rows(fitted: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+    """From some rows, which are indexed by their positions."""
+    whole = fitted.reindex(range(len(index))).set_axis(index)
+    return whole.assign(usable=whole["usable"].eq(True).to_numpy()) if "usable" in whole else whole
+
+
 def left_out(single: SingleFit, rows: pd.DataFrame) -> list[str]:
     """A warning of fitted arrays that have no place among the rows."""
     names = [name for name in single.fitted if name not in rows and single.status == Status.OK]

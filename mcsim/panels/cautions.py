@@ -9,10 +9,9 @@ import numpy as np
 from mcsim.engine.single import SingleFit
 from mcsim.estimators import Duality, MatchedTsls, Wooldridge
 from mcsim.estimators._criterion_interval import CriterionEstimator
-from mcsim.model import AnyEstimator, Status
+from mcsim.model import AnyEstimator, CrossSection, Panel, Status
 from mcsim.model.flags import FLAGS
 from mcsim.model.layout import GRID_PREFIX
-from mcsim.panels.shaping import Shaped
 
 _ADVICE = {
     Status.NOT_CONVERGED: "The search did not converge. Try a lower degree, or more starts.",
@@ -26,24 +25,37 @@ _ADVICE = {
     ),
     Status.NOT_FINITE: "An estimate is not a finite number.",
 }
-_IMPLAUSIBLE_LOG = 60
+_FEW_CLUSTERS = 30
 _FEW_MARKETS = 12
 _COMMON_SUPPORT = 0.25  # the share of an input's variance that its control function must leave
 
 
 def cautions(
-    method: AnyEstimator, single: SingleFit, shaped: Shaped, columns: dict[str, str]
+    method: AnyEstimator, single: SingleFit, data: Panel | CrossSection, columns: dict[str, str]
 ) -> Iterator[str]:
     """Each as a sentence. `columns` has the column of each parameter that has one."""
     found = single.named("diagnostics")
-    if np.nanmax(np.abs(shaped.data.output)) > _IMPLAUSIBLE_LOG:
-        yield "Output looks like a level, not a log. If it is one, use --log."
+    if neither := found.get("in_neither_group"):
+        group = getattr(method, "group", None) or next(iter(data.controls))
+        yield f"The group, {group}, is neither 0 nor 1 in {neither:,.0f} rows, which are left out."
+    if (
+        isinstance(data, Panel)
+        and isinstance(method, CriterionEstimator)
+        and (gross := data.free.keys() & data.proxy.keys())
+    ):
+        yield (
+            f"With {', '.join(sorted(gross))} as both an input and the proxy, gross output is not "
+            "identified unless its price varies and persists. With its share of revenue, use "
+            "--estimator gnr --share."
+        )
     if single.status != Status.OK:
         few = found.get("clusters", math.inf) < min(found.get("observations", 0), _FEW_MARKETS)
-        if few and single.status == Status.TOO_FEW_OBSERVATIONS:
+        if few and isinstance(data, CrossSection) and single.status == Status.TOO_FEW_OBSERVATIONS:
             yield f"{found['clusters']:.0f} markets are too few to cluster by. Set cluster=firm."
         elif single.status == Status.NOT_FINITE and found.get("unattained_rows"):
             yield "At median inputs, no output has some percentile of productivity. Try degree=2."
+        elif neither and single.status == Status.TOO_FEW_OBSERVATIONS:
+            yield "A group is too small. Name a control of 0 and 1, with --set group=NAME."
         else:
             yield _ADVICE.get(single.status, single.status.label)
         return
@@ -53,19 +65,20 @@ def cautions(
             "The criterion is flat or has another low minimum, so a standard error is too small. "
             "Read the intervals."
         )
-    if not found.get("admissible", 1):
-        yield "An elasticity of the best minimum is outside the range from 0 to 1."
-    if "clusters" in found and shaped.data.output.shape[1] > 1:
-        yield from _of_markets(found, np.isfinite(shaped.data.output).sum(axis=1))
-    if isinstance(method, MatchedTsls) and not method.overidentification:
-        reported = sum(np.isfinite(x) for x in shaped.data.inputs.values())
-        if several := np.count_nonzero(reported > 1):
+    yield from _implausible(single, data, columns)
+    if isinstance(data, Panel):
+        yield from _of_clusters(single, data)
+    elif "clusters" in found and data.output.shape[1] > 1:
+        yield from _of_markets(found, np.isfinite(data.output).sum(axis=1))
+    if isinstance(method, MatchedTsls) and isinstance(data, CrossSection):
+        several = np.count_nonzero(sum(np.isfinite(x) for x in data.inputs.values()) > 1)
+        if several and not method.overidentification:
             yield (
                 f"{several:,} firms report several inputs, of which only the first is used. "
                 "Set overidentification=true to test the model on the others."
             )
-    if neither := found.get("in_neither_group"):
-        yield f"The group is neither 0 nor 1 in {neither:,.0f} rows, which are left out."
+        elif method.overidentification and not several:
+            yield "No firm reports several inputs, so there is no test of overidentification."
     yield from _cut_off(method, single, columns)
     if isinstance(method, Duality) and not found["implausible_shares"]:
         yield "These are revenue shares: output and each wage times its input need one currency."
@@ -84,13 +97,16 @@ def cautions(
         yield f"Some standard errors are missing: {cause}."
     if failed := found.get("failed_resamples"):
         yield f"{failed:.0f} resamples failed and are left out of the standard errors."
-    if irregular := shaped.kept.sum() - found.get("admissible_rows", shaped.kept.sum()):
+    if (
+        isinstance(data, Panel)
+        and (irregular := int(data.mask.sum()) - found.get("admissible_rows", math.inf)) > 0
+    ):
         yield (
             f"In {irregular:,.0f} rows a fitted elasticity is not positive. "
             "The averages of sigma and technical_bias leave such rows out."
         )
-    if "mrts_p10" in single.named("estimate") and len(shaped.data.state) != 1:
-        first, last = shaped.data.free | shaped.data.state
+    if isinstance(data, Panel) and "mrts_p10" in single.named("estimate") and len(data.state) != 1:
+        first, last = data.free | data.state
         yield f"capital_intensity and mrts take {last} for capital and {first} for labour."
     if unattained := found.get("unattained_rows"):
         yield (
@@ -109,6 +125,49 @@ def cautions(
         )
     if "rejected" in single.variables:
         yield from _set_warnings(single, columns)
+
+
+def _implausible(
+    single: SingleFit, data: Panel | CrossSection, columns: Mapping[str, str]
+) -> Iterator[str]:
+    inputs = [*data.free, *data.state] if isinstance(data, Panel) else list(data.inputs)
+    estimate, found = single.named("estimate"), single.named("diagnostics")
+    outside = [
+        f"{columns[name]} ({value:.3g})"
+        for name, value in estimate.items()
+        if columns.get(name) in inputs and not 0 <= value <= 1
+    ]
+    if outside or not found.get("admissible", 1):
+        which = f": {', '.join(outside)}" if outside else ""
+        yield f"An elasticity is outside the range from 0 to 1{which}."
+    by_row = [single.fitted[f"f_{name}"] for name in inputs if f"f_{name}" in single.fitted]
+    if by_row and not outside and "admissible_rows" not in found and single.fitted_mask is not None:
+        negative = ((np.array(by_row) < 0).any(axis=0) & single.fitted_mask).sum()
+        yield from [
+            f"In {negative:,} rows a fitted elasticity is negative. Values by row are far noisier "
+            "than their averages, so their spread overstates how firms differ."
+        ] * bool(negative)
+    if short := [n for n, x in estimate.items() if estimate.get(f"square_{n}", math.inf) < x**2]:
+        yield (
+            f"The second moments imply a negative variance of {', '.join(short)}. They are too "
+            "noisy here to tell how firms differ."
+        )
+
+
+def _of_clusters(single: SingleFit, panel: Panel) -> Iterator[str]:
+    found = single.named("diagnostics")
+    if found.get("instruments", 0) > len(panel.output):
+        yield (
+            f"There are {found['instruments']:.0f} instruments for {len(panel.output)} firms, so "
+            "the estimates lean to OLS and the J test has no power. Set last_lag."
+        )
+    if panel.clusters is None:
+        return
+    sizes = np.bincount(panel.clusters, np.sum(panel.mask, axis=1))
+    if (effective := sizes.sum() ** 2 / (sizes**2).sum()) < _FEW_CLUSTERS:
+        yield f"The clusters count for {effective:.1f} of equal size, so errors may be too small."
+    if "j" in single.named("p_value"):
+        yield "The J test takes the firms as independent, so it is left out."
 
 
 def _set_warnings(single: SingleFit, columns: dict[str, str]) -> Iterator[str]:

@@ -1,38 +1,39 @@
 """`mcsim.fit`: an estimator on a frame, through the code that the simulations use."""
 
-import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mcsim import catalog
 from mcsim._runtime import standard_numbers
-from mcsim.engine.single import SingleFit, fit_replication
-from mcsim.estimators import OlleyPakes, Terc
-from mcsim.model import (
-    AnyEstimator,
-    DataError,
-    Panel,
-    PythonEstimator,
-    Sample,
-    SettingError,
-    Status,
-)
+from mcsim.model import AnyEstimator, DataError, PythonEstimator, SettingError
 from mcsim.model.coercion import coerce
 from mcsim.model.description import rebuild
-from mcsim.panels.by_row import fitted_rows, left_out
-from mcsim.panels.cautions import cautions, flagged
+from mcsim.panels.by_row import on_all_rows
+from mcsim.panels.categories import labelled
+from mcsim.panels.exits import exits
+from mcsim.panels.filters import rows_where
+from mcsim.panels.one_fit import Request, fit_rows
+from mcsim.panels.periods import locate
 from mcsim.panels.results import FitResult
-from mcsim.panels.shaping import Roles, Shaped, as_cross_section, as_panel, pick_columns
+from mcsim.panels.roles import Roles, pick_columns
+from mcsim.panels.shaping import Reading
+from mcsim.panels.side_by_side import Fits
+from mcsim.panels.times import DateOrder
 from mcsim.study.options import Seed
 
 Names = str | Sequence[str]
+Named = AnyEstimator | str
+
+_MOST_GROUPS = 500
 
 
 @standard_numbers()
 def fit(
     frame: pd.DataFrame,
-    estimator: AnyEstimator | str,
+    estimator: Named | Sequence[Named] | Mapping[str, Named],
     *,
     output: str | None = None,
     id: str | None = None,
@@ -49,35 +50,102 @@ def fit(
     shifters: Names = (),
     market: str | None = None,
     weights: str | None = None,
+    cluster: str | None = None,
+    share: str | None = None,
+    share_of: str | None = None,
+    categorical: Names = (),
+    by: Names = (),
+    where: Names = (),
     log: bool = False,
     period_dummies: bool = False,
     time_step: float | None = None,
+    date_order: DateOrder | None = None,
     seed: int = 0,
-) -> FitResult:
-    """Fit an estimator to real data. The arguments from `output` to `weights` name columns.
+) -> Any:
+    """Fit an estimator to real data. The arguments from `output` to `by` name columns.
 
-    Without any of them, a `PythonEstimator` gets the frame as it is.
+    Without any of them, a `PythonEstimator` gets the frame as it is. The result has the estimates,
+    their errors and covariance, and values by row. With `by` or several estimators it is a `Fits`.
 
     Args:
         frame: A row for each firm and period, in any order.
-        estimator: An instance, or a name from `mcsim list`.
+        estimator: An instance, or a name from `mcsim list`. Or several, in a list or by label.
         output, free, state, proxy, controls, instruments, law_controls: See `mcsim.Panel`.
         id, time: The firm, and the period.
         investment: Log investment, with -inf for zero. Olley-Pakes takes it from `proxy` if it
             is not given.
-        exit: 1 in a firm's last period before it leaves.
+        exit: 1 in a firm's last period before it leaves, or the year of its exit.
         wages, shifters, market: For a cross-section with partially latent inputs, which go under
             `free` and are missing where latent. See `mcsim.CrossSection`.
-        weights: Sampling weights, for such a cross-section.
-        log: Output, inputs, proxies, wages and investment are in levels.
+        weights: Sampling weights.
+        cluster: Groups of whole firms by which to cluster the errors.
+        share: The log of a flexible input's cost over revenue. It gives markups by row.
+        share_of: That input, unless it is the proxy or the only free one.
+        categorical: Controls that get a dummy for each value. Text and labelled codes do anyway.
+        by: Fit each group of rows apart.
+        where: Conditions on the rows, such as "year >= 2010 and sector != 'wood'".
+        log: Output, inputs, proxies, wages, investment and the share are in levels.
         period_dummies: Add a control for each period but the first.
         time_step: The length of a period; by default the smallest step in `time`.
+        date_order: `dmy`, `mdy` or `ymd`, for dates that leave it open.
         seed: For bootstraps and the like.
     """
     if not isinstance(frame, pd.DataFrame):
         raise DataError(
             f"fit takes a pandas DataFrame, not a {type(frame).__name__}. See mcsim.read_table."
         )
+    several, by, where = isinstance(estimator, list | tuple | Mapping), _listed(by), _listed(where)
+    methods = _methods(estimator if several else [estimator])
+    lists = free, state, proxy, controls, instruments, law_controls, wages, shifters
+    later = weights, cluster, share, categorical
+    reading = Reading(
+        log, period_dummies, time_step, coerce("date_order", date_order, DateOrder | None)
+    )
+    if output is None:
+        others = *lists, *later, id, time, investment, exit, market, share_of, reading != Reading()
+        if any(others) or not all(isinstance(each, PythonEstimator) for each in methods.values()):
+            raise SettingError("Name the column of output, as in output='y' or --output y.")
+        roles, table, notes = None, frame, []
+    else:
+        roles = Roles(output, id, time, investment, exit, market, *lists, *later)
+        table, notes = (
+            pick_columns(frame, roles.columns()),
+            list(_misplaced(roles, reading, share_of)),
+        )
+    chosen = np.ones(len(frame), bool)
+    for condition in where:
+        met, remarks = rows_where(frame, condition)
+        chosen, notes = chosen & met, notes + remarks
+    request = Request(roles, reading, share_of, coerce("seed", seed, Seed), notes)
+    leaves = np.zeros(len(frame), bool)
+    if roles and not roles.wages and any(map(_may_use_exits, methods.values())):
+        # From all rows, since a firm that moves to another group has not left.
+        leaves = exits(table, roles, locate(table, roles, time_step, date_order), log)
+    if not (several or by):
+        return fit_rows(next(iter(methods.values())), table, chosen, leaves, request)
+    groups = _groups(pick_columns(frame, by), chosen, notes) if by else {"": np.ones_like(chosen)}
+    return _fit_each(methods, several, groups, table, chosen, leaves, request)
+
+
+def _listed(names: Names | None) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())
+
+
+def _methods(given: Any) -> dict[str, AnyEstimator]:
+    """By label."""
+    if not isinstance(given, Mapping):
+        labels = [each if isinstance(each, str) else type(each).__name__ for each in given]
+        if len(set(labels)) < len(labels):
+            raise SettingError(
+                f"The estimators {labels} need distinct labels. Give them as a dict."
+            )
+        given = dict(zip(labels, given, strict=True))
+    if not given:
+        raise SettingError("Give at least one estimator.")
+    return {str(label): _method(each) for label, each in given.items()}
+
+
+def _method(estimator: Any) -> AnyEstimator:
     method = (
         rebuild({"_target_": catalog.target_of("estimators", estimator)})
         if isinstance(estimator, str)
@@ -91,112 +159,73 @@ def fit(
         raise DataError(
             f"{type(method).__name__} is an oracle: it needs latent values, which real data lack."
         )
-    lists = free, state, proxy, controls, instruments, law_controls, wages, shifters
-    seed = coerce("seed", seed, Seed)
-    if output is None:
-        others = *lists, id, time, investment, exit, market, weights, log, period_dummies, time_step
-        if any(others) or not isinstance(method, PythonEstimator):
-            raise SettingError("Name the column of output, as in output='y' or --output y.")
-        return _plain_result(
-            method, fit_replication(method, "fit", Sample(frame), seed, 0, 0), frame
-        )
-    roles = Roles(output, id, time, investment, exit, market, *lists, weights)
-    if weights and not roles.wages:
-        raise DataError("Only the estimators of cross-sections, which need --wages, take weights.")
-    if period_dummies and isinstance(method, Terc):
-        raise DataError("Terc fits each period separately, so it needs no period dummies.")
-    if isinstance(method, OlleyPakes) and investment is None and len(roles.proxy) == 1:
-        roles = dataclasses.replace(roles, investment=roles.proxy[0], proxy=())
-    table = pick_columns(frame, roles.columns())
-    shaped = (
-        as_cross_section(table, roles, log)
-        if roles.wages
-        else as_panel(table, roles, log, period_dummies, time_step)
-    )
-    single = fit_replication(method, "fit", Sample(shaped.data), seed, 0, 0)
-    return _result(method, single, shaped, roles, frame.index)
+    return method
 
 
-def _plain_result(method: AnyEstimator, single: SingleFit, frame: pd.DataFrame) -> FitResult:
-    succeeded, diagnostics = single.status == Status.OK, single.named("diagnostics")
-    named = {
-        v: single.named(v) if succeeded else {}
-        for v in ("estimate", "std_error", "p_value", "lower", "upper")
+def _may_use_exits(method: AnyEstimator) -> bool:
+    built_in = type(method).__module__.startswith("mcsim.")
+    return getattr(method, "exit_correction", not built_in)
+
+
+def _misplaced(roles: Roles, reading: Reading, share_of: str | None) -> Iterator[str]:
+    of_panels = {
+        "id": roles.id,
+        "time": roles.time,
+        "exit": roles.exit,
+        **vars(reading),
+        "log": None,
     }
-    rows = fitted_rows(single, frame.index)
-    warnings = [*flagged(method, diagnostics), *left_out(single, rows)]
-    return FitResult(
-        estimator=method,
-        status=single.status,
-        estimate=named["estimate"],
-        std_error=named["std_error"],
-        interval={name: (lower, named["upper"][name]) for name, lower in named["lower"].items()},
-        p_value=named["p_value"],
-        observations=int(diagnostics.pop("observations", len(frame))),
-        diagnostics=diagnostics,
-        rows=len(frame),
-        firms=len(frame),
-        dropped={},
-        warnings=warnings if succeeded else [single.status.label],
-        productivity=rows.get("productivity"),
-        data=frame,
-        fitted=rows,
-    )
+    given = of_panels if roles.wages else {"market": roles.market, "shifters": roles.shifters}
+    for name in filter(given.get, given):
+        yield f"--{name.replace('_', '-')} has no effect with{'out' * (not roles.wages)} --wages."
+    if share_of and not roles.share:
+        yield "--share-of has no effect without --share."
 
 
-def _result(
-    method: AnyEstimator, single: SingleFit, shaped: Shaped, roles: Roles, index: pd.Index
-) -> FitResult:
-    data, succeeded = shaped.data, single.status == Status.OK
-    if isinstance(data, Panel):
-        columns = {f"beta_{name}": name for name in (*data.free, *data.state, *data.controls)}
-    else:
-        columns = {f"alpha_{at}": name for at, name in enumerate(roles.free, 1)}
-        columns |= {f"beta_{name}": name for name in data.controls}
-
-    def by_column(variable: str) -> dict[str, float]:
-        # Another parameter gives way to a column of the same name.
-        clashes = {name: f"{name} (parameter)" for name in columns.values()}
-        named = single.named(variable).items() if succeeded else ()
-        return {(clashes | columns).get(name, name): value for name, value in named}
-
-    diagnostics, complete = single.named("diagnostics"), int(shaped.kept.sum())
-    if "set_share" in single.variables and succeeded:
-        diagnostics["set_share"] = float(single.variables["set_share"][1])
-    used, dropped = int(diagnostics.pop("observations", complete)), dict(shaped.dropped)
-    if used < complete:
-        dropped[_why_unused(method, data)] = complete - used
-    rows, upper = fitted_rows(single, index, shaped), by_column("upper")
-    return FitResult(
-        estimator=method,
-        status=single.status,
-        estimate=by_column("estimate"),
-        std_error=by_column("std_error"),
-        interval={name: (lower, upper[name]) for name, lower in by_column("lower").items()},
-        p_value=single.named("p_value") if succeeded else {},
-        diagnostics=diagnostics,
-        observations=used,
-        rows=len(index),
-        firms=len(data.output),
-        dropped=dropped,
-        warnings=[
-            *shaped.notes,
-            *cautions(method, single, shaped, columns),
-            *left_out(single, rows),
-        ],
-        productivity=rows.get("productivity"),
-        data=data,
-        _fitted_productivity=single.fitted["productivity"] if "productivity" in rows else None,
-        fitted=rows,
-        _df=next(iter(single.named("df").values()), None),
-    )
+def _groups(keys: pd.DataFrame, chosen: np.ndarray, notes: list[str]) -> dict[str, np.ndarray]:
+    """The rows of each group that has a chosen one, by its name."""
+    found = [labelled(keys, name) for name in keys]
+    codes = np.array([each.codes for each in found]).T
+    known = (codes >= 0).all(axis=1)
+    if lost := int((chosen & ~known).sum()):
+        notes.append(f"{lost:,} rows are in no group, since {' or '.join(keys)} is missing.")
+    if not len(distinct := np.unique(codes[chosen & known], axis=0)):
+        raise DataError(" ".join(["No row meets the filter and has a group.", *notes]))
+    if len(distinct) > _MOST_GROUPS:
+        raise DataError(f"--by makes {len(distinct):,} groups, and the limit is {_MOST_GROUPS}.")
+    return {
+        ", ".join(each.names[code] for each, code in zip(found, row, strict=True)): (
+            codes == row
+        ).all(axis=1)
+        for row in distinct
+    }
 
 
-def _why_unused(method: AnyEstimator, data: object) -> str:
-    if not isinstance(data, Panel):
-        return "too few firms of each type in the market, or no wage"
-    if isinstance(method, OlleyPakes):
-        return "no investment"
-    return (
-        "the firm lacks the other periods that the method needs (the row may still serve as a lag)"
-    )
+def _fit_each(
+    methods: Mapping[str, AnyEstimator],
+    several: bool,
+    groups: Mapping[str, np.ndarray],
+    table: pd.DataFrame,
+    chosen: np.ndarray,
+    leaves: np.ndarray,
+    request: Request,
+) -> Fits:
+    """A fit that is refused must not cost the others, so it becomes a result that has failed."""
+    results: dict[Any, FitResult] = {}
+    parts, refusals = [], []
+    for label, method in methods.items():
+        by_row = []
+        for group, rows in groups.items():
+            try:
+                result = fit_rows(method, table[rows], chosen[rows], leaves[rows], request)
+            except DataError as error:
+                result = FitResult._refused(method, int(rows.sum()), str(error))
+                refusals.append(error)
+            else:
+                by_row.append(result.fitted.set_axis(np.flatnonzero(rows)))
+            results[(label, group) if several and group else group or label] = result
+        joined = on_all_rows(pd.concat(by_row or [pd.DataFrame()]), table.index)
+        parts.append(joined.add_prefix(f"{label}_" * several).reset_index(drop=True))
+    if len(refusals) == len(results):
+        raise refusals[0]
+    return Fits(results, pd.concat(parts, axis=1).set_axis(table.index))

@@ -1,0 +1,176 @@
+"""`--where`: a condition on the rows, which is parsed here and never run as code.
+
+condition  = part, joined by `and`, `or` and `not` (or & | !), with brackets
+part       = column == value | column in (value, ...) | column is missing
+"""
+
+import operator
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from mcsim.model import DataError, SettingError
+from mcsim.model.errors import unknown
+from mcsim.panels import values
+from mcsim.panels.categories import labelled
+from mcsim.panels.delimited import tidy_name
+from mcsim.panels.roles import pick_columns
+
+_TOKEN = re.compile(
+    r"""\s*(?:(?P<text>"[^"]*"|'[^']*')|(?P<column>`[^`]*`)"""
+    r"""|(?P<sign>[<>=!~]=|&&|\|\||[<>=!~&|()\[\],])|(?P<word>[^\s"'`<>=!~&|()\[\],]+))"""
+)
+_SAME = {
+    "=": "==",
+    "~=": "!=",
+    "&": "and",
+    "&&": "and",
+    "|": "or",
+    "||": "or",
+    "!": "not",
+    "~": "not",
+    "[": "(",
+    "]": ")",
+}
+_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+_SORTS_AS_TEXT = r"\d{4}(-\d\d-\d\d|-\d\d|[qQ]\d|/\d\d)"
+_DEEPEST = 50
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+
+
+def _tokens(condition: str) -> Iterator[_Token]:
+    at, condition = 0, condition.strip()
+    while at < len(condition):
+        if not (match := _TOKEN.match(condition, at)):
+            raise SettingError(f"The filter {condition!r} has a quote that is not closed.")
+        at, kind = match.end(), str(match.lastgroup)
+        quoted = kind in ("text", "column")
+        yield _Token(kind, match[kind][1:-1] if quoted else _SAME.get(match[kind], match[kind]))
+
+
+def rows_where(frame: pd.DataFrame, condition: str) -> tuple[np.ndarray, list[str]]:
+    """The rows that meet it, and notes. A comparison with a missing value is never met."""
+    parser = _Parser(frame, condition)
+    met = parser.either(0)
+    if parser.tokens:
+        parser.fail("`and` or `or`")
+    return met.fillna(False).to_numpy(bool), parser.notes
+
+
+class _Parser:
+    def __init__(self, frame: pd.DataFrame, condition: str) -> None:
+        self._frame, self._condition = frame, condition
+        self.tokens, self.notes = list(_tokens(condition)), list[str]()
+
+    def fail(self, expected: str) -> NoReturn:
+        found = repr(self.tokens[0].text) if self.tokens else "its end"
+        raise SettingError(
+            f"The filter {self._condition!r} has {found} where {expected} should be. An example: "
+            "year >= 2010 and sector in ('metal', 'wood') and `firm size` is not missing"
+        )
+
+    def _takes(self, word: str) -> bool:
+        first = self.tokens[0] if self.tokens else _Token("", "")
+        if found := first.kind in ("sign", "word") and first.text.lower() == word:
+            del self.tokens[0]
+        return found
+
+    def _needs(self, word: str) -> None:
+        if not self._takes(word):
+            self.fail(f"`{word}`")
+
+    def _operand(self, expected: str) -> _Token:
+        if not self.tokens or self.tokens[0].kind == "sign":
+            self.fail(expected)
+        return self.tokens.pop(0)
+
+    def either(self, depth: int) -> pd.Series:
+        met = self._both(depth)
+        while self._takes("or"):
+            met |= self._both(depth)
+        return met
+
+    def _both(self, depth: int) -> pd.Series:
+        met = self._part(depth)
+        while self._takes("and"):
+            met &= self._part(depth)
+        return met
+
+    def _part(self, depth: int) -> pd.Series:
+        if depth > _DEEPEST:
+            raise SettingError(f"The filter has more than {_DEEPEST} levels of brackets.")
+        if self._takes("not"):
+            return ~self._part(depth + 1)
+        if self._takes("("):
+            met = self.either(depth + 1)
+            self._needs(")")
+            return met
+        name = self._operand("a column").text
+        table = pick_columns(self._frame, [name]).reset_index(drop=True)
+        if self._takes("is"):
+            negated = self._takes("not")
+            self._needs("missing")
+            return pd.Series(labelled(table, name).codes < 0, dtype="boolean") ^ negated
+        if (negated := self._takes("not")) or self._takes("in"):
+            for word in ["in", "("][not negated :]:
+                self._needs(word)
+            met = self._compare(table, "==", self._operand("a value"))
+            while self._takes(","):
+                met |= self._compare(table, "==", self._operand("a value"))
+            self._needs(")")
+            return met ^ negated
+        sign = next(filter(self._takes, _COMPARISONS), None) or self.fail("a comparison")
+        return self._compare(table, sign, self._operand("a value"))
+
+    def _compare(self, table: pd.DataFrame, sign: str, value: _Token) -> pd.Series:
+        name, compare = table.columns[0], _COMPARISONS[sign]
+        is_column = value.kind == "word" and value.text in map(tidy_name, self._frame.columns)
+        number = pd.to_numeric(value.text, errors="coerce") if value.kind == "word" else np.nan
+        if pd.api.types.is_bool_dtype(table[name]):
+            number = {"true": 1, "false": 0}.get(value.text.lower(), number)
+        by_name = sign in ("==", "!=") and not values.is_numeric(table[name])
+        if value.kind == "column" or (is_column and np.isnan(number)):
+            return compare(_numbers(table), _numbers(pick_columns(self._frame, [value.text])))
+        if not np.isnan(number):
+            try:
+                return compare(_numbers(table), number)
+            except DataError:
+                if not by_name:
+                    raise
+        codes, names = labelled(table, name)
+        if sign not in ("==", "!="):
+            if not all(
+                re.fullmatch(_SORTS_AS_TEXT, x) and len(x) == len(value.text)
+                for x in [value.text, *names]
+            ):
+                raise DataError(
+                    f"The filter cannot order {name!r} by {value.text!r}. Only numbers have an "
+                    "order, and times that are all written like 2019-12-31, 2019-12 or 2019Q4."
+                )
+            names, value = names.str.upper(), value._replace(text=value.text.upper())
+        elif (text := tidy_name(value.text)) not in names:
+            # A quoted number may be written in another way, or have a label.
+            if pd.to_numeric(text, errors="coerce") >= -np.inf and value.kind == "text":
+                return self._compare(table, sign, _Token("word", text))
+            self.notes.append(f"In the filter: {unknown(f'value of {name}', text, names[:200])}")
+        met = np.append(compare(names.to_numpy(str), tidy_name(value.text)), False)[codes]
+        return pd.Series(met, dtype="boolean").mask(codes < 0)
+
+
+def _numbers(table: pd.DataFrame) -> pd.Series:
+    (column,) = values.numbers(table, table.columns).values()
+    return pd.Series(pd.arrays.FloatingArray(column, np.isnan(column)))

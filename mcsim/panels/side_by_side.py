@@ -1,0 +1,123 @@
+"""Several fits in one table."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from mcsim.model import SettingError, Status
+from mcsim.panels.results import FitResult
+from mcsim.report.formats import Entry, Table
+from mcsim.report.layouts import show_number
+
+_Row = tuple[int, str, str]  # the block of the table, and the two labels
+_COUNTS = {
+    "observations": "rows used",
+    "firms": "firms",
+    "periods": "periods",
+    "lags": "usable lags",
+}
+
+
+class Fits(Mapping[Any, FitResult]):
+    """Results of `mcsim.fit` by estimator, by group, or by pair of the two.
+
+    `Fits({"before": first, "after": second})` joins results of your own choice.
+
+    Attributes:
+        fitted: What `mcsim.fit` fitted by row in all groups, aligned with its frame. With several
+            estimators, each column's name starts with the estimator's.
+    """
+
+    def __init__(
+        self, results: Mapping[Any, FitResult], fitted: pd.DataFrame | None = None
+    ) -> None:
+        if not results or not all(isinstance(each, FitResult) for each in results.values()):
+            raise SettingError("Fits takes results of single fits by label, as in {'ols': result}.")
+        self._results = dict(results)
+        self.fitted = pd.DataFrame() if fitted is None else fitted
+
+    def __getitem__(self, label: Any) -> FitResult:
+        return self._results[label]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def table(self, digits: int = 4, caption: str = "", label: str = "") -> Table:
+        """A column for each fit, with its warnings among the notes."""
+        columns = [dict(_entries(each, digits)) for each in self.values()]
+        rows = list(dict.fromkeys(row for column in columns for row in column))
+        first = {name: at for at, (_, name, _) in reversed(list(enumerate(rows)))}
+        rows.sort(key=lambda row: (row[0], first[row[1]]))
+        depth = max(len(_labels(key)) for key in self)
+        return Table(
+            ["parameter", "statistic"],
+            [row[1:] for row in rows],
+            [(*_labels(key), *[""] * depth)[:depth] for key in self],
+            [[column.get(row, Entry()) for column in columns] for row in rows],
+            caption,
+            self._notes(),
+            label,
+        )
+
+    def _notes(self) -> list[str]:
+        """Each once, after the fits that it concerns unless those are all."""
+        concerned: dict[str, list[str]] = {}
+        for key, result in self.items():
+            failure = [f"The fit failed: {result.status.label}."] * (result.status != Status.OK)
+            dropped = [f"Dropped {count:,}: {reason}." for reason, count in result.dropped.items()]
+            for note in filter(None, [result._errors_note(), *dropped, *failure, *result.warnings]):
+                concerned.setdefault(note, []).append(" ".join(_labels(key)))
+        return [
+            note if len(names) == len(self) else f"{'; '.join(names)}: {note}"
+            for note, names in concerned.items()
+        ]
+
+    def to_json(self) -> str:
+        """A list of the fits' objects, each with its `label`."""
+        content = [{"label": _labels(key), **each._as_data()} for key, each in self.items()]
+        return json.dumps(content, indent=2, allow_nan=False)
+
+    def __str__(self) -> str:
+        return str(self.table()).rstrip()
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html()
+
+
+def _labels(key: Any) -> tuple[str, ...]:
+    return tuple(map(str, key if isinstance(key, tuple) else [key]))
+
+
+def _entries(result: FitResult, digits: int) -> Iterator[tuple[_Row, Entry]]:
+    def number(value: float, form: str = "{}") -> Entry:
+        return (
+            Entry()
+            if math.isnan(value)
+            else Entry(value, shown=form.format(show_number(value, digits)))
+        )
+
+    for name in result.estimate | result.interval:
+        if name in result.estimate:
+            yield (0, name, "estimate"), number(result.estimate[name])
+        if name in result.std_error:
+            yield (0, name, "std. error"), number(result.std_error[name], "({})")
+        # Unless the criterion is flat, its limits only repeat the error.
+        if name in result.interval and result.diagnostics.get("flat_criterion", 1):
+            for end, limit in zip(("lower", "upper"), result.interval[name], strict=True):
+                yield (0, name, f"{end} limit"), number(limit)
+    if scale := result.returns_to_scale:
+        yield (1, "returns to scale", "estimate"), number(scale.estimate)
+        yield (1, "returns to scale", "std. error"), number(scale.std_error, "({})")
+        yield (1, "returns to scale", "p-value of 1"), number(scale.p_value)
+    for name, p in result.p_value.items():
+        if not math.isnan(p):
+            yield (2, f"{name} test", "p-value"), number(p)
+    for field, words in _COUNTS.items():
+        if (count := getattr(result, field)) is not None and result.data is not None:
+            yield (3, "sample", words), Entry(count, shown=str(count))
