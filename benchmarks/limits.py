@@ -10,7 +10,12 @@ import tempfile
 import time
 from pathlib import Path
 
-ROLES = "--id firm --time year --output output --free l --state k --proxy m"
+KEYS = "--id firm --time year --output output"
+ROLES = f"{KEYS} --free l --state k --proxy m"
+PANELS = {
+    "firms": "LaborTiming(n=100_000, periods=30, sigma_wage=0, timing=0, sigma_labor=0.37)",
+    "gross": "GrossOutput(n=100_000, periods=10, interaction=0.02)",
+}
 PRELUDE = (
     "import time, mcsim\nfrom mcsim import designs, estimators, scorers\nfrom tests.toys import *\n"
 )
@@ -54,10 +59,16 @@ def commands(folder):
     mcsim("`mcsim reproduce bgps/table2`, empty cache", "reproduce bgps/table2 out=first")
     mcsim("the same into a new folder", "reproduce bgps/table2 out=second")
     mcsim("the same into the finished folder", "reproduce bgps/table2 out=second")
-    mcsim(
-        "`mcsim fit` by LP, a CSV of 1,000,000 rows",
-        f"fit {folder}/firms.csv --estimator lp {ROLES}",
-    )
+    for label, file, flags in (
+        ("LP", "firms", f"lp {ROLES}"),
+        ("translog ACF", "firms", f"acf {ROLES} --set form=translog"),
+        ("system GMM", "firms", f"dynamic_panel {ROLES}"),
+        ("GNR", "gross", f"gnr {KEYS} --free m --state l k --share share"),
+    ):
+        mcsim(
+            f"`mcsim fit` by {label}, a CSV of 1,000,000 rows",
+            f"fit {file}.csv --estimator {flags}",
+        )
     if "all" in sys.argv:
         mcsim("`mcsim reproduce all`, empty cache", "reproduce all out=all")
 
@@ -102,15 +113,11 @@ def studies(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
-        # A child's peak memory starts from its parent's, so the large panel is made in a child too.
-        design = (
-            "designs.LaborTiming(n=100_000, periods=30, sigma_wage=0, timing=0, sigma_labor=0.37)"
-        )
-        program = (
-            f"{PRELUDE}as_frame(sample_of({design}).observed).to_csv('{temporary}/firms.csv', "
-            f"index=False)"
-        )
-        subprocess.run([sys.executable, "-c", program], check=True)
+        # A child's peak memory starts from its parent's, so the large panels are made in children.
+        for name, design in PANELS.items():
+            frame = f"as_frame(sample_of(designs.{design}).observed)"
+            program = f"{PRELUDE}{frame}.to_csv('{temporary}/{name}.csv', index=False)"
+            subprocess.run([sys.executable, "-c", program], check=True)
         print("| what | seconds | peak GiB |\n|---|--:|--:|")
         commands(temporary)
         studies(temporary)
