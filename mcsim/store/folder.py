@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
-import filelock
 import xarray as xr
 
 from mcsim.model import FolderError
 from mcsim.store import cube, differences, ownership
 from mcsim.store.differences import Match
-from mcsim.store.files import read_cube, write_text
+from mcsim.store.files import read_cube, write_cube, write_text
+from mcsim.store.lock import Lock
 from mcsim.store.manifest import Manifest, check_version
 from mcsim.store.rows import Rows
 
@@ -31,6 +31,7 @@ class RunFolder:
         self.summary_file = self.path / "summary.nc"
         self.comparison_file = self.path / "comparison.csv"
         self.checkpoints = self.path / "checkpoints"
+        self._lock: Lock | None = None
 
     def manifest(self) -> Manifest:
         """What the folder holds."""
@@ -43,11 +44,12 @@ class RunFolder:
 
     def write_manifest(self, manifest: Manifest) -> None:
         """Record what the folder is to hold."""
+        self.check_lock()
         write_text(self.manifest_file, manifest.to_json())
 
     def rows(self, manifest: Manifest) -> Rows:
         """The checkpoints of a study."""
-        rows = Rows(self.checkpoints)
+        rows = Rows(self.checkpoints, self.check_lock)
         rows.read(manifest.widths())
         return rows
 
@@ -99,26 +101,26 @@ class RunFolder:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Hold the folder against other processes."""
-        # The system frees this lock when its process dies, so a crash leaves nothing to clean up.
-        lock = filelock.FileLock(self.path / ".lock", timeout=0)
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            # Some cluster file systems have no locks; there, atomic files have to do.
-            with contextlib.suppress(NotImplementedError):
-                lock.acquire()
-        except filelock.Timeout:
-            raise FolderError(
-                f"Another process is running a study in {self.path}. "
-                "Wait for it, or choose another `out`."
-            ) from None
-        except OSError as error:
-            raise FolderError(
-                f"Cannot use {self.path} as a run folder: {error.strerror}."
-            ) from error
-        try:
+        with contextlib.ExitStack() as stack:
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                self._lock = stack.enter_context(Lock(self.path))
+            except OSError as error:
+                raise FolderError(
+                    f"Cannot use {self.path} as a run folder: {error.strerror}."
+                ) from error
+            stack.callback(setattr, self, "_lock", None)
             yield
-        finally:
-            lock.release()
+
+    def check_lock(self) -> None:
+        """Call this before a write. It raises if the folder was held, and has been taken over."""
+        if self._lock:
+            self._lock.check()
+
+    def write_cube(self, path: Path, cube: xr.Dataset) -> None:
+        """Write the draws or the summary."""
+        self.check_lock()
+        write_cube(path, cube)
 
     def _cubes(self) -> list[Path]:
         return [self.summary_file, self.draws_file]
@@ -134,6 +136,7 @@ class RunFolder:
 
     def discard(self, series: Iterable[str]) -> None:
         """Remove these series, and first the files that were made from them."""
+        self.check_lock()
         self.discard_comparison()
         for path in self._cubes():
             path.unlink(missing_ok=True)

@@ -5,7 +5,7 @@ import logging
 import re
 import sys
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +22,11 @@ _log = logging.getLogger("mcsim")
 class Rows:
     """Rows by series and replication. With a folder, `save` makes new ones durable."""
 
-    def __init__(self, folder: Path | None = None) -> None:
+    def __init__(
+        self, folder: Path | None = None, before_writing: Callable[[], None] = lambda: None
+    ) -> None:
         self._folder = folder
+        self._before_writing = before_writing
         self._blocks: dict[str, list[Block]] = defaultdict(list)
         self._unsaved: dict[str, list[Block]] = defaultdict(list)
         self._read: set[Path] = set()
@@ -71,6 +74,7 @@ class Rows:
 
     def save(self) -> None:
         """Write one checkpoint for each run of new rows."""
+        self._before_writing()
         for series in list(self._unsaved):
             runs: list[list[Block]] = []
             for block in sorted(self._unsaved[series], key=lambda block: block.first):

@@ -16,7 +16,7 @@ from mcsim.engine.signals import stop_requests
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.store import cube
-from mcsim.store.files import WriteError, write_cube
+from mcsim.store.files import WriteError
 from mcsim.store.folder import RunFolder
 from mcsim.store.labels import check_storable
 from mcsim.store.manifest import CellRecord
@@ -96,8 +96,8 @@ def _complete(
     manifest = dataclasses.replace(manifest, attributes=attributes)
     draws.attrs |= attributes
     if folder:
-        write_cube(folder.draws_file, draws)
-        write_cube(folder.summary_file, summarize(draws, **options.summary))
+        folder.write_cube(folder.draws_file, draws)
+        folder.write_cube(folder.summary_file, summarize(draws, **options.summary))
         folder.write_manifest(manifest)
         folder.discard_comparison()  # it described the earlier draws
     return draws

@@ -27,7 +27,7 @@ def claim(plan: Plan, folder: RunFolder) -> tuple[Plan, Rows]:
         raise _refusal(folder, next(iter(found.changed.values())), [*named, *found.changed])
     plan = plan.renamed(found.kept)
     renewed = {key for key, fit in plan.fits.items() if fit.name in named}
-    rows = Rows(folder.checkpoints)
+    rows = Rows(folder.checkpoints, folder.check_lock)
     rows.read({key: width for key, width in plan.manifest.widths().items() if key not in renewed})
     doubtful = [key for key in plan.fits if found.upgraded or plan.calls_python(key)]
     if differing := spot_check(plan, rows, doubtful):
