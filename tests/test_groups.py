@@ -173,3 +173,61 @@ def test_a_fit_that_is_refused_does_not_cost_the_others(frame):
     fits = mcsim.fit(frame, ["ols", "lp"], **ROLES)
     assert [each.status for each in fits.values()] == [mcsim.Status.OK, mcsim.Status.NOT_APPLICABLE]
     assert "proxy" in str(fits)
+
+
+@pytest.mark.parametrize("codes", [["10.1", "10.10", "10.2"], ["011", "11", "12"]])
+def test_codes_that_are_one_number_stay_apart_with_a_warning(frame, codes):
+    frame = frame.assign(code=np.array(codes)[frame["firm"] % 3])
+    fits = mcsim.fit(frame, "ols", **ROLES, by="code")
+    assert sorted(fits) == codes and [each.firms for each in fits.values()] == [40] * 3
+    with_dummies = mcsim.fit(frame, "ols", **ROLES, categorical="code")
+    assert len(with_dummies.estimate) == 5 and "are kept apart" in str(with_dummies)
+    assert rows_where(frame, f"code == '{codes[1]}'")[0].sum() == 160
+    met, notes = rows_where(frame, f"code == {codes[1]}")
+    assert met.sum() == 320 and "in quotes" in notes[0]
+
+
+@pytest.mark.parametrize(
+    "written",
+    ["{}1231", "3112{}", "{}4", "{}12", "{}Q4", "Q4 {}", "{}m12", "31/12/{}", "{}-12-31", "FY{}"],
+)
+def test_a_filter_compares_times_as_times(frame, written):
+    year = frame["year"]
+    table = frame.assign(year=year.map(written.format))
+    for each in (
+        table,
+        table.astype({"year": int}) if table["year"].str.isdigit().all() else table,
+    ):
+        for condition, expected in {
+            "year > 2001": year > 2001,
+            "year <= 2001": year <= 2001,
+            "year != 2002": year != 2002,
+            f"year >= '{written.format(2002)}'": year >= 2002,
+            "year < 2002-01-01": year < 2002,
+        }.items():
+            np.testing.assert_array_equal(rows_where(each, condition, "year")[0], expected)
+
+
+def test_a_filter_that_is_idle_or_in_doubt_says_so(frame):
+    assert "leaves out no row" in str(mcsim.fit(frame, "ols", **ROLES, where="year > 14"))
+    with pytest.raises(mcsim.DataError, match="day or the month first"):
+        rows_where(frame.assign(day=frame["year"].map("01/06/{}".format)), "day < 2001-03-01")
+    with pytest.raises(mcsim.SettingError, match="where takes a condition as text, not a Series"):
+        mcsim.fit(frame, "ols", **ROLES, where=frame["year"] > 2001)
+
+
+def test_rows_of_zeros_pad_a_panel_unless_they_are_the_base_of_an_index(frame):
+    padded, gone = frame.copy(), (frame["firm"] < 30) & (frame["year"] > 2001)
+    padded.loc[gone, ["y", "l", "k"]] = 0
+    result = mcsim.fit(padded, "ols", **ROLES)
+    assert list(result.dropped.values()) == [60]
+    np.testing.assert_allclose(result.estimate["l"], reference(frame[~gone]).params["l"])
+    padded.loc[padded["year"] == 2000, ["y", "l", "k"]] = 0
+    assert list(mcsim.fit(padded, "ols", **ROLES).dropped.values()) == [60]
+
+
+def test_years_that_end_in_months_of_the_firms_own_give_lags(frame):
+    result = mcsim.fit(
+        frame.assign(year=100 * frame["year"] + 1 + frame["firm"] % 12), "ols", **ROLES
+    )
+    assert (result.periods, result.lags) == (4, 360)

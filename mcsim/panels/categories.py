@@ -60,7 +60,7 @@ def firms(column: pd.Series, found: Categories, time: np.ndarray) -> tuple[np.nd
     """Ids that are the same number are one firm, unless two such ids ever share a time."""
     merged = as_numbers(found)
     if len(merged.names) == len(found.names):
-        return found.codes, []
+        return found.codes, kept_apart(str(column.name), found)
     rows = pd.DataFrame({"own": found.codes, "merged": merged.codes, "time": time})
     spelled_twice = (rows.groupby("merged")["own"].transform("nunique") > 1).to_numpy()
     first = spelled_twice & (merged.codes == merged.codes[spelled_twice][0])
@@ -73,7 +73,7 @@ def firms(column: pd.Series, found: Categories, time: np.ndarray) -> tuple[np.nd
 def labelled(frame: pd.DataFrame, name: str) -> Categories:
     """In their natural order, and named by their labels or else as text."""
     column, labels = frame[name], frame.attrs.get("labels", {}).get(name, {})
-    found = as_numbers(categories(column))
+    found = categories(column)
     numbers = pd.to_numeric(found.names.to_series(), errors="coerce")
     keys = numbers if numbers.notna().all() else found.names.astype(str)
     order = np.argsort(np.asarray(keys), kind="stable")
@@ -88,6 +88,23 @@ def labelled(frame: pd.DataFrame, name: str) -> Categories:
         for x, text in zip(names, plain, strict=True)
     ]
     return Categories(np.append(np.argsort(order), -1)[found.codes], pd.Index(names))
+
+
+def lookalikes(found: Categories) -> str:
+    """Two names that are one number, as 10.1 and 10.10, or differ only in case. Else nothing."""
+    if values.is_numeric(found.names):
+        return ""
+    numbered = as_numbers(Categories(np.arange(len(found.names)), found.names))
+    keys = pd.Series(numbered.names.str.casefold()[numbered.codes])
+    if not (repeated := keys[keys.duplicated()]).size:
+        return ""
+    return " and ".join(map(repr, found.names[(keys == repeated.iloc[0]).to_numpy()][:2]))
+
+
+def kept_apart(name: str, found: Categories) -> list[str]:
+    """A warning, since 011 and 11 may be two industries, or one that is written in two ways."""
+    alike = lookalikes(found)
+    return [f"Values of {name} such as {alike} are kept apart."] * bool(alike)
 
 
 def is_categorical(frame: pd.DataFrame, name: str) -> bool:

@@ -165,7 +165,7 @@ def _of_clusters(single: SingleFit, panel: Panel) -> Iterator[str]:
         return
     sizes = np.bincount(panel.clusters, np.sum(panel.mask, axis=1))
     if (effective := sizes.sum() ** 2 / (sizes**2).sum()) < _FEW_CLUSTERS:
-        yield f"The clusters count for {effective:.1f} of equal size, so errors may be too small."
+        yield f"There are in effect only {effective:.0f} clusters, so errors may be too small."
     if "j" in single.named("p_value"):
         yield "The J test takes the firms as independent, so it is left out."
 

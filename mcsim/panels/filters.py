@@ -15,7 +15,8 @@ import pandas as pd
 from mcsim.model import DataError, SettingError
 from mcsim.model.errors import unknown
 from mcsim.panels import values
-from mcsim.panels.categories import labelled
+from mcsim.panels.calendars import DateOrder, spans
+from mcsim.panels.categories import labelled, lookalikes
 from mcsim.panels.delimited import tidy_name
 from mcsim.panels.roles import pick_columns
 
@@ -43,7 +44,6 @@ _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
-_SORTS_AS_TEXT = r"\d{4}(-\d\d-\d\d|-\d\d|[qQ]\d|/\d\d)"
 _DEEPEST = 50
 
 
@@ -62,18 +62,26 @@ def _tokens(condition: str) -> Iterator[_Token]:
         yield _Token(kind, match[kind][1:-1] if quoted else _SAME.get(match[kind], match[kind]))
 
 
-def rows_where(frame: pd.DataFrame, condition: str) -> tuple[np.ndarray, list[str]]:
-    """The rows that meet it, and notes. A comparison with a missing value is never met."""
-    parser = _Parser(frame, condition)
-    met = parser.either(0)
+def rows_where(
+    frame: pd.DataFrame, condition: str, time: str | None = None, order: DateOrder | None = None
+) -> tuple[np.ndarray, list[str]]:
+    """The rows that meet it, and notes. A comparison with a missing value is never met.
+
+    Args:
+        time: The column in which digits such as 20191231 are times, not numbers.
+    """
+    parser = _Parser(frame, condition, time, order)
+    met = parser.either(0).fillna(False).to_numpy(bool)
     if parser.tokens:
         parser.fail("`and` or `or`")
-    return met.fillna(False).to_numpy(bool), parser.notes
+    return met, parser.notes
 
 
 class _Parser:
-    def __init__(self, frame: pd.DataFrame, condition: str) -> None:
-        self._frame, self._condition = frame, condition
+    def __init__(
+        self, frame: pd.DataFrame, condition: str, time: str | None, order: DateOrder | None
+    ) -> None:
+        self._frame, self._condition, self._time, self._order = frame, condition, time, order
         self.tokens, self.notes = list(_tokens(condition)), list[str]()
 
     def fail(self, expected: str) -> NoReturn:
@@ -119,6 +127,9 @@ class _Parser:
             met = self.either(depth + 1)
             self._needs(")")
             return met
+        first = self.tokens[0].text if self.tokens else ""
+        if first[:1].isdigit() and first not in map(tidy_name, self._frame.columns):
+            self.fail("a column")
         name = self._operand("a column").text
         table = pick_columns(self._frame, [name]).reset_index(drop=True)
         if self._takes("is"):
@@ -145,30 +156,77 @@ class _Parser:
         by_name = sign in ("==", "!=") and not values.is_numeric(table[name])
         if value.kind == "column" or (is_column and np.isnan(number)):
             return compare(_numbers(table), _numbers(pick_columns(self._frame, [value.text])))
+        is_time = name.casefold() == (self._time or "").casefold()
+        if not np.isnan(number) and not is_time and values.is_numeric(table[name]):
+            return compare(_numbers(table), number)
+        codes, names = found = labelled(table, name)
+        text = tidy_name(value.text)
+        is_named = sign in ("==", "!=") and text in names
+        met = None if is_named else self._compare_times(name, names, is_time, compare, text)
+        if met is not None:
+            return _by_row(met, codes)
         if not np.isnan(number):
             try:
-                return compare(_numbers(table), number)
+                as_numbers = compare(_numbers(table), number)
             except DataError:
                 if not by_name:
                     raise
-        codes, names = labelled(table, name)
+            else:
+                if by_name and (alike := lookalikes(found)):
+                    self.notes.append(
+                        f"The filter takes {name} as a number, so {alike} are one. "
+                        "Put the value in quotes to tell them apart."
+                    )
+                return as_numbers
         if sign not in ("==", "!="):
-            if not all(
-                re.fullmatch(_SORTS_AS_TEXT, x) and len(x) == len(value.text)
-                for x in [value.text, *names]
-            ):
-                raise DataError(
-                    f"The filter cannot order {name!r} by {value.text!r}. Only numbers have an "
-                    "order, and times that are all written like 2019-12-31, 2019-12 or 2019Q4."
-                )
-            names, value = names.str.upper(), value._replace(text=value.text.upper())
-        elif (text := tidy_name(value.text)) not in names:
+            raise DataError(
+                f"The filter cannot order {name!r} by {value.text!r}. Only numbers and times "
+                "have an order."
+            )
+        if text not in names:
             # A quoted number may be written in another way, or have a label.
             if pd.to_numeric(text, errors="coerce") >= -np.inf and value.kind == "text":
                 return self._compare(table, sign, _Token("word", text))
             self.notes.append(f"In the filter: {unknown(f'value of {name}', text, names[:200])}")
-        met = np.append(compare(names.to_numpy(str), tidy_name(value.text)), False)[codes]
-        return pd.Series(met, dtype="boolean").mask(codes < 0)
+        return _by_row(compare(names.to_numpy(str), text), codes)
+
+    def _compare_times(
+        self,
+        name: str,
+        names: pd.Index,
+        is_time: bool,
+        compare: Callable[[Any, Any], Any],
+        value: str,
+    ) -> np.ndarray | None:
+        """For each name, if all are times. One that starts within the value's period equals it."""
+        are_digits = (
+            names.str.fullmatch(r"[-+\d.,]*\d").all()
+            and not names.str.contains(r"\d-|\..*\.").any()
+        )
+        if not len(names) or (are_digits and not (is_time and names.str.len().min() > 4)):
+            return None
+        if not spans(names[:1].tolist(), self._order) or not (
+            own := spans(names.tolist(), self._order)
+        ):
+            return None
+        together = spans([*names, value], self._order)
+        pairs = [(each[:-1], each[-1]) for each in together] or [
+            (days, alone[0]) for days in own for alone in spans([value], self._order)
+        ]
+        answers = [
+            compare((days[:, 0] >= stop).astype(int) - (days[:, 0] < start), 0)
+            for days, (start, stop) in pairs
+        ]
+        if any((each != answers[0]).any() for each in answers):
+            raise DataError(
+                f"In the filter on {name!r}, dates may have the day or the month first. "
+                "Set --date-order dmy or mdy."
+            )
+        return answers[0] if answers else None
+
+
+def _by_row(met: np.ndarray, codes: np.ndarray) -> pd.Series:
+    return pd.Series(np.append(met, False)[codes], dtype="boolean").mask(codes < 0)
 
 
 def _numbers(table: pd.DataFrame) -> pd.Series:

@@ -12,7 +12,8 @@ from mcsim.model import AnyEstimator, DataError, PythonEstimator, SettingError
 from mcsim.model.coercion import coerce
 from mcsim.model.description import rebuild
 from mcsim.panels.by_row import on_all_rows
-from mcsim.panels.categories import labelled
+from mcsim.panels.calendars import DateOrder
+from mcsim.panels.categories import kept_apart, labelled
 from mcsim.panels.exits import exits
 from mcsim.panels.filters import rows_where
 from mcsim.panels.one_fit import Request, fit_rows
@@ -21,7 +22,6 @@ from mcsim.panels.results import FitResult
 from mcsim.panels.roles import Roles, pick_columns
 from mcsim.panels.shaping import Reading
 from mcsim.panels.side_by_side import Fits
-from mcsim.panels.times import DateOrder
 from mcsim.study.options import Seed
 
 Names = str | Sequence[str]
@@ -94,6 +94,20 @@ def fit(
         raise DataError(
             f"fit takes a pandas DataFrame, not a {type(frame).__name__}. See mcsim.read_table."
         )
+    one_each = {"output": output, "id": id, "time": time, "investment": investment, "exit": exit}
+    one_each |= {"market": market, "weights": weights, "cluster": cluster, "share": share}
+    _check_names(
+        one_each,
+        {
+            "free": free,
+            "state": state,
+            "proxy": proxy,
+            "controls": controls,
+            "categorical": categorical,
+            "by": by,
+            "where": where,
+        },
+    )
     several, by, where = isinstance(estimator, list | tuple | Mapping), _listed(by), _listed(where)
     methods = _methods(estimator if several else [estimator])
     lists = free, state, proxy, controls, instruments, law_controls, wages, shifters
@@ -114,7 +128,8 @@ def fit(
         )
     chosen = np.ones(len(frame), bool)
     for condition in where:
-        met, remarks = rows_where(frame, condition)
+        met, remarks = rows_where(frame, condition, None if time_step else time, reading.date_order)
+        remarks += [f"The filter {condition!r} leaves out no row."] * bool(met.all())
         chosen, notes = chosen & met, notes + remarks
     request = Request(roles, reading, share_of, coerce("seed", seed, Seed), notes)
     leaves = np.zeros(len(frame), bool)
@@ -125,6 +140,14 @@ def fit(
         return fit_rows(next(iter(methods.values())), table, chosen, leaves, request)
     groups = _groups(pick_columns(frame, by), chosen, notes) if by else {"": np.ones_like(chosen)}
     return _fit_each(methods, several, groups, table, chosen, leaves, request)
+
+
+def _check_names(one_each: Mapping[str, Any], listed: Mapping[str, Any]) -> None:
+    for role, given in {**one_each, **listed}.items():
+        is_data = isinstance(given, pd.Series | pd.DataFrame | np.ndarray) or callable(given)
+        if is_data or (role in one_each and isinstance(given, list | tuple)):
+            wanted = "a condition as text" if role == "where" else "the name of a column"
+            raise SettingError(f"{role} takes {wanted}, not a {type(given).__name__}.")
 
 
 def _listed(names: Names | None) -> list[str]:
@@ -185,6 +208,7 @@ def _misplaced(roles: Roles, reading: Reading, share_of: str | None) -> Iterator
 def _groups(keys: pd.DataFrame, chosen: np.ndarray, notes: list[str]) -> dict[str, np.ndarray]:
     """The rows of each group that has a chosen one, by its name."""
     found = [labelled(keys, name) for name in keys]
+    notes += [note for pair in zip(keys, found, strict=True) for note in kept_apart(*pair)]
     codes = np.array([each.codes for each in found]).T
     known = (codes >= 0).all(axis=1)
     if lost := int((chosen & ~known).sum()):

@@ -7,8 +7,9 @@ import pandas as pd
 
 from mcsim.model import DataError
 from mcsim.panels import categories, values
+from mcsim.panels.calendars import DateOrder
 from mcsim.panels.roles import Roles
-from mcsim.panels.times import DateOrder, read_times
+from mcsim.panels.times import read_times
 
 # Beyond this many periods for each one that has data, empty stretches are shortened to one period.
 _MOST_EMPTY = 3

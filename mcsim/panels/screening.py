@@ -52,6 +52,7 @@ class Columns:
         levels = [*logs, *filter(None, [roles.share])] * log
         for name, found in self._categories.items():
             screen.drop(found.codes < 0, f"{name} is missing")
+            screen.notes += categories.kept_apart(name, found)
         for name in (name for name in names if name != roles.investment or name in logs):
             if name == roles.share and name in optional:
                 continue

@@ -10,11 +10,11 @@ import pandas as pd
 from mcsim import _runtime
 from mcsim.model import CrossSection, DataError, Panel
 from mcsim.panels import values
-from mcsim.panels.categories import categories
+from mcsim.panels.calendars import DateOrder
+from mcsim.panels.categories import categories, kept_apart
 from mcsim.panels.periods import locate, refuse_duplicates
 from mcsim.panels.roles import Roles
 from mcsim.panels.screening import Columns, Screen
-from mcsim.panels.times import DateOrder
 
 _ARRAYS_PER_CELL = 100
 
@@ -70,6 +70,11 @@ def as_panel(frame: pd.DataFrame, roles: Roles, reading: Reading, leaves: np.nda
     refuse_duplicates(frame, roles, where)
     optional = [roles.share] if roles.share and not reading.needs_share else []
     columns = Columns(frame, roles, reading.log, screen, optional)
+    if not reading.log and (roles.free or roles.state):
+        zeros = np.all([columns[x] == 0 for x in (roles.output, *roles.free, *roles.state)], axis=0)
+        # Where it is so for every firm, the period is the base of an index.
+        is_base = pd.Series(zeros | ~screen.kept).groupby(where.period).transform("all").to_numpy()
+        screen.drop(zeros & ~is_base, "output and all inputs are 0, as in a padded panel")
     cluster = _clusters(frame[roles.cluster], where.firm, screen) if roles.cluster else None
     kept, period = screen.kept, where.period
     signature = _signature(
@@ -108,9 +113,10 @@ def as_panel(frame: pd.DataFrame, roles: Roles, reading: Reading, leaves: np.nda
 
 def _clusters(column: pd.Series, firm: np.ndarray, screen: Screen) -> np.ndarray:
     """By row, numbered from 0 without gaps."""
-    codes = categories(column).codes
-    screen.drop(codes < 0, f"{column.name} is missing")
-    codes = pd.Series(codes).where(screen.kept)
+    found = categories(column)
+    screen.drop(found.codes < 0, f"{column.name} is missing")
+    screen.notes += kept_apart(str(column.name), found)
+    codes = pd.Series(found.codes).where(screen.kept)
     if (moved := (codes.groupby(firm).transform("first") != codes).to_numpy() & screen.kept).any():
         raise DataError(
             f"A cluster must hold whole firms, but a firm's {column.name!r} changes in "

@@ -34,6 +34,14 @@ def looks_like_days(numbers: np.ndarray, firm: np.ndarray) -> bool:
     return bool(is_a_period and (gaps % usual).any() and near.mean() > 0.9)
 
 
+def is_yearly(dates: np.ndarray, firm: np.ndarray) -> bool:
+    """Whether nearly every date comes a year or more after its firm's previous one."""
+    gaps = _by_firm(np.where(np.isnat(dates), np.nan, dates.astype(np.int64)), firm)[1]
+    return bool(
+        (gaps > 0).any() and (gaps[gaps > 0] >= 365).mean() > 0.95 and _usual_gap(gaps) < 367
+    )
+
+
 def periods_of_dates(
     dates: np.ndarray, firm: np.ndarray, column: pd.Series, step: float | None
 ) -> np.ndarray:
