@@ -15,6 +15,7 @@ from mcsim.cli.experiments import find_experiments, own_keys
 from mcsim.report import plots
 from mcsim.report.reproductions import scoreboard_page
 from mcsim.report.runs import Run
+from mcsim.store.files import read_cube, write_cube
 
 RESULTS = Path("results")
 RUNS = RESULTS / "runs" / "published"
@@ -46,9 +47,11 @@ def publish(name, kind):
     """Copy a run without its draws, and return its line of the index."""
     target = RESULTS / kind / name
     target.mkdir(parents=True)
-    for file in ("summary.nc", "comparison.csv"):
-        if (RUNS / name / file).exists():
-            shutil.copy(RUNS / name / file, target)
+    summary = read_cube(RUNS / name / "summary.nc")
+    summary.attrs.pop("machines", None)  # it names hosts
+    write_cube(target / "summary.nc", summary)
+    if (RUNS / name / "comparison.csv").exists():
+        shutil.copy(RUNS / name / "comparison.csv", target)
     run = Run.load(target)
     (target / "tables.md").write_text(run.render("markdown"), encoding="utf-8")
     return f"- [{name}]({kind}/{name}/tables.md): {run.summary.attrs['description']}\n"

@@ -159,12 +159,12 @@ def wait_for(condition, process):
 
 def test_a_sweep_that_is_killed_at_random_moments_resumes_to_the_same_draws(tmp_path):
     def chunks():
-        return len(list(tmp_path.glob("run/checkpoints/*/*.npz")))
+        return set(tmp_path.glob("run/checkpoints/*/*.npz"))
 
     moments = random.Random(0)
     for _ in range(3):
         before, process = chunks(), start_slow_sweep(tmp_path, 0)
-        wait_for(lambda: chunks() > before, process)  # noqa: B023
+        wait_for(lambda: chunks() - before, process)  # noqa: B023
         time.sleep(moments.uniform(0, 1))
         process.kill()
         assert process.wait() == -signal.SIGKILL

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
@@ -47,9 +48,9 @@ class RunFolder:
         self.check_lock()
         write_text(self.manifest_file, manifest.to_json())
 
-    def rows(self, manifest: Manifest) -> Rows:
+    def rows(self, manifest: Manifest, within: range = range(sys.maxsize)) -> Rows:
         """The checkpoints of a study."""
-        rows = Rows(self.checkpoints, self.check_lock)
+        rows = Rows(self.checkpoints, self.check_lock, within)
         rows.read(manifest.widths())
         return rows
 

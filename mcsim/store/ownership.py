@@ -8,8 +8,8 @@ from typing import Any
 import xarray as xr
 
 from mcsim.model.description import DIGEST_LENGTH
+from mcsim.store.checkpoints import CHUNK_NAME
 from mcsim.store.files import PARTIAL_SUFFIX
-from mcsim.store.rows import CHUNK_NAME
 
 _PARTIAL = re.compile(rf"\..+\.[0-9a-f]{{12}}{re.escape(PARTIAL_SUFFIX)}")
 _COMPARISON_COLUMNS = (b"published", b"reproduced", b"within_tolerance", b"verdict")

@@ -1,41 +1,57 @@
 """The rows computed so far, in memory and as checkpoints."""
 
-import json
+import bisect
+import contextlib
 import logging
-import re
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from mcsim.model.blocks import Block, joined
 from mcsim.model.layout import Layout
-from mcsim.store.files import write_atomically
+from mcsim.store import checkpoints
+from mcsim.store.checkpoints import Machine
 
-CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
+_ALL = range(sys.maxsize)
+_MOST_MERGED_BYTES = 32 * 2**20
+# Small checkpoints that a series may keep in a row, while it is computed and afterwards.
+_MOST_WHILE_RUNNING, _MOST_AT_THE_END = 8, 2
+_MOST_LISTINGS = 10
 _log = logging.getLogger("mcsim")
 
 
 class Rows:
-    """Rows by series and replication. With a folder, `save` makes new ones durable."""
+    """Rows by series and replication. With a folder, `save` makes new ones durable.
+
+    Args:
+        within: The replications whose checkpoints are read and merged. Other tasks have the rest.
+    """
 
     def __init__(
-        self, folder: Path | None = None, before_writing: Callable[[], None] = lambda: None
+        self,
+        folder: Path | None = None,
+        before_writing: Callable[[], None] = lambda: None,
+        within: range = _ALL,
     ) -> None:
         self._folder = folder
         self._before_writing = before_writing
+        self._within = within
         self._blocks: dict[str, list[Block]] = defaultdict(list)
         self._unsaved: dict[str, list[Block]] = defaultdict(list)
-        self._read: set[Path] = set()
+        self._machines: dict[str, set[Machine]] = defaultdict(set)
 
-    def add(self, block: Block) -> None:
+    def add(self, block: Block, machine: Machine | None = None) -> None:
         """Take the rows of consecutive replications."""
         self._blocks[block.series].append(block)
+        if machine:
+            self._machines[block.series].add(machine)
         if self._folder is not None:
             self._unsaved[block.series].append(block)
+
+    def machines(self) -> list[Machine]:
+        """Those that are known to have computed the rows."""
+        return sorted(set().union(*self._machines.values()))
 
     def blocks(self, series: str, stop: int = sys.maxsize) -> Iterator[Block]:
         """The stored rows of the replications below `stop`, in order and once each."""
@@ -70,10 +86,11 @@ class Rows:
     def release(self) -> None:
         """Free the memory of the rows, once they are saved and in a cube."""
         self._blocks.clear()
-        self._read.clear()
 
     def save(self) -> None:
         """Write one checkpoint for each run of new rows."""
+        if self._folder is None:
+            return
         self._before_writing()
         for series in list(self._unsaved):
             runs: list[list[Block]] = []
@@ -82,53 +99,93 @@ class Rows:
                     runs.append([])
                 runs[-1].append(block)
             for run in runs:
-                self._write(joined(run))
+                checkpoints.write(self._folder / series, joined(run), self._machines[series])
             del self._unsaved[series]
+            self._merge(self._folder / series, at_the_end=False)
 
-    def _write(self, block: Block) -> None:
-        assert self._folder is not None
-        path = self._folder / block.series / f"{block.first}-{block.stop}.npz"
-        fields: dict[str, Any] = {"rows": block.rows, "series": block.series, "first": block.first}
-        if block.layout or block.messages or block.warnings:
-            layout = block.layout and block.layout.variables
-            notes = {"layout": layout, "messages": block.messages, "warnings": block.warnings}
-            fields["notes"] = np.bytes_(json.dumps(notes))
+    def tidy(self) -> None:
+        """Leave few checkpoints, now that no more are coming."""
+        if self._folder is not None:
+            self._before_writing()
+            for series in filter(self.has, list(self._blocks)):
+                self._merge(self._folder / series, at_the_end=True)
 
-        def write(partial: Path) -> None:
-            # Wide rows are rejection surfaces, which compress a hundredfold; estimates do not.
-            store = np.savez_compressed if block.rows.shape[1] > 200 else np.savez
-            with partial.open("wb") as file:
-                store(file, **fields)
-
-        write_atomically(path, write)
-        self._read.add(path)
+    def _merge(self, folder: Path, at_the_end: bool) -> None:
+        """The merged file is whole before its parts go, so a kill at any moment loses nothing."""
+        series, most = folder.name, _MOST_AT_THE_END if at_the_end else _MOST_WHILE_RUNNING
+        files = {
+            path: part
+            for path, part in checkpoints.listed(folder).items()
+            if _covers(self._within, part)
+        }
+        longest = _MOST_MERGED_BYTES // (8 * self._blocks[series][-1].rows.shape[1])
+        for run, is_full in _runs(list(files.values()), longest):
+            if len(run) <= (1 if is_full else most):
+                continue
+            # A large file is not written again for the sake of a few small ones.
+            while (
+                not (at_the_end or is_full)
+                and len(run) > 2
+                and len(run[0]) > run[-1].stop - run[0].stop
+            ):
+                del run[0]
+            whole = range(run[0].start, run[-1].stop)
+            if self.missing(series, whole):
+                continue
+            merged = joined(
+                [
+                    block.between(max(block.first, whole.start), block.stop)
+                    for block in self.blocks(series, whole.stop)
+                    if block.stop > whole.start
+                ]
+            )
+            target = checkpoints.write(folder, merged, self._machines[series])
+            others = [b for b in self._blocks[series] if not _covers(whole, range(b.first, b.stop))]
+            self._blocks[series] = [*others, merged]
+            for path, part in files.items():
+                if path != target and _covers(whole, part):
+                    with contextlib.suppress(OSError):  # Windows keeps what a reader has open
+                        path.unlink()
 
     def read(self, widths: Mapping[str, int]) -> None:
         """Take in the checkpoints of these series. A damaged one counts as missing."""
-        if self._folder is None:
-            return
         for series, width in widths.items():
-            for path in sorted(set((self._folder / series).glob("*.npz")) - self._read):
-                if not (name := CHUNK_NAME.fullmatch(path.name)):
-                    continue
-                replications = range(*map(int, name.groups()))
-                if (block := _read_chunk(path, series, replications, width)) is not None:
-                    self._blocks[series].append(block)
-                    self._read.add(path)
-                elif self.missing(series, replications):
-                    _log.warning("The checkpoint %s is damaged and is not used.", path)
+            for _ in range(_MOST_LISTINGS if self._folder else 0):
+                with contextlib.suppress(FileNotFoundError):  # a running study has merged it
+                    self._read_series(series, width)
+                    break
+
+    def _read_series(self, series: str, width: int) -> None:
+        assert self._folder is not None
+        gaps, reached, damaged = self.missing(series, self._within), 0, {}
+        for path, part in checkpoints.listed(self._folder / series).items():
+            at = bisect.bisect_right(gaps, max(part.start, reached), key=lambda gap: gap.stop)
+            if part.stop <= reached or at == len(gaps) or gaps[at].start >= part.stop:
+                continue
+            if (found := checkpoints.read(path, part, width)) is None:
+                damaged[path] = part
+                continue
+            self._blocks[series].append(found[0])
+            self._machines[series].update(found[1])
+            reached = part.stop
+        for path, part in damaged.items():
+            if self.missing(series, part):
+                _log.warning("The checkpoint %s is damaged and is not used.", path)
 
 
-def _read_chunk(path: Path, series: str, replications: range, width: int) -> Block | None:
-    try:
-        with path.open("rb") as file, np.load(file) as chunk:  # reading checks the zip's CRC
-            rows = chunk["rows"]
-            belongs = chunk["series"] == series and chunk["first"] == replications.start
-            notes = json.loads(chunk["notes"].item()) if "notes" in chunk else {}
-    except Exception:  # a damaged zip fails in many ways
-        return None
-    layout = Layout(notes["layout"]) if notes.get("layout") else None
-    if not belongs or rows.shape != (len(replications), layout.width if layout else width):
-        return None
-    messages = {int(at): text for at, text in notes.get("messages", {}).items()}
-    return Block(series, replications.start, rows, layout, messages, notes.get("warnings", {}))
+def _covers(whole: range, part: range) -> bool:
+    return whole.start <= part.start and part.stop <= whole.stop
+
+
+def _runs(parts: Sequence[range], longest: int) -> Iterator[tuple[list[range], bool]]:
+    """Ordered ranges in runs without a gap, and whether a run ends only because of its length."""
+    run: list[range] = []
+    for part in parts:
+        if run and part.stop <= run[-1].stop:
+            continue
+        if run and (part.start > run[-1].stop or part.stop - run[0].start > longest):
+            yield run, part.start <= run[-1].stop
+            run = []
+        run.append(part)
+    if run:
+        yield run, False

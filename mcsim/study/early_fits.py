@@ -11,6 +11,7 @@ from mcsim.model import Status, TraceError
 from mcsim.model.blocks import Block
 from mcsim.store.rows import Rows
 from mcsim.study.plan import Plan
+from mcsim.study.provenance import this_machine
 
 # A method that raises on half of its samples gets past this but for a chance of one in a million.
 _EARLY_FITS = 20
@@ -49,10 +50,10 @@ def try_out(plan: Plan, rows: Rows) -> Rows:
 
 def keep(plan: Plan, early: Rows, rows: Rows) -> int:
     """Add the early fits to the study. Returns how many were new."""
-    count = 0
+    count, machine = 0, this_machine(plan.options.device)
     for block in _blocks(early, list(plan.fits)):
         for gap in rows.missing(block.series, range(block.first, block.stop)):
-            rows.add(block.between(gap.start, gap.stop))
+            rows.add(block.between(gap.start, gap.stop), machine)
             count += len(gap)
     rows.save()
     return count

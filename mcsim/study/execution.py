@@ -21,7 +21,7 @@ from mcsim.store.folder import RunFolder
 from mcsim.store.labels import check_storable
 from mcsim.store.manifest import CellRecord
 from mcsim.store.rows import Rows
-from mcsim.study import findings
+from mcsim.study import findings, provenance
 from mcsim.study.early_fits import keep, try_out
 from mcsim.study.mistakes import with_warnings
 from mcsim.study.options import SETTINGS_OF_A_CELL, Options, Precision
@@ -89,10 +89,12 @@ def _complete(
     else:
         cells = _run_to_precision(plan, options.until, rows, fill)
         manifest = dataclasses.replace(manifest, cells=cells)
+    rows.tidy()
     draws = cube.assemble(manifest, rows)
     found = [*findings.never_reported(plan, rows, draws), *findings.warned(plan, rows, draws)]
     rows.release()
     attributes = with_warnings(manifest.attributes, found)
+    attributes = attributes | provenance.of_machines(rows.machines(), launcher is not None)
     manifest = dataclasses.replace(manifest, attributes=attributes)
     draws.attrs |= attributes
     if folder:
@@ -107,7 +109,7 @@ def compute(jobs: Sequence[Job], rows: Rows, options: Options, label: str, done:
     """Run jobs on this machine, saving as it goes and when it is stopped."""
     total = sum(len(job.fits) * len(job.replications) for job in jobs)
     with stop_requests() as check, show_progress(label, total, options.progress, done) as advance:
-        saved = time.monotonic()
+        saved, machine = time.monotonic(), provenance.this_machine(options.device)
 
         def checkpoint() -> None:
             nonlocal saved
@@ -119,7 +121,7 @@ def compute(jobs: Sequence[Job], rows: Rows, options: Options, label: str, done:
         runner = Runner(devices_to_use(options.device), options.batch_size, checkpoint)
         try:
             for block in runner.run(jobs):
-                rows.add(block)
+                rows.add(block, machine)
                 advance(len(block.rows))
         finally:
             rows.save()

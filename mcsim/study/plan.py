@@ -1,8 +1,6 @@
 """Trace and check every cell of a study, and work out which jobs remain."""
 
-import importlib.metadata
 import json
-import platform
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +9,6 @@ from typing import Any
 from mcsim import _runtime
 from mcsim._runtime import standard_numbers
 from mcsim.engine.contents import contents_of
-from mcsim.engine.devices import find_devices
 from mcsim.engine.generators import stable_hash
 from mcsim.engine.jobs import Fit, Job, check_memory
 from mcsim.engine.tracer import Tracer
@@ -23,11 +20,10 @@ from mcsim.model.python_components import any_python
 from mcsim.store import cube
 from mcsim.store.manifest import CellRecord, Manifest, Series
 from mcsim.store.rows import Rows
+from mcsim.study import provenance
 from mcsim.study.mistakes import review, with_warnings
 from mcsim.study.options import Options
 from mcsim.study.sweep import Cell, name_dimensions
-
-_PACKAGES = ("mcsim", "jax", "jaxlib", "numpy", "xarray")
 
 
 @dataclass(frozen=True)
@@ -98,7 +94,7 @@ class Plan:
 def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]) -> Plan:
     """Find every mistake that can be found without compiling."""
     axes, cells = name_dimensions(cells)
-    manifest = Manifest(axes, [], {}, {}, {}, _provenance(cells[0].seed, options, config))
+    manifest = Manifest(axes, [], {}, {}, {}, provenance.of_study(cells[0].seed, options, config))
     names = dict.fromkeys(name for cell in cells for name in cell.estimators)
     for name in set(options.recompute) - set(names):
         raise SettingError(f"recompute: {unknown('estimator', name, names)}")
@@ -189,21 +185,3 @@ def _stream_of(design: AnyDesign, described: str) -> int:
         contents = contents_of(hidden)
         described += contents.portable or contents.exact
     return max(1, int(stable_hash(described)))
-
-
-def _provenance(seed: int, options: Options, config: Mapping[str, Any]) -> dict[str, Any]:
-    devices = find_devices(options.device)
-    texts = {
-        name: config[name] for name in ("experiment", "description", "caveat") if config.get(name)
-    }
-    return {
-        **{name: str(text).strip() for name, text in texts.items()},
-        "config": json.dumps(describe(config)),
-        "seed": seed,
-        "replications": options.replications,
-        **{f"{name}_version": importlib.metadata.version(name) for name in _PACKAGES},
-        "python_version": platform.python_version(),
-        "device": f"{len(devices)} x {devices[0].device_kind}",
-        "cores": _runtime.allotted_cores(),
-        "precision": "float64",
-    }

@@ -71,6 +71,7 @@ def run_task(task: Task, folder: RunFolder, options: Options) -> None:
         raise FolderError(
             "This worker's code or JAX version is not the one that started the study."
         )
-    rows = folder.rows(plan.manifest)
+    rows = folder.rows(plan.manifest, task.replications)
     jobs = plan.jobs(dict.fromkeys(task.series, task.replications), rows)
     compute(jobs, rows, options, task.name(manifest))
+    rows.tidy()
