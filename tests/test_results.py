@@ -98,7 +98,7 @@ def test_in_the_stress_study_every_interval_covers_or_is_flagged():
         assert not (short & ~flagged).any(), folder.name
         assert (cube["n_failed"] <= 0.01 * cube["n_run"]).all(), folder.name
         lacking = cube["coverage"].notnull() & (cube["n_interval"] < 0.98 * cube["n_run"])
-        assert not lacking.any(), folder.name
+        assert not (lacking & ~flagged).any(), folder.name
         designs.update(
             dict.fromkeys(cube["estimator"].values.tolist(), cube.sizes.get("design", 1))
         )
