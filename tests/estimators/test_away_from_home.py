@@ -116,6 +116,14 @@ def test_weak_instruments_are_warned_of_and_marked():
     assert marks == [True, True, False, False]
 
 
+@pytest.mark.monte_carlo
+def test_terc_is_flagged_where_its_many_instruments_bias_it():
+    method, sweep = {"terc": estimators.Terc(errors=False)}, {"price_effect": [0.15, 0.5]}
+    found = summary_of(designs.PricedInputs(), method, 20, sweep=sweep).sel(parameter="beta_l")
+    assert found["weak_instruments_rate"].values.ravel().tolist() == [1, 0]
+    assert (found["bias"] > 0.02).values.ravel().tolist() == [True, False]
+
+
 def test_terc_controls_for_mean_prices_where_it_can_and_flags_irrelevant_ones():
     method = {"terc": estimators.Terc(degree=1)}
     cube = summary_of(designs.PricedInputs(), method, 10, sweep={"price_effect": [0.5, 0.0]})

@@ -98,10 +98,12 @@ def test_the_translog_form_solves_its_moments_and_its_markups_follow_by_row():
 
 
 def test_markups_recover_a_known_wedge_between_the_elasticity_and_the_share():
-    design = Textbook(n=4000, rho_labor=0.8, sigma_capital=0.2, sigma_output=0.0)
+    design = Textbook(n=4000, sigma_output=0.01)
     frame = as_frame(sample_of(design).observed)
     markup = 1.1 + 0.2 * (frame["firm"] % 3)
     frame["cost"] = np.log(design.beta_l / markup)
-    result = mcsim.fit(frame, "acf", **ROLES, free="l", state="k", share="cost")
-    np.testing.assert_allclose(result.fitted["markup"], markup, rtol=0.03)
+    result = mcsim.fit(frame, "lp", **ROLES, free="l", state="k", share="cost")
+    # These shares have none of the noise in output, which the markups take out.
+    np.testing.assert_allclose(result.fitted["markup"], markup, rtol=0.06)
+    np.testing.assert_allclose(result.fitted["markup_uncorrected"], markup, rtol=0.01)
     assert "Markups, net of the noise in output: median 1." in str(result)

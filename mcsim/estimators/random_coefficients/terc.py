@@ -37,7 +37,7 @@ from mcsim.estimators.random_coefficients._steps import (
 from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, CountOrZero, Fraction
 from mcsim.model.settings import added
-from mcsim.numerics import bases
+from mcsim.numerics import bases, strength
 from mcsim.numerics.linalg import (
     cross,
     join,
@@ -127,7 +127,11 @@ class Terc(Estimator):
         wide = self._controls_for_instruments(data)
         fit = self._fit(data, wide, "panel")
         covariance, interval = None, {}
-        diagnostics = {"observations": fit.weight.sum(), **_strength(Rows(data), fit.weight)}
+        columns = self._columns_of_instruments(data, wide)
+        diagnostics = {
+            "observations": fit.weight.sum(),
+            **_strength(Rows(data), fit.weight, columns),
+        }
         if self.index == "auto":
             diagnostics["index_without_instruments"] = jnp.array(not wide)
         if self.subsamples:
@@ -166,6 +170,16 @@ class Terc(Estimator):
         factors = 1 + inputs + len(panel.controls)
         factors = math.comb(factors + 1, 2) if squared else factors
         return len(jax.eval_shape(self._expand, variables)) * factors
+
+    def _columns_of_instruments(self, panel: Panel, wide: bool) -> int:
+        """Those of the first step that involve an instrument."""
+        instruments = len(panel.instruments)
+        others = len(panel.free) + len(panel.state) + len(panel.controls) + wide * instruments
+        with_them, without = (
+            len(jax.eval_shape(self._expand, jax.ShapeDtypeStruct((count, 1), float)))
+            for count in (others + instruments, others)
+        )
+        return with_them - without
 
     def _controls_for_instruments(self, panel: Panel) -> bool:
         if self.index != "auto":
@@ -318,8 +332,11 @@ def _moment_names(names: list[str]) -> list[str]:
     ]
 
 
-def _strength(rows: Rows, weight: Array) -> dict[str, Array]:
-    """That of a linear first step within firms and periods: the variation that W leaves."""
+def _strength(rows: Rows, weight: Array, per_period: int) -> dict[str, Array]:
+    """That of a linear first step within firms and periods, spread over the series' columns.
+
+    Each column of each period fits some noise, and adds to the bias as a further instrument would.
+    """
     z = rows.stack(map(rows.column, rows.panel.instruments.values()))
     columns = jnp.concatenate([rows.stack(rows.inputs.values()), z, rows.controls])
     columns -= period_mean(columns, weight)
@@ -327,4 +344,6 @@ def _strength(rows: Rows, weight: Array) -> dict[str, Array]:
     inputs = len(rows.inputs)
     columns, controls = jnp.split(columns, [inputs + len(z)])
     columns = partial_out(columns, controls, weight) if len(controls) else columns
-    return linear_strength(columns[:inputs], columns[inputs:], weight, inputs)
+    linear = linear_strength(columns[:inputs], columns[inputs:], weight, inputs)
+    share = (len(z) - inputs + 1) / (per_period * (weight.sum(axis=1) > 0).sum())
+    return strength.diagnostics(linear["instrument_strength"] * share)
