@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from mcsim.panels.fitting import fit
     from mcsim.panels.reading import read_table
     from mcsim.panels.side_by_side import Fits
-    from mcsim.store.folder import load
     from mcsim.study.api import run
+    from mcsim.study.loading import load
     from mcsim.study.options import Precision
     from mcsim.study.population import identified_set
     from mcsim.study.replays import replay
@@ -86,7 +86,7 @@ _HOMES = {
     "failures": "analysis.outcomes",
     "fit": "panels.fitting",
     "identified_set": "study.population",
-    "load": "store.folder",
+    "load": "study.loading",
     "read_table": "panels.reading",
     "replay": "study.replays",
     "run": "study.api",

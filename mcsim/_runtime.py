@@ -21,9 +21,22 @@ def allotted_cores() -> int:
 
 def available_memory() -> int:
     """Bytes of host memory that can be used without swapping."""
-    import psutil
+    from mcsim._memory import room  # psutil takes a moment to import
 
-    return int(psutil.virtual_memory().available)
+    return room()[0]
+
+
+def visible_gpus() -> list[str]:
+    """Their names for CUDA_VISIBLE_DEVICES, found without starting any of them."""
+    import subprocess
+
+    if (named := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return [name for name in map(str.strip, named.split(",")) if name not in ("", "-1")]
+    try:
+        command = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
+        return subprocess.check_output(command, text=True, timeout=60).split()
+    except (OSError, subprocess.SubprocessError):
+        return []
 
 
 def turn_float64_on() -> None:

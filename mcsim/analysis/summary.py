@@ -17,7 +17,7 @@ from mcsim.model.flags import FLAGS
 from mcsim.model.layout import ASKED, AVERAGES, GRID_PREFIX, MEASURES
 from mcsim.model.validity import rounding_of, screened
 
-_BLOCK_ENTRIES = 2**20
+_BLOCK_ENTRIES = 2**17
 
 
 def summarize(

@@ -31,7 +31,7 @@ def report(arguments: argparse.Namespace) -> None:
         return
     if arguments.tidy:
         if (cube := getattr(runs[0], arguments.tidy)) is None:
-            raise SettingError(f"{runs[0].path} has no draws.")
+            raise SettingError(f"{runs[0].path} has no draws, or too many for the memory.")
         text = frame_as_csv(
             mcsim.tidy(selected(cube, layout.get("select")), layout.get("measures"))
         )
@@ -90,7 +90,10 @@ def _plot(run: Run, arguments: argparse.Namespace, layout: dict[str, Any]) -> No
         options["against"] = arguments.against
     cube = run.draws if arguments.plot in ("density", "zipper") else run.summary
     if cube is None:
-        raise SettingError(f"The plot {arguments.plot} needs the draws, which {run.path} lacks.")
+        raise SettingError(
+            f"The plot {arguments.plot} needs the draws. "
+            f"{run.path} has none, or too many for the memory."
+        )
     plots.save(getattr(plots, arguments.plot)(cube, **options), arguments.output)
 
 

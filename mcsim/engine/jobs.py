@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from mcsim import _runtime
+from mcsim._memory import shortage
 from mcsim.engine import jaxprs
 from mcsim.model import AnyDesign, AnyEstimator, PythonDesign, Scorer, SettingError
 from mcsim.model.description import describe
@@ -53,11 +53,10 @@ def check_memory(design: AnyDesign, traced: Any, fit: Any = None) -> None:
         return
     sample = sum(map(jaxprs.size_in_bytes, jax.tree.leaves(traced.output)))
     needed = sample + max(traced.largest_array, fit.largest_array if fit else 0)
-    if needed > 2**28 and needed > (available := _runtime.available_memory()):
+    if needed > 2**28 and (short := shortage(needed)):
         sizes = {name: value for name, value in describe(design).items() if type(value) is int}
         raise SettingError(
             f"One replication of {type(design).__name__} with "
             f"{', '.join(f'{name}={value}' for name, value in sizes.items())} needs at least "
-            f"{needed / 2**30:,.1f} GiB of memory, and {available / 2**30:,.1f} GiB are free. "
-            "Make the sample smaller."
+            f"{short}. Make the sample smaller."
         )

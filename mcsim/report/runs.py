@@ -25,6 +25,7 @@ from mcsim.report.reproductions import Verdict, side_by_side
 from mcsim.report.tables import asked_measures, check_wording, default_measures, table
 from mcsim.store.files import read_cube
 from mcsim.store.folder import RunFolder
+from mcsim.study.loading import fits_in_memory, summarize_by_cell
 
 _ROBUST = ("median_bias", "median_absolute_error", "iqr")
 _ELSEWHERE = ("mean_score", "n_run")
@@ -55,7 +56,7 @@ class Run:
         """
         folder, draws = RunFolder(path), None
         if with_draws and (folder.manifest_file.exists() or folder.draws_file.exists()):
-            draws = folder.draws()
+            draws = folder.draws() if fits_in_memory(folder) else None
             summary = _summary_of(draws, folder, settings or {})
         elif settings:
             raise SettingError(f"Further measures need the draws, which {folder.path} lacks.")
@@ -193,19 +194,30 @@ class Run:
         return tables[0].to_csv()
 
 
-def _summary_of(draws: xr.Dataset, folder: RunFolder, changes: Mapping[str, Any]) -> xr.Dataset:
-    """Reading a folder runs no code that it names: its own measures come from its summary."""
-    settings = dict(json.loads(draws.attrs["config"]).get("summary", {}))
+def _summary_of(
+    draws: xr.Dataset | None, folder: RunFolder, changes: Mapping[str, Any]
+) -> xr.Dataset:
+    """Reading a folder runs no code that it names: its own measures come from its summary.
+
+    `draws` is None if they do not fit in memory.
+    """
+    if draws is None:
+        _log.warning("The draws do not fit in memory, so what needs all of them is left out.")
+        if not changes and folder.has_current_summary():
+            return read_cube(folder.summary_file)
+    attributes = folder.attributes() if draws is None else draws.attrs
+    settings = dict(json.loads(attributes["config"]).get("summary", {}))
     own = [
         name
         for name in settings.pop("measures", None) or ()
         if name not in changes.get("measures", ())
     ]
-    summary = summarize(draws, **{**settings, **changes})
+    settings |= changes
+    summary = summarize_by_cell(folder, settings) if draws is None else summarize(draws, **settings)
     stored = read_cube(folder.summary_file) if own and folder.summary_file.exists() else None
-    is_current = stored is not None and stored.attrs["study"] == draws.attrs["study"]
+    is_current = stored is not None and stored.attrs["study"] == summary.attrs["study"]
     for name in own:
-        if stored is not None and is_current and draws.attrs["finished"] and name in stored:
+        if stored is not None and is_current and summary.attrs["finished"] and name in stored:
             for each in (name, f"{name}_mcse"):
                 summary[each] = summary["mean"].dims, stored[each].values, stored[each].attrs
         else:

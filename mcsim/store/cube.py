@@ -13,7 +13,7 @@ from mcsim.model import Status
 from mcsim.model.blocks import Block
 from mcsim.model.layout import GRID_PREFIX, Layout
 from mcsim.model.validity import screened
-from mcsim.store.manifest import CellRecord, Manifest
+from mcsim.store.manifest import CellRecord, Labels, Manifest
 from mcsim.store.rows import Rows
 
 _ALWAYS = {"estimate": ("parameter",), "std_error": ("parameter",), "truth": ("parameter",)}
@@ -24,6 +24,7 @@ _DTYPES = {
     "warned": np.float32,
     "message": np.int32,
 }
+_BYTES_TO_MEASURE = 100
 _EMPTY = {"status": Status.NOT_RUN.value, "message": 0}
 
 
@@ -60,12 +61,20 @@ def coordinates(manifest: Manifest, rows: Rows | None = None) -> dict[str, list[
     return {dimension: values for dimension, values in labels.items() if values}
 
 
-def bytes_needed(manifest: Manifest, replications: int) -> int:
-    """The size of the cube."""
-    dimensions, labels = _variables(manifest)
-    width = sum(math.prod(len(labels[name]) for name in own) for own in dimensions.values())
-    cells = math.prod(map(len, manifest.axes.values()))
-    return 8 * cells * len(_estimators(manifest)) * width * replications
+def sizes(manifest: Manifest, rows: Rows | None = None) -> list[int]:
+    """The bytes that each variable of the cube takes for a replication."""
+    dimensions, labels = _variables(manifest, rows)
+    fits = math.prod(map(len, manifest.axes.values())) * len(_estimators(manifest))
+    return [8 * fits * math.prod(len(labels[name]) for name in own) for own in dimensions.values()]
+
+
+def peak_bytes(sizes: Sequence[int]) -> int:
+    """For a replication, at the worst moment between the rows and the summary.
+
+    The rows and the cube are held together. Beside them is a second cube if fits are screened out,
+    or copies of one variable while it is checked, or those of one parameter while it is measured.
+    """
+    return 2 * sum(sizes) + max(sum(sizes), 3 * max(sizes)) + _BYTES_TO_MEASURE
 
 
 def is_finished(manifest: Manifest, rows: Rows) -> bool:
@@ -78,17 +87,18 @@ def is_finished(manifest: Manifest, rows: Rows) -> bool:
     )
 
 
-def assemble(manifest: Manifest, rows: Rows) -> xr.Dataset:
-    """The draws. What was not run is NaN, with the status `NOT_RUN`."""
-    finished = is_finished(manifest, rows)
-    replications = max(cell.replications for cell in manifest.cells)
+def assemble(manifest: Manifest, rows: Rows, at: Labels | None = None) -> xr.Dataset:
+    """The draws, or those at some labels. What was not run is NaN, with the status `NOT_RUN`."""
+    part = manifest.at(at or {})
+    finished = is_finished(part, rows)
+    replications = max(cell.replications for cell in part.cells or manifest.cells)
     if not finished:
         replications = min(replications, max(rows.reach(), 1))
     dimensions, labels = _variables(manifest, rows)
     messages = _message_codes(manifest, rows)
     if messages:
         dimensions["message"] = ()
-    leading = {**manifest.axes, "estimator": _estimators(manifest)}
+    leading = {**part.axes, "estimator": _estimators(manifest)}
     positions = {
         dimension: {label: position for position, label in enumerate(values)}
         for dimension, values in (leading | labels).items()
@@ -101,7 +111,7 @@ def assemble(manifest: Manifest, rows: Rows) -> xr.Dataset:
         )
         for variable, own in dimensions.items()
     }
-    for cell in manifest.cells:
+    for cell in part.cells:
         for key in cell.series:
             place = cell.labels | {"estimator": manifest.series[key].name}
             index = tuple(positions[dimension][place[dimension]] for dimension in leading)

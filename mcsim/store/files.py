@@ -5,8 +5,9 @@ import errno
 import os
 import shutil
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -64,9 +65,17 @@ def write_cube(path: Path, cube: xr.Dataset) -> None:
     write_atomically(path, lambda to: cube.to_netcdf(to, engine="netcdf4", encoding=encoding))
 
 
-def read_cube(path: Path) -> xr.Dataset:
-    """Read netCDF into memory and close the file."""
+@contextlib.contextmanager
+def opened_cube(path: Path) -> Iterator[xr.Dataset]:
+    """A netCDF file whose values are not read yet."""
     try:
-        return xr.load_dataset(path, engine="netcdf4").drop_encoding()
-    except (OSError, RuntimeError, ValueError) as error:
+        with xr.open_dataset(path, engine="netcdf4") as cube:
+            yield cube
+    except (OSError, RuntimeError, ValueError, KeyError) as error:
         raise FolderError(f"Cannot read {path}: {error}") from error
+
+
+def read_cube(path: Path, at: Mapping[str, list[Any]] | None = None) -> xr.Dataset:
+    """Read netCDF into memory, or only its part at some labels, and close the file."""
+    with opened_cube(path) as cube:
+        return cube.sel(at or {}).load().drop_encoding()

@@ -3,23 +3,32 @@
 import contextlib
 import os
 import sys
-import warnings
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import xarray as xr
 
 from mcsim.model import FolderError
-from mcsim.store import cube, differences, ownership
+from mcsim.store import checkpoints, cube, differences, ownership
 from mcsim.store.differences import Match
-from mcsim.store.files import read_cube, write_cube, write_text
+from mcsim.store.files import opened_cube, read_cube, write_cube, write_text
 from mcsim.store.lock import Lock
-from mcsim.store.manifest import Manifest, check_version
+from mcsim.store.manifest import Labels, Manifest, check_version
 from mcsim.store.rows import Rows
 
 
 class WrongFolderError(FolderError):
     """The folder holds something that this study would mix with or destroy."""
+
+
+class Extent(NamedTuple):
+    """The swept dimensions of stored draws, and the bytes of each variable for a replication."""
+
+    axes: dict[str, list[Any]]
+    sizes: list[int]
+    replications: int
+    is_assembled: bool
 
 
 class RunFolder:
@@ -152,17 +161,54 @@ class RunFolder:
         self.discard({path.parent.name for path in ownership.checkpoint_files(self.checkpoints)})
         self.manifest_file.unlink(missing_ok=True)
 
-    def draws(self) -> xr.Dataset:
+    def draws(self, at: Labels | None = None, manifest: Manifest | None = None) -> xr.Dataset:
         """The draws, from the checkpoints if `draws.nc` is absent, damaged or out of date."""
-        if self.draws_file.exists() and not self.manifest_file.exists():
-            draws = read_cube(self.draws_file)
+        if self.has_only_draws():
+            draws = read_cube(self.draws_file, at)
             check_version(draws.attrs.get("format_version", 1))
             return draws
-        manifest = self.manifest()
+        manifest = manifest or self.manifest()
         if self._holds_draws_of(manifest):
             with contextlib.suppress(FolderError):
-                return read_cube(self.draws_file)
-        return cube.assemble(manifest, self.rows(manifest))
+                return read_cube(self.draws_file, at)
+        return cube.assemble(manifest, self.rows(manifest.at(at or {})), at)
+
+    def has_only_draws(self) -> bool:
+        """Whether `draws.nc` has been copied here without its manifest."""
+        return self.draws_file.exists() and not self.manifest_file.exists()
+
+    def has_current_summary(self) -> bool:
+        """Whether `summary.nc` is that of the finished study."""
+        study = (ownership.attributes_of(self.summary_file) or {}).get("study")
+        return not self.has_only_draws() and study == self.manifest().identity
+
+    def attributes(self) -> dict[Any, Any]:
+        """Those of the draws, without reading them."""
+        if self.has_only_draws():
+            return ownership.attributes_of(self.draws_file) or {}
+        return self.manifest().attributes
+
+    def extent(self) -> Extent:
+        """How large the draws are, without reading them."""
+        manifest = None if self.has_only_draws() else self.manifest()
+        if manifest is None or self._holds_draws_of(manifest):
+            with contextlib.suppress(FolderError), opened_cube(self.draws_file) as draws:
+                status, count = draws["status"], draws.sizes["replication"]
+                axes = {str(name): draws[name].values.tolist() for name in status.dims[:-2]}
+                sizes = [8 * each.size // count for each in draws.values()]
+                return Extent(axes, sizes, count, is_assembled=True)
+        if manifest is None:
+            return Extent({}, [0], 0, is_assembled=True)  # reading it will say what is wrong
+        files = {
+            path: part
+            for key in manifest.series
+            for path, part in checkpoints.listed(self.checkpoints / key).items()
+        }
+        count, sizes = max((part.stop for part in files.values()), default=1), cube.sizes(manifest)
+        # Only its checkpoints know how wide a Python estimator's rows are.
+        with contextlib.suppress(FileNotFoundError):
+            sizes.append(max(0, sum(path.stat().st_size for path in files) // count - sum(sizes)))
+        return Extent(manifest.axes, sizes, count, is_assembled=False)
 
     def _holds_draws_of(self, manifest: Manifest) -> bool:
         return (ownership.attributes_of(self.draws_file) or {}).get("study") == manifest.identity
@@ -174,15 +220,3 @@ def not_ours(path: Path) -> WrongFolderError:
         f"{path} is not part of a run of mcsim, and would be replaced. Move it, or choose another "
         "`out`. Not even overwrite=true removes it."
     )
-
-
-def load(folder: str | os.PathLike[str]) -> xr.Dataset:
-    """The draws of a run folder. An unfinished run gives what it has, with a warning."""
-    draws = RunFolder(folder).draws()
-    if not draws.attrs.get("finished", 1):
-        warnings.warn(
-            f"The run in {folder} is unfinished. To complete it, run the same study again, "
-            "without overwrite or recompute.",
-            stacklevel=2,
-        )
-    return draws

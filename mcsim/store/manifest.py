@@ -12,6 +12,7 @@ from mcsim.model.description import digest
 from mcsim.model.layout import Layout
 
 FORMAT_VERSION = 2
+Labels = Mapping[str, list[Any]]  # of some swept dimensions
 VERSIONED = ("mcsim", "jax", "jaxlib", "numpy", "python")
 
 
@@ -125,6 +126,14 @@ class Manifest:
     @cached_property
     def _first_cells(self) -> dict[str, CellRecord]:
         return {key: cell for cell in reversed(self.cells) for key in cell.series}
+
+    def at(self, labels: Labels) -> "Manifest":
+        """The cells that have these labels, with their series."""
+        if not labels:
+            return self
+        cells = [c for c in self.cells if all(c.labels[name] in labels[name] for name in labels)]
+        series = {key: self.series[key] for cell in cells for key in cell.series}
+        return dataclasses.replace(self, axes={**self.axes, **labels}, cells=cells, series=series)
 
     def renamed(self, names: Mapping[str, str]) -> "Manifest":
         """The same study, with some series under other keys."""

@@ -83,6 +83,10 @@ class Rows:
         """One past the highest replication of any series."""
         return max((block.stop for series in self._blocks.values() for block in series), default=0)
 
+    def bytes_held(self) -> int:
+        """Those of all rows."""
+        return sum(block.rows.nbytes for series in self._blocks.values() for block in series)
+
     def release(self) -> None:
         """Free the memory of the rows, once they are saved and in a cube."""
         self._blocks.clear()

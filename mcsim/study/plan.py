@@ -6,7 +6,6 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mcsim import _runtime
 from mcsim._runtime import standard_numbers
 from mcsim.engine.contents import contents_of
 from mcsim.engine.generators import stable_hash
@@ -17,12 +16,12 @@ from mcsim.model import AnyDesign, DataError, PythonDesign, PythonEstimator, Set
 from mcsim.model.description import describe, digest, identity, undescribed
 from mcsim.model.errors import unknown
 from mcsim.model.python_components import any_python
-from mcsim.store import cube
 from mcsim.store.manifest import CellRecord, Manifest, Series
 from mcsim.store.rows import Rows
 from mcsim.study import provenance
 from mcsim.study.mistakes import review, with_warnings
 from mcsim.study.options import Options
+from mcsim.study.room import most_replications
 from mcsim.study.sweep import Cell, name_dimensions
 
 
@@ -107,14 +106,7 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
     if not plan.fits:
         raise DataError(next(iter(manifest.series.values())).reason)
     manifest.attributes.update(with_warnings(manifest.attributes, review(cells, tracer, options)))
-    replications = options.until.minimum if options.until else options.replications
-    # The rows and the cube that is made from them are in memory together.
-    needed, available = 2 * cube.bytes_needed(manifest, replications), _runtime.available_memory()
-    if needed > available:
-        raise SettingError(
-            f"With replications={replications} the draws need {needed / 2**30:,.1f} GiB of memory, "
-            f"and {available / 2**30:,.1f} GiB are free. Use fewer replications or fewer cells."
-        )
+    most_replications(manifest, options)
     return plan
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +16,8 @@ from mcsim.model.layout import is_reserved
 from mcsim.model.python_components import any_python
 from mcsim.model.settings import Settings, setting_types
 from mcsim.study.coordinates import as_coordinate
+
+MOST_CELLS = 100_000
 
 Grid = Mapping[Any, Any]
 Sweep = Grid | Sequence[Grid] | None
@@ -86,11 +89,22 @@ def grids_of(sweep: Any) -> list[Grid]:
     return grids
 
 
-def expand(base: Cell, sweep: Sweep, pinned: Mapping[str, Any] | None = None) -> list[Cell]:
+def check_cell_count(count: int) -> None:
+    """Refuse a sweep whose planning alone would take many minutes and gigabytes."""
+    if count > MOST_CELLS:
+        raise SettingError(
+            f"The sweep has {count:,} cells or more, and the limit is {MOST_CELLS:,}. Use fewer "
+            "values, sweep some settings together, or split it into several studies."
+        )
+
+
+def expand(
+    base: Cell, sweep: Sweep, pinned: Mapping[str, Any] | None = None, copies: int = 1
+) -> list[Cell]:
     """The cells of a sweep.
 
     `pinned` holds values that the user fixed: a setting there wins over the sweep, and the
-    name of an axis of variants picks one of them.
+    name of an axis of variants picks one of them. `copies` is how many such sweeps the study has.
     """
     pinned = dict(pinned or {})
     grids = grids_of(sweep)
@@ -104,8 +118,9 @@ def expand(base: Cell, sweep: Sweep, pinned: Mapping[str, Any] | None = None) ->
         for path in base.paths(key)
     }
     cells = []
-    for grid in grids:
-        axes = [list(_steps(base, key, values, pinned)) for key, values in grid.items()]
+    all_axes = [[list(_steps(base, *axis, pinned)) for axis in grid.items()] for grid in grids]
+    check_cell_count(copies * sum(math.prod(map(len, axes)) for axes in all_axes))
+    for axes in all_axes:
         for steps in itertools.product(*axes):
             changes = [change for _, step in steps for change in step.items()]
             for path, times in Counter(path for path, _ in changes).items():
@@ -128,9 +143,12 @@ def _steps(
         return
     keys = [part.strip() for part in key.split(",")] if isinstance(key, str) else list(key)
     listed = not isinstance(values, str) and isinstance(values, Iterable)
-    values = list(values) if listed and getattr(values, "ndim", None) != 0 else [values]
+    listed = listed and getattr(values, "ndim", None) != 0
+    values = list(itertools.islice(values, MOST_CELLS + 1)) if listed else [values]
+    check_cell_count(len(values))
     if not values:
         raise SettingError(f"The sweep has no values for {key}.")
+    paths = {name: base.paths(name) for name in keys}
     for value in values:
         together = value if len(keys) > 1 else [value]
         if not hasattr(together, "__len__") or len(together) != len(keys):
@@ -139,8 +157,8 @@ def _steps(
             )
         step = dict(zip(keys, together, strict=True))
         yield (
-            {base.paths(name)[0]: item for name, item in step.items()},
-            {path: item for name, item in step.items() for path in base.paths(name)},
+            {paths[name][0]: item for name, item in step.items()},
+            {path: item for name, item in step.items() for path in paths[name]},
         )
 
 
