@@ -21,6 +21,7 @@ class Group:
     """Jobs that share their programs.
 
     Attributes:
+        jobs: Of those that share their calls too, the first stands for all.
         prepare: Makes the work of each job, given a batch size or None.
         waiting: Ranges of replications, each with the position of its job.
         pace: Replications a second, once that is known.

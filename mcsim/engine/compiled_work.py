@@ -9,7 +9,7 @@ import numpy as np
 
 from mcsim.engine import jaxprs, keys, program
 from mcsim.engine.compiling import compile_for
-from mcsim.engine.devices import choose_batch, is_out_of_memory
+from mcsim.engine.devices import choose_batch, fill_call, is_out_of_memory
 from mcsim.engine.jobs import Fit, Job
 from mcsim.engine.parcels import Parcel
 from mcsim.engine.program import Program
@@ -26,10 +26,10 @@ _references: dict[Hashable, Any] = {}  # a cell's estimators, and its top-ups, s
 
 @dataclass(frozen=True)
 class CompiledWork:
-    """See `Work`. `widths` gives the columns of each series in the program's rows."""
+    """See `Work`. `calls` has the arguments of each, and `widths` the columns of each series."""
 
     program: Program
-    arguments: list[Any]
+    calls: list[list[Any]]
     widths: dict[str, int]
 
     needs_jax = True
@@ -51,35 +51,67 @@ class CompiledWork:
         return self.program.executable.working_memory
 
     def compute(self, replications: range, lost: Lost) -> list[Block]:
-        rows = self.program.rows(self.arguments, replications.start, len(replications))
-        parts = np.split(rows, np.cumsum(list(self.widths.values()))[:-1], axis=1)
+        each = [self.program.rows(x, replications.start, len(replications)) for x in self.calls]
+        rows = each[0] if len(each) == 1 else np.hstack(each)
+        *parts, _padding = np.split(rows, np.cumsum(list(self.widths.values())), axis=1)
         return [
             Block(key, replications.start, part)
             for key, part in zip(self.widths, parts, strict=True)
         ]
 
 
-def prepare(jobs: Sequence[Job], devices: Sequence[Any], batch: int | None) -> list[CompiledWork]:
-    """Compile the program that these jobs share, with a smaller batch if it would not fit."""
-    batch = batch or choose_batch(jobs[0].largest_array, devices)
+def bundles_of(
+    jobs: Sequence[Job], devices: Sequence[Any], batch: int | None
+) -> list[Sequence[Job]]:
+    """Jobs of one program in lists that share their calls, since one alone would not fill them."""
+    if _is_sized_to_a_cache(devices, batch):
+        return [[job] for job in jobs]
+    alike: dict[range, list[Job]] = {}
+    for job in jobs:
+        alike.setdefault(job.replications, []).append(job)
+    room = batch or choose_batch(jobs[0].largest_array, devices)
+    _, size = fill_call(room, max(map(len, alike)), max(map(len, alike.values())), devices)
+    return [each[at : at + size] for each in alike.values() for at in range(0, len(each), size)]
+
+
+def _is_sized_to_a_cache(devices: Sequence[Any], batch: int | None) -> bool:
+    """Such a batch is small, and to keep it saves compiling for each number of replications."""
+    return batch is None and len(devices) == 1 and devices[0].platform == "cpu"
+
+
+def prepare(
+    bundles: Sequence[Sequence[Job]], devices: Sequence[Any], batch: int | None
+) -> list[CompiledWork]:
+    """Compile the program that all these jobs share, with a smaller batch if it would not fit."""
+    jobs = [job for bundle in bundles for job in bundle]
+    shape = batch or choose_batch(jobs[0].largest_array, devices), 1
+    if not _is_sized_to_a_cache(devices, batch):
+        wanted = max(len(job.replications) for job in jobs)
+        shape = fill_call(shape[0], wanted, max(map(len, bundles)), devices)
+    batch, cells = shape
     traces = [jobs[0].traced, *(fit.traced.row for fit in jobs[0].fits)]
     equations = sum(jaxprs.count_of_equations(each.jaxpr) for each in traces)
     data = jobs[0].largest_array * sum(len(job.replications) for job in jobs)
     briefly_used = data < _BYTES_AN_EQUATION * equations
     try:
-        compiled = program.compile_job(jobs[0], batch, devices, briefly_used)
+        compiled = program.compile_job(jobs[0], batch, devices, briefly_used, cells)
     except Exception as error:
-        return prepare(jobs, devices, smaller_batch(jobs[0], batch, error))
-    return [
-        CompiledWork(
-            compiled,
-            jax.tree.leaves(
-                program.arguments_of(job, [reference_of(job, fit, devices[0]) for fit in job.fits])
-            ),
-            {fit.series: fit.traced.layout.width for fit in job.fits},
-        )
+        return prepare(bundles, devices, smaller_batch(jobs[0], batch * cells, error))
+    return [_work_of(compiled, bundle, devices[0]) for bundle in bundles]
+
+
+def _work_of(compiled: Program, jobs: Sequence[Job], device: Any) -> CompiledWork:
+    cells = [
+        jax.tree.leaves(program.arguments_of(job, [reference_of(job, f, device) for f in job.fits]))
         for job in jobs
     ]
+    size = compiled.cells
+    cells += cells[-1:] * (-len(cells) % size)
+    return CompiledWork(
+        compiled,
+        [program.stacked(cells[at : at + size]) for at in range(0, len(cells), size)],
+        {fit.series: fit.traced.layout.width for job in jobs for fit in job.fits},
+    )
 
 
 def smaller_batch(job: Job, batch: int, error: BaseException) -> int:

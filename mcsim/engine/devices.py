@@ -1,11 +1,13 @@
 """Which devices to use, and how much fits on them."""
 
 import contextlib
+import importlib.util
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.extend.backend
 
 from mcsim import _runtime
 from mcsim.model import SettingError
@@ -25,10 +27,51 @@ def find_devices(device: str) -> list[Any]:
         with _threads_within_allotment():
             return jax.local_devices(backend=None if device == "auto" else device)
     except RuntimeError as error:
-        raise SettingError(
-            f"device={device}, but JAX finds no such device here. For a GPU, install mcsim with "
-            "the extra [cuda] on a machine that has one; otherwise use device=cpu."
-        ) from error
+        raise SettingError(f"device={device}, but {_why_there_is_none(error)}") from error
+
+
+def _why_there_is_none(error: RuntimeError) -> str:
+    if not has_gpu_plugin() and "nitialize" not in str(error):
+        return (
+            "JAX finds no such device here. For a GPU, install mcsim with the extra [cuda] on a "
+            "machine that has one; otherwise use device=cpu."
+        )
+    try:
+        jax.local_devices(backend="cuda")  # only under this name does JAX tell what went wrong
+    except RuntimeError as own:
+        error = own if "nitialize" in str(own) else error
+    return f"JAX cannot start it. `mcsim doctor` shows more. JAX said: {error}"
+
+
+def has_gpu_plugin() -> bool:
+    """Whether JAX has been installed with support for a GPU."""
+    return bool(importlib.util.find_spec("jax_plugins"))
+
+
+@contextlib.contextmanager
+def confined_to(device: str) -> Iterator[None]:
+    """With `cpu`, leave the GPUs alone. JAX would start them all and take most of their memory."""
+    if device != "cpu" or not has_gpu_plugin():
+        yield
+    elif _has_started():
+        with jax.default_device(find_devices("cpu")[0]):
+            yield
+    else:
+        platforms = jax.config.values["jax_platforms"]
+        jax.config.update("jax_platforms", "cpu")
+        try:
+            yield
+        finally:  # the caller's own JAX code, or its next study, may want them
+            jax.config.update("jax_platforms", platforms)
+            jax.extend.backend.clear_backends()
+
+
+def _has_started() -> bool:
+    try:
+        from jax._src.xla_bridge import backends_are_initialized  # it has no public name
+    except ImportError:
+        return True
+    return bool(backends_are_initialized())
 
 
 @contextlib.contextmanager
@@ -63,7 +106,22 @@ def choose_batch(largest_array: int, devices: Sequence[Any]) -> int:
     on_cpu = devices[0].platform == "cpu"
     room = _CPU_ARRAY_BYTES if on_cpu else memory_of(devices) // _ARRAYS_ALIVE
     batch = min(room // max(largest_array, 1), _LARGEST_BATCH["cpu" if on_cpu else "gpu"])
-    return 1 << (max(batch, 1).bit_length() - 1)
+    return _power_of_two(batch)
+
+
+def fill_call(room: int, wanted: int, cells: int, devices: Sequence[Any]) -> tuple[int, int]:
+    """The batch, and the cells that share a call with room for so many replications a device.
+
+    A power of two lets studies of about the same size use one program.
+    """
+    each = -(-wanted // len(devices))
+    batch = room if room <= each else _power_of_two(each)
+    calls = -(-cells // (room // batch))
+    return batch, -(-cells // calls)
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << (max(most, 1).bit_length() - 1)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

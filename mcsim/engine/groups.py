@@ -24,14 +24,16 @@ def groups_of(jobs: Sequence[Job], devices: Sequence[Any], batch_size: int | Non
         if not job.is_python:
             compiled.setdefault(program.signature_of(job), []).append(job)
 
-    def prepare(jobs: Sequence[Job], batch: int | None) -> Sequence[Any]:
-        return compiled_work.prepare(jobs, devices, batch or batch_size)
+    def group(jobs: Sequence[Job]) -> Group:
+        bundles = compiled_work.bundles_of(jobs, devices, batch_size)
+        return Group(
+            [bundle[0] for bundle in bundles],
+            lambda batch: compiled_work.prepare(bundles, devices, batch or batch_size),
+            is_python=False,
+            stays_here=len(devices) > 1 or devices[0].platform != "cpu",
+        )
 
-    on_cpu = len(devices) == 1 and devices[0].platform == "cpu"
-    return _python_groups([job for job in jobs if job.is_python]) + [
-        Group(each, functools.partial(prepare, each), is_python=False, stays_here=not on_cpu)
-        for each in compiled.values()
-    ]
+    return [*_python_groups([job for job in jobs if job.is_python]), *map(group, compiled.values())]
 
 
 def _python_groups(jobs: Sequence[Job]) -> list[Group]:

@@ -28,12 +28,13 @@ _locks: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary
 
 @dataclass(frozen=True)
 class Program:
-    """Computes up to `capacity` consecutive replications in a call."""
+    """Computes up to `capacity` consecutive replications in a call, for each of its `cells`."""
 
     executable: Executable
     batch: int
     devices: int
     capacity: int
+    cells: int = 1
 
     def rows(self, arguments: Any, first: int, count: int) -> np.ndarray:
         """The rows of `count` replications from `first` on, the job's fits side by side."""
@@ -63,17 +64,24 @@ def signature_of(job: Job) -> Hashable:
     return *code, *(fit.name for fit in job.fits), jax.tree.structure(abstract_arguments(job))
 
 
-def _rows_per_device(job: Job, batch: int) -> int:
-    width = sum(fit.traced.layout.width for fit in job.fits)
+def stacked(cells: Sequence[Any]) -> Any:
+    """The arguments of a call, from those of the cells that share it."""
+    return cells[0] if len(cells) == 1 else jax.tree.map(lambda *each: np.stack(each), *cells)
+
+
+def _rows_per_device(job: Job, batch: int, cells: int) -> int:
+    width = cells * sum(fit.traced.layout.width for fit in job.fits)
     return batch * max(1, _BUFFER_BYTES // (8 * width * batch))
 
 
-def sharded_function(job: Job, batch: int, devices: Sequence[Any]) -> Callable[..., Array]:
+def sharded_function(
+    job: Job, batch: int, devices: Sequence[Any], cells: int = 1
+) -> Callable[..., Array]:
     """(arguments, first replication, replications a device) -> a buffer of rows a device."""
     simulate, fits = job.traced, [(fit.name, fit.traced) for fit in job.fits]
-    shape = (_rows_per_device(job, batch), sum(traced.layout.width for _, traced in fits))
+    shape = (_rows_per_device(job, batch, cells), sum(traced.layout.width for _, traced in fits))
 
-    def on_device(arguments: Any, first: Array, count: Array) -> Array:
+    def of_a_cell(arguments: Any, first: Array, count: Array) -> Array:
         seed, stream, design_floats, fit_floats, references = arguments
         root = keys.stream_key(seed, stream)
 
@@ -105,6 +113,11 @@ def sharded_function(job: Job, batch: int, devices: Sequence[Any]) -> Callable[.
         steps = (count + batch - 1) // batch
         return jax.lax.fori_loop(np.uint32(0), steps, fill, jnp.zeros(shape))[None]
 
+    def side_by_side(arguments: Any, first: Array, count: Array) -> Array:
+        buffers = jax.vmap(of_a_cell, (0, None, None), 2)(arguments, first, count)
+        return buffers.reshape(1, shape[0], -1)
+
+    on_device = of_a_cell if cells == 1 else side_by_side
     if len(devices) == 1:
         return on_device
     return jax.shard_map(
@@ -126,17 +139,24 @@ def remembered(key: Hashable, compile_it: Callable[[], Executable]) -> Executabl
     return executable
 
 
-def compile_job(job: Job, batch: int, devices: Sequence[Any], briefly_used: bool) -> Program:
-    """The program for a job. Raises `MemoryError` if it would not fit."""
-    function, zero = sharded_function(job, batch, devices), np.uint32(0)
+def compile_job(
+    job: Job, batch: int, devices: Sequence[Any], briefly_used: bool, cells: int = 1
+) -> Program:
+    """The program for a job, or for several like it. Raises `MemoryError` if it would not fit."""
+    function, zero = sharded_function(job, batch, devices, cells), np.uint32(0)
+    arguments = abstract_arguments(job)
+    if cells > 1:
+        arguments = jax.tree.map(
+            lambda one: jax.ShapeDtypeStruct((cells, *np.shape(one)), jnp.result_type(one)),
+            arguments,
+        )
     executable = remembered(
-        (signature_of(job), batch, tuple(devices), briefly_used),
-        lambda: compile_for(
-            devices, function, abstract_arguments(job), zero, zero, briefly_used=briefly_used
-        ),
+        (signature_of(job), batch, cells, tuple(devices), briefly_used),
+        lambda: compile_for(devices, function, arguments, zero, zero, briefly_used=briefly_used),
     )
     # A host that runs out of memory kills the process instead of raising, so ask beforehand.
     needed = executable.working_memory
     if needed > memory_of(devices):
         raise MemoryError(f"the compiled program needs {needed / 2**30:,.1f} GiB")
-    return Program(executable, batch, len(devices), _rows_per_device(job, batch) * len(devices))
+    capacity = _rows_per_device(job, batch, cells) * len(devices)
+    return Program(executable, batch, len(devices), capacity, cells)

@@ -175,7 +175,8 @@ class _Dispatcher:
         elif not isinstance(task.work, CompiledWork):
             raise error
         elif task.prepared is task.group.prepared:  # or else a smaller batch is on its way
-            batch = compiled_work.smaller_batch(task.group.jobs[0], task.work.program.batch, error)
+            size = task.work.program.batch * task.work.program.cells
+            batch = compiled_work.smaller_batch(task.group.jobs[0], size, error)
             task.group.prepared = background.start(task.group.prepare, batch)
         return []
 

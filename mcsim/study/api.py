@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args
 import xarray as xr
 
 from mcsim._runtime import standard_numbers
+from mcsim.engine.devices import confined_to
 from mcsim.model import AnyDesign, AnyEstimator, Scorer, SettingError
 from mcsim.model.coercion import coerce
 from mcsim.store.folder import RunFolder
@@ -82,8 +83,9 @@ def run(
         "common_random_numbers": common_random_numbers,
         "skip_unsuitable": skip_unsuitable,
     }
-    cells = [cell for base in bases for cell in expand(base, sweep)]
-    return execute(make_plan(cells, options, config), None if out is None else RunFolder(out))
+    with confined_to(options.device):
+        cells = [cell for base in bases for cell in expand(base, sweep, copies=len(bases))]
+        return execute(make_plan(cells, options, config), None if out is None else RunFolder(out))
 
 
 def base_cells(design: Any, estimators: Any, scorer: Any, seed: Any) -> list[Cell]:

@@ -16,6 +16,7 @@ from mcsim._runtime import standard_numbers
 from mcsim.analysis.crossing import Flat, NotCrossed, Search, Trial
 from mcsim.analysis.labels import selected
 from mcsim.analysis.summary import summarize
+from mcsim.engine.devices import confined_to
 from mcsim.engine.sources import warn
 from mcsim.model import AnyDesign, AnyEstimator, DataError, Scorer, SettingError
 from mcsim.model.coercion import coerce
@@ -181,6 +182,11 @@ class Goal:
 @standard_numbers()
 def solve_cell(cell: Cell, options: Options, vary: str, between: Any, goal: Goal) -> Solution:
     """`solve`, for a cell that has been built."""
+    with confined_to(options.device):
+        return _search(cell, options, vary, between, goal)
+
+
+def _search(cell: Cell, options: Options, vary: str, between: Any, goal: Goal) -> Solution:
     paths = cell.paths(coerce("vary", vary, str))
     low, high = _range(cell, paths, between)
     if options.replications < 2 * goal.fewest:
