@@ -27,12 +27,12 @@ def build(kind: catalog.Kind, spec: Any) -> Any:
     return rebuild({**spec, "_target_": catalog.target_of(kind, spec["_target_"])})
 
 
-def plan_of(points: Sequence[Point]) -> Plan:
-    """The one study that all jobs of a command make up."""
+def plan_of(points: Sequence[Point], device: Any = None) -> Plan:
+    """The one study that all jobs of a command make up, perhaps on another device than theirs."""
     for point in points:
         _tell_options_from_settings(point)
     config = points[0].config
-    cells = [cell for point in points for cell in _cells_of(point)]
+    cells = [cell for point in points for cell in _cells_of(point, len(points))]
     values = {field.name: config[field.name] for field in dataclasses.fields(Options)}
     for key in (*values, "out"):
         if any(point.config[key] != config[key] for point in points):
@@ -57,7 +57,8 @@ def plan_of(points: Sequence[Point]) -> Plan:
             key: list({str(v): v for v in swept}.values()) for key, swept in multirun.items()
         },
     }
-    return make_plan(cells, Options(**values), record)
+    options = Options(**values)
+    return make_plan(cells, dataclasses.replace(options, device=device or options.device), record)
 
 
 def summary_settings(config: Mapping[str, Any]) -> Any:
@@ -106,11 +107,11 @@ def _bases_of(point: Point) -> list[Cell]:
     )
 
 
-def _cells_of(point: Point) -> list[Cell]:
-    cells = []
-    for base in _bases_of(point):
+def _cells_of(point: Point, points: int = 1) -> list[Cell]:
+    cells, bases = [], _bases_of(point)
+    for base in bases:
         _check_bare_keys(base, point)
-        for cell in expand(base, point.config["sweep"], point.pinned):
+        for cell in expand(base, point.config["sweep"], point.pinned, points * len(bases)):
             cells.append(
                 dataclasses.replace(cell, labels=_multirun_labels(cell, point) | cell.labels)
             )

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import itertools
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,9 +12,7 @@ from typing import Any
 
 import yaml
 from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, QuotedString
@@ -25,9 +24,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from mcsim.catalog import experiments_folder
 from mcsim.cli.experiments import find_experiments
+from mcsim.cli.hydra_internals import loader_for
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
-from mcsim.study.sweep import grids_of
+from mcsim.study.sweep import MOST_CELLS, check_cell_count, grids_of
 
 DEFAULTS: dict[str, Any] = {
     "description": "",
@@ -80,7 +80,7 @@ class Composed:
     """All jobs of a command, with what Hydra's launchers need."""
 
     points: list[Point]
-    loader: ConfigLoaderImpl
+    loader: ConfigLoader
     with_hydra: DictConfig
 
 
@@ -130,7 +130,9 @@ def parse_overrides(texts: Sequence[str], multirun: bool) -> list[tuple[Override
             raise SettingError(f"{key} cannot be swept: a multirun ends as one cube.")
         if not (override.is_choice_sweep() or override.is_range_sweep()):
             raise SettingError(f"Sweep {key} over a list (1,2,3) or a range(start,stop,step).")
-        values = [_plain(item) for item in override.sweep_iterator()]
+        values = [
+            _plain(item) for item in itertools.islice(override.sweep_iterator(), MOST_CELLS + 1)
+        ]
         # Hydra's ranges of floats add up their steps, which gives labels like 0.30000000000000004.
         if override.is_range_sweep():
             values = [float(f"{item:.12g}") if isinstance(item, float) else item for item in values]
@@ -151,6 +153,7 @@ def _plain(value: Any) -> Any:
 def compose(texts: Sequence[str], config_dirs: Sequence[str], multirun: bool) -> Composed:
     """The configs that a command line asks for."""
     overrides = parse_overrides(texts, multirun)
+    check_cell_count(math.prod(len(values) for _, values in overrides))
     experiments = find_experiments(config_dirs)
     if not any(override.key_or_group == "experiment" for override, _ in overrides):
         raise SettingError(
@@ -164,7 +167,7 @@ def compose(texts: Sequence[str], config_dirs: Sequence[str], multirun: bool) ->
         for value in values
     )
     roots += [Path(name).absolute().parent for name in named if name.endswith(".yaml")]
-    loaded: dict[tuple[str, ...], tuple[ConfigLoaderImpl, DictConfig, DictConfig]] = {}
+    loaded: dict[tuple[str, ...], tuple[ConfigLoader, DictConfig, DictConfig]] = {}
     points = []
     with _hydra_errors():
         for values in itertools.product(*(values for _, values in overrides)):
@@ -200,18 +203,15 @@ def _file_of(name: str, experiments: dict[str, Path]) -> Path:
 
 def _load(
     file: Path, roots: list[Path], overrides: list[str]
-) -> tuple[ConfigLoaderImpl, DictConfig, DictConfig]:
+) -> tuple[ConfigLoader, DictConfig, DictConfig]:
     """Hydra's loader, the config with Hydra's own node, and the config without it."""
     version.setbase("1.3")
     setup_globals()
     file = file.absolute()
     root = next((root for root in roots if file.is_relative_to(root)), file.parent)
-    search_path = create_config_search_path(None)
-    for position, folder in enumerate(dict.fromkeys([root, *roots])):
-        search_path.prepend(f"mcsim-{position}", f"file://{folder}", SearchPathQuery("schema"))
     experiment = f"/{file.relative_to(root).with_suffix('').as_posix()}@_global_"
     ConfigStore.instance().store("_mcsim", {"defaults": ["_self_", experiment], **DEFAULTS})
-    loader = ConfigLoaderImpl(search_path)
+    loader = loader_for(list(dict.fromkeys([root, *roots])))
     with_hydra = loader.load_configuration("_mcsim", overrides, RunMode.MULTIRUN, from_shell=False)
     plain: Any = OmegaConf.to_container(with_hydra)
     del plain["hydra"]

@@ -2,134 +2,175 @@
 
 import contextlib
 import dataclasses
-import functools
 import logging
-import os
 import sys
 import tempfile
+import time
+import traceback
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobStatus
-from hydra.types import HydraContext, RunMode
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from mcsim import _runtime
+from mcsim.cli import slurm
 from mcsim.cli.composition import Composed
+from mcsim.cli.hydra_internals import context_of
 from mcsim.cli.local_tasks import LocalTasks
 from mcsim.engine.jobs import Job
 from mcsim.model import McsimError
 from mcsim.model.coercion import Count, coerce
 from mcsim.store.folder import RunFolder
 from mcsim.store.rows import Rows
-from mcsim.study.execution import Launcher
 from mcsim.study.options import Options
-from mcsim.study.tasks import Task, run_task, split_into_tasks
+from mcsim.study.tasks import Task, read_task, run_task, split_into_tasks, write_tasks
 
 _MOST_NAMED_TASKS = 10
+_SECONDS_FOR_FILES_TO_SHOW = 70  # NFS keeps the listing of a folder for up to a minute
 _QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null")
 _log = logging.getLogger("mcsim")
 
 
-def launcher_of(composed: Composed, options: Options) -> Launcher | None:
+def own_device(composed: Composed) -> Any:
+    """That of this process. Where others compute, `device` is theirs to judge and to take."""
+    settings = composed.with_hydra.hydra.launcher
+    is_here = _is_basic(settings) or _workers(settings) == 1
+    return composed.points[0].config["device"] if is_here else "cpu"
+
+
+def launcher_of(composed: Composed, options: Options) -> "HydraLauncher | None":
     """None for Hydra's basic launcher, whose jobs run best here, sharing their programs."""
-    size = coerce(
-        "replications_per_task", composed.points[0].config["replications_per_task"], Count | None
-    )
-    if composed.with_hydra.hydra.launcher._target_.endswith("BasicLauncher"):
+    config = composed.points[0].config
+    size = coerce("replications_per_task", config["replications_per_task"], Count | None)
+    if _is_basic(composed.with_hydra.hydra.launcher):
+        return None
+    return HydraLauncher(composed, dataclasses.replace(options, device=config["device"]), size)
+
+
+def _is_basic(settings: DictConfig) -> bool:
+    return bool(settings._target_.endswith("BasicLauncher"))
+
+
+def _workers(settings: DictConfig) -> int | None:
+    """Those of joblib, which share this machine."""
+    if not (count := settings.get("n_jobs")):
+        return None
+    return max(1, _runtime.allotted_cores() + 1 + count) if count < 0 else int(count)
+
+
+@dataclass(frozen=True)
+class _Work:
+    """What each of Hydra's jobs calls. It returns why the task failed, or None."""
+
+    tasks_file: Path
+    folder: RunFolder
+    options: Options
+    import_paths: list[str]
+    local: LocalTasks | None
+
+    def __call__(self, config: DictConfig) -> str | None:
+        sys.path += [path for path in self.import_paths if path not in sys.path]
+        try:
+            with self.local.obeyed() if self.local else contextlib.nullcontext():
+                run_task(read_task(self.tasks_file, config.task), self.folder, self.options)
+        except Exception as error:
+            if not isinstance(error, McsimError):
+                traceback.print_exc()
+            return _gist(error)
         return None
 
-    def launch(jobs: Sequence[Job], folder: RunFolder, rows: Rows) -> None:
-        tasks = split_into_tasks(jobs, size)
+
+class HydraLauncher:
+    """See `mcsim.study.execution.Launcher`."""
+
+    def __init__(self, composed: Composed, options: Options, size: int | None) -> None:
+        self._composed, self._options, self._size = composed, options, size
+        self._settings = composed.with_hydra.hydra.launcher
+        self._is_slurm = self._settings._target_.endswith("SlurmLauncher")
+        self._first_logs: Path | None = None
+
+    def withdraw(self, folder: RunFolder) -> None:
+        if self._is_slurm:
+            slurm.withdraw(slurm.queue_of(folder.path, self._settings))
+
+    def adopt(self, folder: RunFolder) -> None:
+        if self._is_slurm:
+            slurm.adopt(slurm.queue_of(folder.path, self._settings))
+
+    def launch(self, jobs: Sequence[Job], folder: RunFolder, rows: Rows) -> None:
+        tasks = split_into_tasks(jobs, self._size)
         (folder.path / "tasks").mkdir(exist_ok=True)
         logs = Path(tempfile.mkdtemp(prefix="launch-", dir=folder.path / "tasks")).absolute()
         _log.info("Launching %d task(s), with logs in %s.", len(tasks), logs)
-        reasons = _launch(composed, tasks, RunFolder(folder.path.absolute()), options, logs)
-        manifest = folder.manifest()
-        rows.read(manifest.widths())
-        failed = [
-            f"\n  task {number} ({task.name(manifest)})"
-            + (f": {reasons[number]}" if number in reasons else "")
-            for number, task in enumerate(tasks)
-            if not task.is_done(rows)
-        ]
-        if failed:
-            cause = f"\nThe launcher said: {reasons[None]}" if None in reasons else ""
+        try:
+            reasons, cause = self._run(tasks, RunFolder(folder.path.absolute()), logs), ""
+        except McsimError:
+            raise
+        except Exception as error:  # launchers have errors of their own for a task that was killed
+            reasons, cause = [""] * len(tasks), f"\nThe launcher said: {_gist(error)}"
+        manifest, deadline = folder.manifest(), time.monotonic() + _SECONDS_FOR_FILES_TO_SHOW
+        while True:
+            rows.read(manifest.widths())
+            unfinished = [at for at, task in enumerate(tasks) if not task.is_done(rows)]
+            if all(reasons[at] is not None for at in unfinished) or time.monotonic() > deadline:
+                break
+            time.sleep(2)
+        if unfinished:
+            named = (
+                f"\n  task {at} ({tasks[at].name(manifest)})"
+                + (f": {reasons[at]}" if reasons[at] else "")
+                for at in unfinished[:_MOST_NAMED_TASKS]
+            )
             raise McsimError(
-                f"{len(failed)} of {len(tasks)} task(s) did not finish:"
-                f"{''.join(failed[:_MOST_NAMED_TASKS])}{cause}\n"
-                f"The others are kept. {options.how_to_resume}"
+                f"{len(unfinished)} of {len(tasks)} task(s) did not finish:"
+                f"{''.join(named)}{cause}\nThe others are kept. {self._options.how_to_resume}"
             )
 
-    return launch
-
-
-def _launch(
-    composed: Composed, tasks: Sequence[Task], folder: RunFolder, options: Options, logs: Path
-) -> dict[int | None, str]:
-    """Run the tasks. Returns why each failed, and under None why the launcher did."""
-    overrides = [
-        *composed.with_hydra.hydra.overrides.hydra,
-        *composed.with_hydra.hydra.overrides.task,
-        *_QUIET,
-    ]
-    escaped = str(logs).replace("\\", "\\\\").replace("'", "\\'")
-    config = composed.loader.load_configuration(
-        "_mcsim", [*overrides, f"hydra.sweep.dir='{escaped}'"], RunMode.MULTIRUN, from_shell=False
-    )
-    local = None
-    if workers := config.hydra.launcher.get("n_jobs"):  # joblib's workers share this machine
-        allotted = _runtime.allotted_cores()
-        workers = min(max(1, allotted + 1 + workers) if workers < 0 else workers, len(tasks))
-        config.hydra.launcher.n_jobs = workers
-        local = LocalTasks(os.getpid(), max(1, allotted // workers), logs / "stop")
-    HydraConfig.instance().set_config(config)
-    options = dataclasses.replace(options, until=None, summary={})
-    work = functools.partial(_work, tasks, folder, options, list(sys.path), local)
-    try:
+    def _run(self, tasks: Sequence[Task], folder: RunFolder, logs: Path) -> list[str | None]:
+        """Why each task failed, or None."""
+        config, local = self._config(logs), None
+        self._first_logs = self._first_logs or logs
+        if workers := _workers(self._settings):
+            busy = min(workers, len(tasks))
+            # With one job joblib would compute in this process, which has left the GPUs alone.
+            config.hydra.launcher.n_jobs = min(workers, max(busy, 2))
+            local = LocalTasks.of(busy, self._options.device, logs, self._first_logs)
+        HydraConfig.instance().set_config(config)
+        write_tasks(tasks_file := logs / "tasks.jsonl", tasks)
+        options = dataclasses.replace(self._options, until=None, summary={})
         launcher = Plugins.instance().instantiate_launcher(
-            hydra_context=HydraContext(composed.loader, Callbacks(config)),
-            task_function=work,
+            hydra_context=context_of(self._composed.loader, config),
+            task_function=_Work(tasks_file, folder, options, list(sys.path), local),
             config=config,
         )
-        with local.supervised() if local else _supervision(config.hydra.launcher):
-            results = launcher.launch(
-                [[f"+task={number}"] for number in range(len(tasks))], initial_job_idx=0
-            )
-    except Exception as error:  # launchers have errors of their own for a task that was killed
-        return {None: _gist(error)}
-    return {
-        number: _gist(result._return_value)
-        for number, result in enumerate(results)
-        if result.status == JobStatus.FAILED
-    }
+        overrides = [[f"+task={number}"] for number in range(len(tasks))]
+        if self._is_slurm:
+            queue = slurm.queue_of(folder.path, self._settings)
+            return list(map(_reason, slurm.run(queue, launcher, config.hydra.launcher, overrides)))
+        with local.supervised() if local else contextlib.nullcontext():
+            return list(map(_reason, launcher.launch(overrides, initial_job_idx=0)))
+
+    def _config(self, logs: Path) -> DictConfig:
+        given = self._composed.with_hydra.hydra.overrides
+        escaped = logs.as_posix().replace("'", "\\'")
+        overrides = [*given.hydra, *given.task, *_QUIET, f"hydra.sweep.dir='{escaped}'"]
+        return self._composed.loader.load_configuration(
+            "_mcsim", overrides, RunMode.MULTIRUN, from_shell=False
+        )
 
 
-def _work(
-    tasks: Sequence[Task],
-    folder: RunFolder,
-    options: Options,
-    import_paths: list[str],
-    local: LocalTasks | None,
-    config: DictConfig,
-) -> None:
-    sys.path += [path for path in import_paths if path not in sys.path]
-    with local.obeyed() if local else contextlib.nullcontext():
-        run_task(tasks[config.task], folder, options)
+def _reason(result: Any) -> str | None:
+    if isinstance(result, str):
+        return result
+    return result.return_value if result.status == JobStatus.COMPLETED else "its job failed"
 
 
-def _gist(error: Any) -> str:
+def _gist(error: Exception) -> str:
     text = " ".join(str(error).split())[:300]
     return text if isinstance(error, McsimError) else f"{type(error).__name__}: {text}"
-
-
-def _supervision(launcher: DictConfig) -> contextlib.AbstractContextManager[None]:
-    if not launcher._target_.endswith("SlurmLauncher"):
-        return contextlib.nullcontext()
-    from mcsim.cli import slurm  # submitit is optional
-
-    return slurm.waiting_for_every_task(launcher.submitit_folder)

@@ -14,7 +14,8 @@ from mcsim.cli.building import plan_of
 from mcsim.cli.composition import Composed, compose
 from mcsim.cli.default_folders import default_folders
 from mcsim.cli.experiments import find_experiments, own_keys
-from mcsim.cli.launching import launcher_of
+from mcsim.cli.launching import launcher_of, own_device
+from mcsim.engine.devices import confined_to
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.report.reproductions import Verdict, scoreboard, scoreboard_page
@@ -34,8 +35,9 @@ def run(arguments: argparse.Namespace) -> None:
     """Run an experiment and print its summary."""
     composed = compose(arguments.overrides, arguments.config_dir, arguments.multirun)
     config = composed.points[0].config
-    study = _Study.of(composed, config["out"], _DEFAULT_ROOT / config["experiment"])
-    study.execute()
+    with confined_to(own_device(composed)):
+        study = _Study.of(composed, config["out"], _DEFAULT_ROOT / config["experiment"])
+        study.execute()
     study.show()
 
 
@@ -43,12 +45,16 @@ def reproduce(arguments: argparse.Namespace) -> None:
     """Run a table, a paper or all papers, and set the results beside the published ones."""
     files = find_experiments(arguments.config_dir)
     names, single = _chosen(arguments.name, files), arguments.name in files
-    root, studies, comparisons = _DEFAULT_ROOT / arguments.name, {}, []
-    with CompilingAhead() as ahead:
+    root, studies, comparisons = _DEFAULT_ROOT / arguments.name, dict[str, _Study](), []
+
+    def composed_of(name: str) -> Composed:
+        return compose([*arguments.overrides, f"experiment={name}"], arguments.config_dir, False)
+
+    first = composed_of(names[0])
+    with confined_to(own_device(first)), CompilingAhead() as ahead:
         # Every table is checked before the first one runs.
         for name in names:
-            overrides = [*arguments.overrides, f"experiment={name}"]
-            composed = compose(overrides, arguments.config_dir, False)
+            composed = composed_of(name) if studies else first
             out = composed.points[0].config["out"]
             inside = "" if single else name.removeprefix(f"{arguments.name}/")
             root = Path(out).expanduser() if out else root
@@ -99,7 +105,7 @@ class _Study:
 
     @classmethod
     def of(cls, composed: Composed, out: str | Path | None, default: Path) -> "_Study":
-        plan = plan_of(composed.points)
+        plan = plan_of(composed.points, own_device(composed))
         # What a Python estimator reports is not known yet.
         if (settings := composed.points[0].config["table"]) and not plan.has_python:
             check_table_settings(settings, empty_summary(plan))

@@ -1,57 +1,117 @@
-"""Wait for SLURM's tasks where submitit would give up too early, or never."""
+"""Submit the jobs of Hydra's SLURM launcher, and see them out.
+
+Its own `launch` makes one array of any size, gives up at a suspended task, waits without end for a
+lost one, and leaves them all running when it is stopped.
+"""
 
 import contextlib
-import getpass
-import subprocess
-from collections.abc import Iterator
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
-from submitit import SlurmJob
-from submitit.slurm.slurm import SlurmInfoWatcher
+from hydra.core.singleton import Singleton
+from omegaconf import DictConfig, OmegaConf
 
-_SECONDS_BETWEEN_CHECKS = 60
+from mcsim.cli.slurm_queue import Queue, QueueError
+from mcsim.engine.signals import stop_requests
+from mcsim.model import McsimError
 
-
-class QueueWatcher(SlurmInfoWatcher):
-    """Also ends the tasks that have left the queue.
-
-    Submitit asks only sacct, which keeps no record of an array's task cancelled while pending.
-    """
-
-    def __init__(self) -> None:
-        super().__init__(_SECONDS_BETWEEN_CHECKS)
-        self._seen_arrays: set[str] = set()
-
-    def update(self) -> None:
-        super().update()
-        command = ["squeue", "--noheader", "--all", "--array", "--format=%i"]
-        try:
-            listing = subprocess.check_output([*command, "--user", getpass.getuser()], text=True)
-        except (OSError, subprocess.CalledProcessError):
-            return
-        queued = set(listing.split())
-        self._seen_arrays |= {_array_of(task) for task in queued}
-        for task in self._registered - self._finished - queued:
-            # An array that was never listed may be on another cluster.
-            if _array_of(task) in self._seen_arrays:
-                self._info_dict[task] = {"JobID": task, "State": "CANCELLED"}
-                self._finished.add(task)
+_UNPREFIXED = (
+    *("timeout_min", "cpus_per_task", "gpus_per_node", "tasks_per_node", "mem_gb", "nodes"),
+    *("name", "stderr_to_stdout"),
+)
+_log = logging.getLogger("mcsim")
 
 
-def _array_of(task: str) -> str:
-    return task.partition("_")[0]
+def queue_of(run_folder: Path, launcher: DictConfig) -> Queue:
+    """On the cluster that the launcher names, if it does."""
+    further = launcher.get("additional_parameters") or {}
+    return Queue(run_folder, further.get("clusters") or further.get("cluster"))
 
 
 @contextlib.contextmanager
-def waiting_for_every_task(folder: str) -> Iterator[None]:
-    """Submitit raises at the first failed task, while the others may still be running."""
-    usual, SlurmJob.watcher = SlurmJob.watcher, QueueWatcher()
+def _cancelled_if_stopped(queue: Queue) -> Iterator[Callable[[], None]]:
     try:
-        yield
-    except Exception:
-        for path in Path(folder.partition("%j")[0]).rglob("*_submitted.pkl"):
-            with contextlib.suppress(ValueError):
-                SlurmJob(folder, path.name.removesuffix("_submitted.pkl")).wait()
+        with stop_requests() as check:
+            yield check
+    except BaseException:
+        try:
+            queue.cancel()
+        except QueueError as error:
+            _log.warning("%s Its tasks may still run, and the same command adopts them.", error)
         raise
-    finally:
-        SlurmJob.watcher = usual
+
+
+def adopt(queue: Queue) -> None:
+    """Wait for the tasks of a command that was killed, so that none is submitted twice."""
+    if tasks := queue.alive():
+        _log.info("Waiting for %d task(s) that an earlier command has submitted.", len(tasks))
+        with _cancelled_if_stopped(queue) as check:
+            queue.wait(check)
+
+
+def withdraw(queue: Queue) -> None:
+    """Cancel such tasks, and wait until they can write no more."""
+    queue.cancel()
+    queue.wait(lambda: None)
+
+
+def run(
+    queue: Queue, launcher: Any, settings: DictConfig, overrides: Sequence[Sequence[str]]
+) -> list[Any]:
+    """For each task, what Hydra's job has returned, or words for why there is nothing."""
+    from submitit.core.utils import FailedJobError  # submitit is optional
+
+    size, jobs = queue.largest_array(), list[Any]()
+    executor = _executor(queue, settings, arrays=math.ceil(len(overrides) / size))
+    state = Singleton.get_state()
+    calls = [(list(own), "hydra.sweep.dir", at, str(at), state) for at, own in enumerate(overrides)]
+    with _cancelled_if_stopped(queue) as check:
+        while len(jobs) < len(calls):
+            check()
+            array = calls[len(jobs) : len(jobs) + size]
+            try:
+                jobs += executor.map_array(launcher, *zip(*array, strict=True))
+            except FailedJobError as error:
+                check()
+                # Earlier arrays may have used up a quota.
+                if not (jobs and queue.alive()):
+                    raise McsimError(f"SLURM refused the tasks: {error}") from error
+                _log.info("SLURM takes no more for now. The rest follow when these have ended.")
+                queue.wait(check)
+            queue.submitted |= {job.job_id.partition("_")[0] for job in jobs[-1:]}
+        queue.wait(check)
+    return [_outcome(job, queue.last_states.get(job.job_id)) for job in jobs]
+
+
+def _executor(queue: Queue, settings: DictConfig, arrays: int) -> Any:
+    from submitit import AutoExecutor
+
+    given: Any = OmegaConf.to_container(settings, resolve=True)
+    del given["_target_"]
+    parts = Path(given.pop("submitit_folder")).parts
+    fixed = next((at for at, part in enumerate(parts) if "%" in part), len(parts))
+    executor = AutoExecutor(
+        Path(*parts[:fixed], queue.mark, *parts[fixed:]),
+        cluster="slurm",
+        slurm_max_num_timeout=given.pop("max_num_timeout"),
+    )
+    given["array_parallelism"] = max(1, given["array_parallelism"] // arrays)
+    executor.update_parameters(
+        **{name if name in _UNPREFIXED else f"slurm_{name}": x for name, x in given.items()}
+    )
+    return executor
+
+
+def _outcome(job: Any, state: str | None) -> Any:
+    if not job.paths.result_pickle.exists():
+        # The last state that was seen may be from before its end.
+        ended = state not in (None, "PENDING", "RUNNING", "SUSPENDED", "COMPLETING")
+        logs = f"; see {job.paths.stderr}" if job.paths.stderr.exists() else ""
+        return f"SLURM's job {job.job_id} {f'ended as {state}' if ended else 'is gone'}{logs}"
+    try:
+        return job.results()[0]
+    except Exception:
+        return f"SLURM's job {job.job_id} failed; see {job.paths.stderr}"

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import time
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import xarray as xr
 
@@ -28,13 +29,24 @@ from mcsim.study.options import SETTINGS_OF_A_CELL, Options, Precision
 from mcsim.study.plan import Plan
 from mcsim.study.progress import show_progress
 from mcsim.study.reuse import claim
-
-# Computes jobs elsewhere and leaves their checkpoints in the folder.
-Launcher = Callable[[Sequence[Job], RunFolder, Rows], None]
+from mcsim.study.room import most_replications
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 _GROWTH_BETWEEN_LOOKS = 1.5
 _log = logging.getLogger("mcsim")
+
+
+class Launcher(Protocol):
+    """Computes jobs elsewhere."""
+
+    def withdraw(self, folder: RunFolder) -> None:
+        """End any tasks that an earlier command has left running."""
+
+    def adopt(self, folder: RunFolder) -> None:
+        """Wait for them instead."""
+
+    def launch(self, jobs: Sequence[Job], folder: RunFolder, rows: Rows) -> None:
+        """Leave their checkpoints in the folder, and read those into `rows`."""
 
 
 @standard_numbers()
@@ -48,10 +60,15 @@ def execute(plan: Plan, folder: RunFolder | None, launcher: Launcher | None = No
     check_storable(plan.manifest)
     folder.check_ownership()
     with folder.locked():
+        if launcher and (options.overwrite or options.recompute):
+            launcher.withdraw(folder)
         plan, rows = claim(plan, folder)
         if rows.reach() and options.progress:
             _log.info("Resuming from the checkpoints in %s.", folder.path)
         try:
+            if launcher:
+                launcher.adopt(folder)
+                rows.read(plan.manifest.widths())
             return _complete(plan, rows, folder, launcher)
         except WriteError as error:
             advice = f"Earlier results are whole. Put that right. {options.how_to_resume}"
@@ -64,13 +81,13 @@ def execute(plan: Plan, folder: RunFolder | None, launcher: Launcher | None = No
 def _complete(
     plan: Plan, rows: Rows, folder: RunFolder | None, launcher: Launcher | None
 ) -> xr.Dataset:
-    manifest, options, tried = plan.manifest, plan.options, 0
+    manifest, options, tried, found = plan.manifest, plan.options, 0, list[str]()
 
     def fill(cells: Sequence[CellRecord]) -> None:
         nonlocal tried
         jobs = plan.jobs(plan.wanted(cells), rows)
         if launcher and folder and jobs:
-            launcher(jobs, folder, rows)
+            launcher.launch(jobs, folder, rows)
         else:
             compute(jobs, rows, options, manifest.attributes.get("experiment", "mcsim"), tried)
         tried = 0
@@ -83,15 +100,18 @@ def _complete(
             check_storable(manifest, early)
         attributes = with_warnings(manifest.attributes, findings.unmatched(plan, early))
         manifest = dataclasses.replace(manifest, attributes=attributes)
+        most = most_replications(manifest, options, early, rows.bytes_held())
         tried = keep(plan, early, rows)
+    else:
+        most = most_replications(manifest, options, held=rows.bytes_held())
     if options.until is None:
         fill(manifest.cells)
     else:
-        cells = _run_to_precision(plan, options.until, rows, fill)
+        cells, found = _run_to_precision(plan, options.until, rows, fill, most)
         manifest = dataclasses.replace(manifest, cells=cells)
     rows.tidy()
     draws = cube.assemble(manifest, rows)
-    found = [*findings.never_reported(plan, rows, draws), *findings.warned(plan, rows, draws)]
+    found += [*findings.never_reported(plan, rows, draws), *findings.warned(plan, rows, draws)]
     rows.release()
     attributes = with_warnings(manifest.attributes, found)
     attributes = attributes | provenance.of_machines(rows.machines(), launcher is not None)
@@ -146,10 +166,14 @@ def _check_summary_settings(plan: Plan, rows: Rows) -> None:
 
 
 def _run_to_precision(
-    plan: Plan, until: Precision, rows: Rows, fill: Callable[[Sequence[CellRecord]], None]
-) -> list[CellRecord]:
-    """Look at fixed counts, so that where a cell stops does not depend on interruptions."""
-    cells, cap = list(plan.manifest.cells), plan.options.replications
+    plan: Plan,
+    until: Precision,
+    rows: Rows,
+    fill: Callable[[Sequence[CellRecord]], None],
+    most_that_fit: int,
+) -> tuple[list[CellRecord], list[str]]:
+    """The cells, and any warning. Looks come at fixed counts, which no interruption moves."""
+    cells, cap, found = list(plan.manifest.cells), plan.options.replications, []
     unsettled, count = list(range(len(cells))), min(until.minimum, cap)
     while True:
         for position in unsettled:
@@ -164,8 +188,14 @@ def _run_to_precision(
                 *(len(unsettled), cap, until.measure, until.mcse),
             )
             break
-        count = min(cap, max(count + 1, int(count * _GROWTH_BETWEEN_LOOKS)))
-    return [_with_all_stored(plan, cell, rows) for cell in cells]
+        reached, count = count, min(cap, max(count + 1, int(count * _GROWTH_BETWEEN_LOOKS)))
+        if count > most_that_fit:
+            found.append(
+                f"{len(unsettled)} cell(s) stopped at {reached:,} replications, before the error "
+                f"of {until.measure} fell to {until.mcse:g}: more would not fit in memory."
+            )
+            break
+    return [_with_all_stored(plan, cell, rows) for cell in cells], found
 
 
 def _with_all_stored(plan: Plan, cell: CellRecord, rows: Rows) -> CellRecord:

@@ -1,14 +1,19 @@
 """Pieces of a study that other processes or machines compute into its folder."""
 
 import dataclasses
+import itertools
+import json
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from mcsim._runtime import standard_numbers
+from mcsim.engine.devices import confined_to
 from mcsim.engine.jobs import Job
 from mcsim.model import FolderError
 from mcsim.model.description import rebuild
+from mcsim.store.files import write_text
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import Manifest
 from mcsim.store.rows import Rows
@@ -48,9 +53,27 @@ def split_into_tasks(jobs: Sequence[Job], replications_per_task: int | None) -> 
     return tasks
 
 
+def write_tasks(path: Path, tasks: Sequence[Task]) -> None:
+    """A line for each, so that no job has to carry them all."""
+    lines = (json.dumps([t.series, t.replications.start, t.replications.stop]) for t in tasks)
+    write_text(path, "\n".join(lines))
+
+
+def read_task(path: Path, number: int) -> Task:
+    """One of those that were written."""
+    with path.open(encoding="utf-8") as lines:
+        series, start, stop = json.loads(next(itertools.islice(lines, number, None)))
+    return Task(tuple(series), range(start, stop))
+
+
 @standard_numbers()
 def run_task(task: Task, folder: RunFolder, options: Options) -> None:
     """Rebuild a task from the manifest and write its checkpoints, which no other task writes."""
+    with confined_to(options.device):
+        _run(task, folder, options)
+
+
+def _run(task: Task, folder: RunFolder, options: Options) -> None:
     manifest, cells = folder.manifest(), []
     for key in task.series:
         series = manifest.series[key]

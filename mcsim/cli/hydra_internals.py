@@ -1,0 +1,28 @@
+"""All that mcsim takes from Hydra's private modules.
+
+Its public `compose` keeps one global search path, and cannot make what a launcher needs.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from hydra._internal.callbacks import Callbacks
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_loader import ConfigLoader
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.types import HydraContext
+from omegaconf import DictConfig
+
+
+def loader_for(folders: Sequence[Path]) -> ConfigLoader:
+    """It looks for configs in these folders, in order."""
+    search_path = create_config_search_path(None)
+    for position, folder in enumerate(folders):
+        search_path.prepend(f"mcsim-{position}", f"file://{folder}", SearchPathQuery("schema"))
+    return ConfigLoaderImpl(search_path)
+
+
+def context_of(loader: ConfigLoader, config: DictConfig) -> HydraContext:
+    """What a launcher is set up with."""
+    return HydraContext(loader, Callbacks(config))
