@@ -28,7 +28,10 @@ def parse(argv: list[str]) -> argparse.Namespace:
 
     def command(name: str, handler: str, summary: str, example: str) -> argparse.ArgumentParser:
         own = commands.add_parser(
-            name, help=summary, description=summary, epilog=f"example: mcsim {name} {example}"
+            name,
+            help=summary,
+            description=summary,
+            epilog=f"example: mcsim {name} {example}".rstrip(),
         )
         own.set_defaults(handler=handler)
         return own
@@ -67,6 +70,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         "firms.csv --estimator lp --id firm --time year --output y --free l --state k --proxy m"
     )
     _add_fit(command("fit", "fitting:fit", "fit an estimator to a file", example))
+    command("doctor", "doctor:examine", "check this machine's cores, memory and GPUs", "")
 
     if argv and argv[0] in commands.choices:
         arguments = commands.choices[argv[0]].parse_intermixed_args(argv[1:])
