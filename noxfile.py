@@ -5,7 +5,7 @@ import nox
 nox.options.sessions = ["lint", "types", "tests", "built_in", "monte_carlo"]
 
 
-@nox.session(python=["3.11", "3.12", "3.13"])
+@nox.session(python=["3.11", "3.12", "3.13", "3.14"])
 def tests(session):
     """The default tests."""
     session.install("-e", ".[test]")

@@ -11,12 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra import version
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, QuotedString
-from hydra.core.utils import setup_globals
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -24,8 +22,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from mcsim.catalog import experiments_folder
 from mcsim.cli.experiments import find_experiments
-from mcsim.cli.hydra_internals import loader_for
+from mcsim.cli.hydra_internals import loader_for, set_up
 from mcsim.model import SettingError
+from mcsim.model.description import digest
 from mcsim.model.errors import unknown
 from mcsim.study.sweep import MOST_CELLS, check_cell_count, grids_of
 
@@ -205,14 +204,15 @@ def _load(
     file: Path, roots: list[Path], overrides: list[str]
 ) -> tuple[ConfigLoader, DictConfig, DictConfig]:
     """Hydra's loader, the config with Hydra's own node, and the config without it."""
-    version.setbase("1.3")
-    setup_globals()
+    set_up()
     file = file.absolute()
     root = next((root for root in roots if file.is_relative_to(root)), file.parent)
     experiment = f"/{file.relative_to(root).with_suffix('').as_posix()}@_global_"
-    ConfigStore.instance().store("_mcsim", {"defaults": ["_self_", experiment], **DEFAULTS})
+    name, store = f"_mcsim_{digest(experiment)}", ConfigStore.instance()
+    if f"{name}.yaml" not in store.list(""):
+        store.store(name, {"defaults": ["_self_", experiment], **DEFAULTS})
     loader = loader_for(list(dict.fromkeys([root, *roots])))
-    with_hydra = loader.load_configuration("_mcsim", overrides, RunMode.MULTIRUN, from_shell=False)
+    with_hydra = loader.load_configuration(name, overrides, RunMode.MULTIRUN, from_shell=False)
     plain: Any = OmegaConf.to_container(with_hydra)
     del plain["hydra"]
     return loader, with_hydra, OmegaConf.create(plain)

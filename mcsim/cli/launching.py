@@ -157,11 +157,12 @@ class HydraLauncher:
             return list(map(_reason, launcher.launch(overrides, initial_job_idx=0)))
 
     def _config(self, logs: Path) -> DictConfig:
-        given = self._composed.with_hydra.hydra.overrides
+        hydra = self._composed.with_hydra.hydra
+        given = hydra.overrides
         escaped = logs.as_posix().replace("'", "\\'")
         overrides = [*given.hydra, *given.task, *_QUIET, f"hydra.sweep.dir='{escaped}'"]
         return self._composed.loader.load_configuration(
-            "_mcsim", overrides, RunMode.MULTIRUN, from_shell=False
+            hydra.job.config_name, overrides, RunMode.MULTIRUN, from_shell=False
         )
 
 

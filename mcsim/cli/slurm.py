@@ -96,7 +96,10 @@ def _executor(queue: Queue, settings: DictConfig, arrays: int) -> Any:
     executor = AutoExecutor(
         Path(*parts[:fixed], queue.mark, *parts[fixed:]),
         cluster="slurm",
-        slurm_max_num_timeout=given.pop("max_num_timeout"),
+        **{
+            f"slurm_{name}": given.pop(name)
+            for name in given.keys() & {"max_num_timeout", "python"}
+        },
     )
     given["array_parallelism"] = max(1, given["array_parallelism"] // arrays)
     executor.update_parameters(
