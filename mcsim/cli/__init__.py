@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from mcsim._console import prepare_streams
 from mcsim.cli.arguments import parse
 
 
@@ -20,6 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: Sequence[str] | None) -> int:
     arguments = parse(sys.argv[1:] if argv is None else list(argv))
+    prepare_streams(
+        getattr(arguments, "format", "text") != "text" or bool(getattr(arguments, "tidy", None))
+    )
     _send_messages_to_stderr()
     # Configs and run folders name users' classes by import path.
     folders = [*getattr(arguments, "config_dir", ()), "."]

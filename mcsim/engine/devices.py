@@ -25,7 +25,11 @@ def find_devices(device: str) -> list[Any]:
         raise SettingError(unknown("device", device, ("auto", "cpu", "gpu")))
     try:
         with _threads_within_allotment():
-            return jax.local_devices(backend=None if device == "auto" else device)
+            found = jax.local_devices(backend=None if device == "auto" else device)
+            # Apple's GPUs have no float64.
+            return (
+                jax.local_devices(backend="cpu") if found[0].platform.lower() == "metal" else found
+            )
     except RuntimeError as error:
         raise SettingError(f"device={device}, but {_why_there_is_none(error)}") from error
 

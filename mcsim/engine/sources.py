@@ -33,7 +33,10 @@ class Line(NamedTuple):
 def is_library(file: str) -> bool:
     """Whether a file is part of Python, of mcsim or of an installed package."""
     ours_or_pythons = (_PACKAGE, sysconfig.get_path("stdlib") + os.sep, "<frozen")
-    return file.startswith(ours_or_pythons) or any(part in file for part in _INSTALLED)
+    # Windows has both Lib and lib.
+    return os.path.normcase(file).startswith(tuple(map(os.path.normcase, ours_or_pythons))) or any(
+        part in file for part in _INSTALLED
+    )
 
 
 def users_lines(stack: Iterable[Line]) -> list[Line]:

@@ -40,7 +40,7 @@ def read_table(
     """
     file = Path(path).expanduser()
     name, unused = str(file), {"encoding": encoding, "delimiter": delimiter, "sheet": sheet}
-    with tempfile.TemporaryDirectory(prefix="mcsim-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="mcsim-", ignore_cleanup_errors=True) as scratch:
         try:
             archives.check_size(name, file.stat().st_size)
             for layer in range(_MOST_LAYERS):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from mcsim._console import printable
 from mcsim.estimators import GandhiNavarroRivers, Terc
 from mcsim.estimators._panel import PanelEstimator
 from mcsim.model import AnyEstimator, Status
@@ -121,7 +122,8 @@ class FitResult:
         lines += [
             f"  dropped {count:,}: {one_line(reason)}" for reason, count in self.dropped.items()
         ]
-        return "\n".join([*lines, *(f"Warning: {one_line(warning)}" for warning in self.warnings)])
+        lines += [f"Warning: {one_line(warning)}" for warning in self.warnings]
+        return printable("\n".join(lines))
 
     def _errors_note(self) -> str:
         clusters = self.diagnostics.get("clusters", math.inf)

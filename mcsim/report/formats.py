@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Annotated
 
+from mcsim._console import printable
 from mcsim.model.coercion import Rule, coerce
 from mcsim.report import escaping, latex, plain_text
 from mcsim.report.wording import joined, readable, typeset
@@ -145,7 +146,8 @@ class Table:
         return text.getvalue()
 
     def __str__(self) -> str:
-        return self.to_text(shutil.get_terminal_size().columns if sys.stdout.isatty() else None)
+        width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+        return printable(self.to_text(width))
 
     def _repr_html_(self) -> str:
         return self.to_html()

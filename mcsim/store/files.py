@@ -4,6 +4,8 @@ import contextlib
 import errno
 import os
 import shutil
+import sys
+import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -29,12 +31,22 @@ def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
         write(partial)
         with partial.open("r+b") as file:
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except (OSError, RuntimeError) as error:  # netCDF reports a failed write as a RuntimeError
         raise WriteError(f"Cannot write {path}: {_cause(error, path)}.") from error
     finally:
         with contextlib.suppress(OSError):
             partial.unlink(missing_ok=True)
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses while a reader or a virus scanner has either file open."""
+    for pause in (0.1, 0.5, 1, 2, 4) if sys.platform == "win32" else ():
+        with contextlib.suppress(PermissionError):
+            partial.replace(path)
+            return
+        time.sleep(pause)
+    partial.replace(path)
 
 
 def _cause(error: Exception, path: Path) -> str:

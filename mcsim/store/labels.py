@@ -40,7 +40,10 @@ def check_storable(manifest: Manifest, rows: Rows | None = None) -> None:
 
 def _survives(labels: dict[str, list[Any]], attributes: dict[str, Any]) -> bool:
     try:
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        with (
+            tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+            warnings.catch_warnings(action="ignore"),
+        ):
             path = Path(folder, "labels.nc")
             xr.Dataset(coords=labels, attrs=attributes).to_netcdf(path, engine="netcdf4")
             stored = xr.load_dataset(path, engine="netcdf4")

@@ -49,6 +49,13 @@ class Pulse:
             with contextlib.suppress(OSError):
                 Path(self.path).unlink()
 
+    def close(self) -> None:
+        """Keep a copy of the bytes. Windows cannot remove a file that is mapped."""
+        shared, self._bytes = self._bytes, bytearray(self._bytes[:])
+        if isinstance(shared, mmap.mmap):
+            shared.close()
+        self.unlink()
+
     def begin(self, step: Step) -> None:
         """Start the clock of a call."""
         self._bytes[:] = _FORMAT.pack(*step, time.monotonic())

@@ -82,7 +82,7 @@ class Worker:
     def kill(self) -> None:
         """End it at once, with any process that it has started."""
         self._executor.shutdown(kill_workers=True)
-        self.pulse.unlink()
+        self.pulse.close()
 
     def keep_idle(self) -> None:
         """Leave it for a while to the next run, which then need not start one."""
