@@ -1,6 +1,7 @@
 import logging
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -98,6 +99,12 @@ def computed(monkeypatch):
 @pytest.fixture
 def version_1(tmp_path):
     return Path(shutil.copytree(ROOT / "tests" / "fixtures" / "format_1", tmp_path / "old"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _ctrl_c_is_heard():
+    """A shell starts a background job with SIGINT ignored, and its children would inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
