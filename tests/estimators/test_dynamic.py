@@ -122,8 +122,9 @@ def test_too_few_periods_are_refused(frame):
 
 @pytest.mark.monte_carlo
 def test_it_is_consistent_with_missing_rows_and_its_tests_have_their_size():
-    summary = summary_of(FirmEffects(missing=0.1), {"gmm": DynamicPanel()}, 200)
+    # With fewer firms the test of the common factor rejects too often, as the docs say.
+    summary = summary_of(FirmEffects(n=8000, missing=0.1), {"gmm": DynamicPanel()}, 200)
     assert_unbiased(summary, slack=0.01)
     assert_rate(summary["coverage"], 200, 0.95)
-    assert_rate(summary["rejection"].sel(test=["j", "common_factor", "ar3"]), 200, 0.05)
-    assert summary["rejection"].sel(test="ar1") == 1
+    assert_rate(summary["test_rejection_rate"].sel(test=["j", "common_factor", "ar3"]), 200, 0.05)
+    assert summary["test_rejection_rate"].sel(test="ar1") == 1
