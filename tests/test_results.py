@@ -139,3 +139,49 @@ def test_demirers_tests_have_their_size_and_power():
     orders = summary("demirer/orders").sel(estimator=["dominance", "likelihood_ratio"])
     assert (1 - orders["coverage"].sel(variant="binding", parameter="theta") <= 0.09).all()
     assert (orders["rejection_surface"].sel(variant="informative") > 0.1).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator", "parameter"),
+    [
+        ("bgps/sieve_iv", "matched_sieve_iv", "alpha_1"),
+        ("bgps/quantile_iv", "matched_quantile_iv", "alpha_1_q25"),
+        ("hhs/likelihood", "two_proxy_mle", "beta_k"),
+        ("hhs/structural", "two_proxy_gmm", "structural_rho_1"),
+        ("hhs/demand", "quadratic", "beta_l"),
+        ("li/extensions", "terc", "square_beta_l"),
+        ("li/intervals", "terc", "beta_l"),
+        ("ahp/control_function", "sieve_control_function", "beta_l"),
+        ("ahp/second_order", "second_order", "beta_l"),
+    ],
+)
+def test_the_further_estimators_errors_fall_and_their_intervals_cover(name, estimator, parameter):
+    cube = summary(name).sel(estimator=estimator, parameter=parameter)
+    assert cube["rmse"].size == 3 and (np.diff(cube["rmse"]) < 0).all()
+    assert (cube["coverage"] >= 0.92 - 2 * cube["coverage_mcse"]).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator", "parameter"),
+    [
+        ("bgps/quantile_iv", "on_observed_output", "alpha_1_q25"),
+        ("hhs/printed_likelihood", "printed", "beta_k"),
+        ("hhs/demand", "linear", "beta_l"),
+        ("ahp/second_order", "first_order", "beta_l"),
+    ],
+)
+def test_the_forms_that_are_inconsistent_are_shown_to_be(name, estimator, parameter):
+    cube = summary(name).sel(estimator=estimator, parameter=parameter)
+    assert (abs(cube["bias"]) > 4 * cube["bias_mcse"]).all() and cube["coverage"].min() < 0.6
+
+
+def test_the_further_tests_have_their_size_and_the_forests_sets_shrink():
+    rates = summary("bgps/overidentification")["test_rejection_rate"].sel(test="overidentification")
+    assert_rate(rates.sel(input_error=0), 2000, 0.05)
+    assert (rates.sel(input_error=0.3) > 0.7).all()
+    rates = summary("bgps/two_groups")["test_rejection_rate"].sel(control_effect=0)
+    assert_rate(rates.sel(test=["technology", "variance"]), 500, 0.05)
+    assert (rates.sel(test="variance_printed") > 0.15).all()
+    forest = summary("demirer/forest")
+    assert (forest["coverage"].sel(parameter="theta") >= 0.95).all()
+    assert (forest["mean_set_share"].diff("n") < 0).all()

@@ -18,6 +18,7 @@ from mcsim.model.description import describe, digest, from_record, identity
 from mcsim.numerics.solvers import Solution
 from mcsim.numerics.strength import linear_f
 from mcsim.numerics.two_step import two_step_gmm
+from tests.conftest import ROOT
 from tests.toys import as_frame, assert_rate, fit, sample_of, summary_of, values
 
 ROLES = {"id": "firm", "time": "year", "output": "output", "free": "l", "state": "k", "proxy": "m"}
@@ -202,7 +203,9 @@ def test_a_file_needs_no_shifters_where_markets_report_both_wages_and_a_giant_is
 
 def test_a_record_without_a_later_setting_means_the_behaviour_that_it_had():
     method = estimators.MatchedTsls(cluster="firm", latent_wages="shifters")
-    record = {k: v for k, v in describe(method).items() if k not in ("cluster", "latent_wages")}
+    released = (ROOT / "tests" / "fixtures" / "released_names.txt").read_text(encoding="utf-8")
+    record = {k: v for k, v in describe(method).items() if f"MatchedTsls({k})" in released}
+    record["_target_"] = describe(method)["_target_"]
     assert from_record(json.loads(json.dumps(record))) == method
     assert identity(method) == digest(record) != identity(estimators.MatchedTsls())
 
