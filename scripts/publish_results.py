@@ -4,13 +4,22 @@ The runs stay in results/runs/published, so an interrupted call resumes. Argumen
 overrides: after a change to the code, give overwrite=true.
 """
 
+import contextlib
+import io
+import multiprocessing
+import os
 import shutil
-import subprocess
 import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import pandas as pd
+
 import mcsim
+from mcsim._runtime import allotted_cores
 from mcsim.analysis.comparison import read_comparison
+from mcsim.cli import main as command
 from mcsim.cli.experiments import find_experiments, own_keys
 from mcsim.report import plots
 from mcsim.report.reproductions import scoreboard_page
@@ -19,6 +28,7 @@ from mcsim.store.files import read_cube, write_cube
 
 RESULTS = Path("results")
 RUNS = RESULTS / "runs" / "published"
+LONGEST = ("tournament", "hhs/", "stress/")
 
 INTRODUCTION = """# Results
 
@@ -38,9 +48,22 @@ Each estimator at its defaults, on designs where it should be consistent.
 """
 
 
-def mcsim_command(*arguments):
-    command = [sys.executable, "-m", "mcsim", *arguments, *sys.argv[1:]]
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+def run_one(name, is_reproduction):
+    started = time.monotonic()
+    chosen = ["reproduce", name] if is_reproduction else ["run", f"experiment={name}"]
+    with contextlib.redirect_stdout(io.StringIO()):
+        if command([*chosen, f"out={RUNS / name}", "progress=false", *sys.argv[1:]]):
+            raise RuntimeError(f"{name} has failed.")
+    print(f"{name}: {time.monotonic() - started:.0f} s", flush=True)
+
+
+def run_all(experiments, studies):
+    """An experiment a core. One alone leaves a core idle while it is traced and compiled."""
+    cores = allotted_cores()
+    os.environ["MCSIM_CORES"] = "1"
+    longest_first = sorted(experiments, key=lambda name: not name.startswith(LONGEST))
+    with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn")) as pool:
+        list(pool.map(run_one, longest_first, [name not in studies for name in longest_first]))
 
 
 def publish(name, kind):
@@ -84,13 +107,15 @@ def main():
     }
     studies = [name for name, path in experiments.items() if not own_keys(path).get("published")]
     stress = [name for name in studies if name.startswith("stress/")]
-    mcsim_command("reproduce", "all", f"out={RUNS}")
-    for name in studies:
-        mcsim_command("run", f"experiment={name}", f"out={RUNS / name}")
+    run_all(experiments, studies)
 
     for kind in ("reproductions", "studies", "figures"):
         shutil.rmtree(RESULTS / kind, ignore_errors=True)
-    page = [INTRODUCTION + scoreboard_page(read_comparison(RUNS / "comparison.csv"))]
+    compared = [RUNS / name / "comparison.csv" for name in experiments if name not in studies]
+    page = [
+        INTRODUCTION
+        + scoreboard_page(pd.concat(map(read_comparison, filter(Path.exists, compared))))
+    ]
     page += [
         "\n## Reproductions\n\n",
         *(publish(name, "reproductions") for name in experiments if name not in studies),
