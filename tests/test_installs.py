@@ -1,5 +1,6 @@
 """The product as installed elsewhere. These take minutes: `nox -s slow`."""
 
+import re
 import subprocess
 import venv
 
@@ -24,6 +25,9 @@ def test_an_install_outside_the_checkout_reproduces_and_reports(tmp_path, source
         call("pip", "wheel", "-q", "--no-deps", ROOT)
         (target,) = tmp_path.glob("mcsim-*.whl")
     call("pip", "install", "-q", target)
+    studies = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    (tmp_path / "studies.py").write_text("\n".join(studies), encoding="utf-8")
+    call("python", "studies.py")
     call("mcsim", "reproduce", "bgps/table2", "out=run")
     call("mcsim", "report", "run", "--format", "html", "--output", "report.html")
     slopes = pd.read_csv(tmp_path / "run" / "comparison.csv").query("parameter != 'alpha_0'")
