@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mcsim import _runtime
-from mcsim.engine import compiling
+from mcsim.engine import compiling, parcels
 from mcsim.store import files
 
 
@@ -77,3 +77,13 @@ def test_a_file_that_windows_holds_for_a_moment_is_still_replaced(tmp_path, monk
     monkeypatch.setattr(files, "sys", SimpleNamespace(platform="win32"))
     files.write_text(tmp_path / "file", "new")
     assert (tmp_path / "file").read_text() == "new"
+
+
+def test_programs_are_closed_before_memory_mappings_run_out_and_open_again(monkeypatch):
+    monkeypatch.setattr(parcels, "_mappings_are_scarce", lambda: len(parcels._open_programs) > 1)
+    programs = [
+        compiling.compile_for(jax.devices()[0], lambda x, by=by: x * by + 0.5, np.ones(3))
+        for by in range(4)
+    ]
+    assert [each.parcel._value is None for each in programs] == [True, True, False, False]
+    assert [each(np.ones(3))[0] for each in programs] == [0.5, 1.5, 2.5, 3.5]

@@ -97,13 +97,17 @@ def compile_for(
             _versions(devices[0]),
         )
         if (stored := disk_cache.read(key)) is not None:
-            return Executable(Parcel(stored, _load), pickle.loads(stored)[-1], trees[0])
+            return Executable(
+                Parcel(stored, _load, is_program=True), pickle.loads(stored)[-1], trees[0]
+            )
         started = time.perf_counter()
         compiled = _compile(lower(traced), options())
     saved = _save(compiled, devices)
     if saved and time.perf_counter() - started > _SECONDS_WORTH_KEEPING:
         disk_cache.write(key, saved)
-    return Executable(Parcel(saved, _load, compiled), _working_memory(compiled), trees[0])
+    return Executable(
+        Parcel(saved, _load, compiled, is_program=True), _working_memory(compiled), trees[0]
+    )
 
 
 def _cpu_options(jaxpr: Any, briefly_used: bool) -> dict[str, Any]:

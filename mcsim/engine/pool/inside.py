@@ -9,7 +9,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from mcsim.engine.parcels import Parcel, shelf
@@ -69,9 +69,7 @@ def warm_up(with_jax: bool) -> int:
     return os.getpid()
 
 
-def call(
-    new: Mapping[str, tuple[bytes, Callable[[bytes], Any]]], kept: Collection[str], task: bytes
-) -> Any:
+def call(new: Mapping[str, tuple[Any, ...]], kept: Collection[str], task: bytes) -> Any:
     """Update the shelf, and then make a pickled call that refers to it."""
     for name in shelf.keys() - set(kept):
         del shelf[name]

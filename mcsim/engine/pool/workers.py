@@ -49,7 +49,11 @@ class Worker:
 
     def submit(self, call: Callable[[], Any], parcels: Sequence[Parcel]) -> Future[Any]:
         """Make a call there, after sending the parcels that it lacks."""
-        new = {each.name: (each.data, each.load) for each in parcels if each.name not in self._sent}
+        new = {
+            each.name: (each.data, each.load, None, each.is_program)
+            for each in parcels
+            if each.name not in self._sent
+        }
         for each in parcels:
             self._sent[each.name] = None
             self._sent.move_to_end(each.name)
