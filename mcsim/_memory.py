@@ -33,7 +33,8 @@ def shortage(needed: int) -> str | None:
     free, limit = room()
     if needed <= free:
         return None
-    return f"{needed / 2**30:,.2f} GiB of memory, and {free / 2**30:,.2f} GiB are free {limit}"
+    unit, name = (2**30, "GiB") if needed >= 2**30 else (2**20, "MiB")
+    return f"{needed / unit:,.1f} {name} of memory, and {free / unit:,.1f} {name} are free {limit}"
 
 
 def _under_cgroups() -> Iterator[tuple[int, str]]:

@@ -7,6 +7,7 @@ lost one, and leaves them all running when it is stopped.
 import contextlib
 import logging
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,10 @@ _log = logging.getLogger("mcsim")
 
 def queue_of(run_folder: Path, launcher: DictConfig) -> Queue:
     """On the cluster that the launcher names, if it does."""
+    if "%" in str(run_folder.absolute()):
+        warnings.warn(
+            "SLURM expands the % in this path, so its logs go to another folder.", stacklevel=1
+        )
     further = launcher.get("additional_parameters") or {}
     return Queue(run_folder, further.get("clusters") or further.get("cluster"))
 
@@ -78,7 +83,8 @@ def run(
                 check()
                 # Earlier arrays may have used up a quota.
                 if not (jobs and queue.alive()):
-                    raise McsimError(f"SLURM refused the tasks: {error}") from error
+                    said = " ".join(dict.fromkeys(filter(None, str(error).splitlines())))
+                    raise McsimError(f"SLURM refused the tasks: {said}") from error
                 _log.info("SLURM takes no more for now. The rest follow when these have ended.")
                 queue.wait(check)
             queue.submitted |= {job.job_id.partition("_")[0] for job in jobs[-1:]}
@@ -91,6 +97,8 @@ def _executor(queue: Queue, settings: DictConfig, arrays: int) -> Any:
 
     given: Any = OmegaConf.to_container(settings, resolve=True)
     del given["_target_"]
+    if given.get("name") == "UNKNOWN_NAME":  # Hydra's, for want of a script
+        given["name"] = "mcsim"
     parts = Path(given.pop("submitit_folder")).parts
     fixed = next((at for at, part in enumerate(parts) if "%" in part), len(parts))
     executor = AutoExecutor(

@@ -202,7 +202,9 @@ def _summary_of(
     `draws` is None if they do not fit in memory.
     """
     if draws is None:
-        _log.warning("The draws do not fit in memory, so what needs all of them is left out.")
+        _log.warning(
+            "The draws do not fit in memory, so there are no plots of them, and no list of failed fits."
+        )
         if not changes and folder.has_current_summary():
             return read_cube(folder.summary_file)
     attributes = folder.attributes() if draws is None else draws.attrs

@@ -32,10 +32,13 @@ def load(folder: str | os.PathLike[str], *, cell: Mapping[str, Any] | None = Non
     # Unpacking a file takes a copy of a variable.
     needed = sum(sizes) + max(sizes) if extent.is_assembled else cube.peak_bytes(sizes)
     if short := shortage(needed * extent.replications):
-        raise FolderError(
-            f"The draws in {folder} need {short}. `mcsim report` summarises them cell by cell, "
-            "and mcsim.load(folder, cell={...}) reads some cells."
-        )
+        advice = "`mcsim report` shows a finished run's summary without them."
+        if extent.axes:
+            advice = (
+                "`mcsim report` summarises them cell by cell, and mcsim.load(folder, cell={...}) "
+                f"reads some labels of {', '.join(extent.axes)}."
+            )
+        raise FolderError(f"The draws in {folder} need {short}. {advice}")
     draws = source.draws(at)
     if not draws.attrs.get("finished", 1):
         warnings.warn(

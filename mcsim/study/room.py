@@ -29,7 +29,8 @@ def most_replications(
     if most < least:
         short = _memory.shortage(each * least + _SPARE - held) or "more memory than is free"
         raise SettingError(
-            f"With {least:,} replications the draws need {short}. Use fewer cells, or at most "
+            f"With {least:,} replications the draws need {short}. Use "
+            f"{'fewer cells, or ' * (len(manifest.cells) > 1)}at most "
             f"{int(float(f'{0.9 * most:.2g}')):,} replications."
         )
     return min(most, options.replications)
