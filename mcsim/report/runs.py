@@ -203,7 +203,8 @@ def _summary_of(
     """
     if draws is None:
         _log.warning(
-            "The draws do not fit in memory, so there are no plots of them, and no list of failed fits."
+            "The draws do not fit in memory, so there are no plots of them,"
+            " and no list of failed fits."
         )
         if not changes and folder.has_current_summary():
             return read_cube(folder.summary_file)
