@@ -9,7 +9,7 @@ import xarray as xr
 import mcsim
 from mcsim import catalog
 from mcsim.cli.building import _cells_of
-from mcsim.cli.composition import compose
+from mcsim.cli.composition import DEFAULTS, compose
 from mcsim.cli.experiments import find_experiments
 from tests.conftest import ROOT
 from tests.toys import Mean, Normal, assert_same_draws, run
@@ -70,6 +70,12 @@ def test_an_override_wins_over_the_experiments_own_sweep():
     assert {(c.design.markets, c.design.firms, c.design.sigma_u) for c in _cells_of(point)} == {
         (7, 3, 0.8)
     }
+
+
+@pytest.mark.parametrize("key", sorted(DEFAULTS))
+def test_a_deleted_key_has_its_default(key):
+    (point,) = compose(["experiment=bgps/table2", f"~{key}"], [], False).points
+    assert point.config[key] == DEFAULTS[key]
 
 
 def test_without_out_another_study_gets_another_folder(mine, tmp_path):

@@ -256,8 +256,9 @@ def _apply(
     referred = set(re.findall(r"\$\{([\w.]+)\}?", str(OmegaConf.to_container(config))))
     for key in resolved.keys() - DEFAULTS.keys() - {path.partition(".")[0] for path in referred}:
         raise SettingError(unknown("config key", key, DEFAULTS))
+    resolved = DEFAULTS | resolved  # for the keys that were deleted
     _check_followed(referred, resolved["sweep"], fixed, [each.key_or_group for each, _ in settings])
-    return DEFAULTS | resolved, fixed
+    return resolved, fixed
 
 
 def _check_followed(
