@@ -171,3 +171,13 @@ def is_alive(process):
     with contextlib.suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     return False
+
+
+@pytest.mark.parametrize(
+    ("cores", "compiling", "start"), [(2, 0, True), (2, 1, False), (4, 2, True), (1, 0, False)]
+)
+def test_workers_start_only_if_the_compilers_leave_a_core(monkeypatch, cores, compiling, start):
+    monkeypatch.setattr(runner._runtime, "allotted_cores", lambda: cores)
+    monkeypatch.setattr(runner, "idle_workers_have_jax", lambda: False)
+    monkeypatch.setattr(runner.Backlog, "seconds_left", lambda _: 60.0)
+    assert runner._Dispatcher([], lambda: None)._workers_would_pay(compiling) == start

@@ -80,7 +80,7 @@ class _Dispatcher:
             while self._backlog or self._running:
                 self._checkpoint()
                 awaited: list[Future[Any]] = [*self._backlog.compile_ahead()]
-                self._staff()
+                self._staff(compiling=len(awaited))
                 self._assign()
                 awaited += [w.started for w in self._pool.workers if not w.started.done()]
                 wait([*awaited, *self._running], _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
@@ -98,12 +98,12 @@ class _Dispatcher:
         ready = [group for group in self._backlog.ready() if not group.stays_here]
         return [group for group in ready if group.is_python or self._compiled_to_workers]
 
-    def _staff(self) -> None:
+    def _staff(self, compiling: int) -> None:
         """Have as many workers as there is work for."""
         if time.monotonic() - self._looked < _SECONDS_BETWEEN_LOOKS and self._pool.workers:
             return
         self._looked = time.monotonic()
-        self._compiled_to_workers = self._compiled_to_workers or self._workers_would_pay()
+        self._compiled_to_workers = self._compiled_to_workers or self._workers_would_pay(compiling)
         if groups := self._for_workers():
             works = [self._backlog.work_of(group) for group in groups]
             tasks = sum(-(-g.left // work.batch) for g, work in zip(groups, works, strict=True))
@@ -111,7 +111,7 @@ class _Dispatcher:
             with_jax = any(work.needs_jax for work in works)
             self._pool.resize(tasks + len(self._running), with_jax, memory, self._busy())
 
-    def _workers_would_pay(self) -> bool:
+    def _workers_would_pay(self, compiling: int) -> bool:
         if self._cores == 1:
             return False
         if (
@@ -119,8 +119,12 @@ class _Dispatcher:
             and time.monotonic() - self._started_here > _SECONDS_WORTH_STARTING / 2
         ):
             return True
-        worth = _SECONDS_WORTH_SENDING if idle_workers_have_jax() else _SECONDS_WORTH_STARTING
-        return self._backlog.seconds_left() > worth
+        if idle_workers_have_jax():
+            return self._backlog.seconds_left() > _SECONDS_WORTH_SENDING
+        # Without a free core, starting them would only hold up the compilers.
+        return (
+            compiling + 1 < self._cores and self._backlog.seconds_left() > _SECONDS_WORTH_STARTING
+        )
 
     def _assign(self) -> None:
         workers = [worker for worker in self._pool.workers if worker.is_ready()]
