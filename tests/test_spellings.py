@@ -122,6 +122,7 @@ def test_each_way_to_write_time_gives_the_same_lags(time):
     assert "6 firms, 6 periods, 21 usable lags" in str(result)
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning:mcsim")
 @settings(max_examples=60)
 @given(
     time=st.sampled_from(list(TIMES)),

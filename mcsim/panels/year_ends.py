@@ -70,7 +70,8 @@ def _counts(
     periods = np.round(gaps / (length * _MONTH))
     regular = np.abs(gaps - periods * length * _MONTH) <= _DRIFT
     for days_back in (0, _DRIFT):  # a year that ends on 2 January is the one before
-        month = (dates[order] - days_back).astype("datetime64[M]").astype(np.int64) + 12 * 1970
+        earlier = dates[order] - np.timedelta64(days_back, "D")
+        month = earlier.astype("datetime64[M]").astype(np.int64) + 12 * 1970
         steps = np.diff(month // length, prepend=0)
         if (steps == periods)[regular].all():
             break
