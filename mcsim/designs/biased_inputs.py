@@ -8,31 +8,18 @@ Productivity favours one input, which no function that is additive in it allows.
 
 from jaxtyping import Array, ArrayLike
 
-from mcsim.designs._markets import Choice, NormalMarkets, at_quantiles
-from mcsim.model.coercion import Count, NonNegative, Positive
+from mcsim.designs._markets import Choice, at_quantiles
+from mcsim.designs._responsive_markets import ResponsiveMarkets
 
 
-class BiasedInputs(NormalMarkets):
+class BiasedInputs(ResponsiveMarkets):
     """Firms whose elasticities depend on productivity, each of which reports one input."""
 
-    markets: Count = 200
-    firms: Count = 20
-    var_z1: Positive = 0.25
-    var_z2: NonNegative = 0.25
-    alpha_1: Positive = 0.35
-    alpha_2: Positive = 0.25
     bias_1: float = 0.3
     bias_2: float = -0.2
-    response: Positive = 0.5
-
-    def check(self) -> None:
-        super().check()
-        if self.latent_wages or self.control_effect is not None:
-            raise ValueError("its truth does not allow for latent_wages or control_effect.")
 
     def choose(self, productivity: Array, wages: list[Array]) -> Choice:
-        first = self.response * productivity - (wages[0] - self.mu_z1)
-        second = self.response * productivity - (wages[1] - self.mu_z2)
+        first, second = self._inputs(productivity, wages)
         slopes = (
             self.alpha_1 + self.bias_1 * productivity,
             self.alpha_2 + self.bias_2 * productivity,

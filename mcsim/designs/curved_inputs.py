@@ -9,30 +9,17 @@ Returns to scale rise and then fall, which no Cobb-Douglas, CES or translog func
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from mcsim.designs._markets import Choice, NormalMarkets
-from mcsim.model.coercion import Count, NonNegative, Positive
+from mcsim.designs._markets import Choice
+from mcsim.designs._responsive_markets import ResponsiveMarkets
 
 
-class CurvedInputs(NormalMarkets):
+class CurvedInputs(ResponsiveMarkets):
     """Firms with an S-shaped production function, each of which reports one input."""
 
-    markets: Count = 200
-    firms: Count = 20
-    var_z1: Positive = 0.25
-    var_z2: NonNegative = 0.25
-    alpha_1: Positive = 0.35
-    alpha_2: Positive = 0.25
     bend: float = 0.3
-    response: Positive = 0.5
-
-    def check(self) -> None:
-        super().check()
-        if self.latent_wages or self.control_effect is not None:
-            raise ValueError("its truth does not allow for latent_wages or control_effect.")
 
     def choose(self, productivity: Array, wages: list[Array]) -> Choice:
-        first = self.response * productivity - (wages[0] - self.mu_z1)
-        second = self.response * productivity - (wages[1] - self.mu_z2)
+        first, second = self._inputs(productivity, wages)
         linear = self.alpha_0 + self.alpha_1 * first + self.alpha_2 * second + productivity
         extra = self.bend * jnp.cos(first + second)
         return Choice(
