@@ -35,6 +35,10 @@ class Clusters(NamedTuple):
         """Instruments that vary only by market leave as few degrees of freedom as markets do."""
         return None if self.within is None else self.number - parameters
 
+    def parts(self, by_firm: Array) -> Array:
+        """From (values, markets, firms) to each cluster's part of each value."""
+        return by_firm.reshape(len(by_firm), -1) if self.within is None else by_firm.sum(axis=2)
+
     def std_error(self, influence: Array, parameters: int | None = None) -> Array:
         """From each cluster's part of the error."""
         return jnp.sqrt((influence**2).sum(axis=1) * self._factor(parameters or len(influence)))

@@ -39,8 +39,7 @@ def overidentification(data: CrossSection, matched: Matched, cluster: Cluster) -
 
     # A market's own curves absorb its shocks, and leave residuals whose parts add up to zero.
     clusters = Clusters.of("firm" if matched.within_markets else cluster, matched.weight)
-    parts = through_curves(matched, moments)
-    parts = parts if clusters.within is None else parts.sum(axis=2)
+    parts = clusters.parts(through_curves(matched, moments))
     root, rank = whitener(cross(parts, parts))
     statistic = root @ moments(matched.curves_of(matched.output))
     df = clusters.number - rank

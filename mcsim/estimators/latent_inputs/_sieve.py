@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from mcsim.estimators.latent_inputs._columns import stack_columns
 from mcsim.estimators.latent_inputs._curves import Firms
 from mcsim.estimators.latent_inputs._errors import Cluster, Clusters
-from mcsim.estimators.latent_inputs._influence import ByFirm
+from mcsim.estimators.latent_inputs._influence import ByFirm, Rows
 from mcsim.estimators.latent_inputs._matching import Matched
 from mcsim.model import CrossSection, DataError, Estimate, Status
 from mcsim.numerics import bases, strength
@@ -50,6 +50,15 @@ class Sieve:
             self._inverse @ self._slopes.T @ cross(self.instruments, (y * self.share)[None])[:, 0]
         )
 
+    def moments(self, outcome: str) -> Rows:
+        """Those of 2SLS, for the `observed` or the `expected` output."""
+
+        def by_firm(point: Array, inputs: Array, expected: Firms) -> ByFirm:
+            y = self._matched.output if outcome == "observed" else expected
+            return self.instruments * (y - self.value(point, inputs))
+
+        return by_firm
+
     def value(self, point: Array, inputs: Array) -> Firms:
         """The fitted output."""
         own, others = jnp.split(point, [len(self._powers)])
@@ -73,7 +82,7 @@ class Sieve:
     ) -> Estimate:
         """With clustered errors, and the strength of the instruments for the linear terms."""
         clusters, inputs = Clusters.of(cluster, self.share), len(self._data.inputs)
-        parts = influence.reshape(len(names), -1) if clusters.within is None else influence.sum(2)
+        parts = clusters.parts(influence)
         errors = clusters.std_error(parts, len(self._basis))
         statistics = strength.linear_f(
             jnp.roll(self._basis, -1, 0), self.instruments, self.share, inputs, clusters.within

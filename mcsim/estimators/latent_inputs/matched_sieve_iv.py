@@ -5,11 +5,10 @@ E[y - F(x) | z] = 0. The paper only points to this method, so the details are ou
 treat the polynomials as the model.
 """
 
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from mcsim.estimators.latent_inputs._columns import linear_names
-from mcsim.estimators.latent_inputs._curves import Firms
-from mcsim.estimators.latent_inputs._influence import ByFirm, averages_with_errors
+from mcsim.estimators.latent_inputs._influence import averages_with_errors
 from mcsim.estimators.latent_inputs._matching import DifferentiatedMatching
 from mcsim.estimators.latent_inputs._sieve import Sieve
 from mcsim.model import CrossSection, Estimate
@@ -35,12 +34,11 @@ class MatchedSieveIv(DifferentiatedMatching):
         sieve = Sieve(data, matched, self.function_degree, self.instrument_degree)
         point = sieve.two_stage_least_squares(self.dependent(matched))
 
-        def moments(point: Array, inputs: Array, expected: Firms) -> ByFirm:
-            y = matched.output if self.outcome == "observed" else expected
-            return sieve.instruments * (y - sieve.value(point, inputs))
-
         values, influence = averages_with_errors(
-            matched, point, moments, lambda point, inputs, _: sieve.effects(point, inputs)
+            matched,
+            point,
+            sieve.moments(self.outcome),
+            lambda point, inputs, _: sieve.effects(point, inputs),
         )
         fitted = matched.fitted(
             data,

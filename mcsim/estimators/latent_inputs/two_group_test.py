@@ -56,7 +56,7 @@ class TwoGroupTest(DifferentiatedMatching):
         names = [*linear_names(data), "log_variance"]
         gap, parts = values[1] - values[0], influence[1] - influence[0]
         clusters = Clusters.of(self.cluster, weights.sum(axis=0))
-        parts = parts.reshape(len(gap), -1) if clusters.within is None else parts.sum(axis=2)
+        parts = clusters.parts(parts)
         errors, df = clusters.std_error(parts), clusters.number - len(gap)
         sizes = (weights > 0).sum(axis=(1, 2))
 
@@ -102,17 +102,15 @@ class TwoGroupTest(DifferentiatedMatching):
         sieve = Sieve(data, matched, degree=1, instrument_degree=1)
         controls = stack_columns(data.controls.values(), data.output.shape)
 
-        def moments(point: Array, inputs: Array, expected: Firms) -> ByFirm:
-            y = matched.output if self.outcome == "observed" else expected
-            return sieve.instruments * (y - sieve.value(point, inputs))
-
         def averages(point: Array, inputs: Array, expected: Firms) -> ByFirm:
             value, effects = sieve.value(point, inputs), sieve.effects(point, inputs)
             intercept = value - (effects * jnp.concatenate([inputs, controls])).sum(axis=0)
             return jnp.concatenate([intercept[None], effects, (expected - value)[None] ** 2])
 
         point = sieve.two_stage_least_squares(self.dependent(matched))
-        values, influence = averages_with_errors(matched, point, moments, averages)
+        values, influence = averages_with_errors(
+            matched, point, sieve.moments(self.outcome), averages
+        )
         own = sieve.estimate([*linear_names(data), "variance"], values, influence, self.cluster, {})
         return (
             values.at[-1].set(jnp.log(values[-1])),
