@@ -181,12 +181,27 @@ def products(x):
     )
 
 
-@given(seeds)
-def test_cross_products_agree_to_the_rounding_of_their_terms(seed):
+def tiny_products(x):
+    a, b = x[:, :6], x[:, 6:12]
+    return (
+        a @ b.T,
+        a @ b[0],
+        a[0] @ b[0],
+        a[:, :0] @ b[:0],
+        a[:0] @ b.T,
+        lax.dot_general(a[0], b, (((), ()), ((), ()))),
+        jnp.einsum("bpmn,nbmq->qbp", a.reshape(2, 2, 3, 4), b.reshape(4, 2, 3, 2)),
+    )
+
+
+@pytest.mark.parametrize("products", [products, tiny_products])
+@given(seed=seeds)
+def test_cross_products_agree_to_the_rounding_of_their_terms(products, seed):
     x = np.random.default_rng(seed).normal(size=SHAPE)
-    x.flat[seed % x.size] = [np.inf, np.nan, -0.0, 5e-324][seed % 4]
+    x[seed % 8, seed % 11] = [np.inf, np.nan, -0.0, 5e-324][seed % 4]
     sizes = results(products, abs(x))[1]
     for ours, theirs, size in zip(*results(products, x), sizes, strict=True):
+        assert ours.shape == theirs.shape
         assert np.isclose(ours, theirs, 0, 2e-15 * np.nan_to_num(size), equal_nan=True).all()
     assert_identical(*results(products, numbers(seed, "i8"), applies=False))
 
