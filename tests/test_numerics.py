@@ -10,6 +10,7 @@ from linearmodels.iv import IV2SLS, IVGMM
 from scipy import optimize, stats
 
 from mcsim.estimators._minima import LowestCriterion
+from mcsim.estimators.one_proxy._law_of_motion import _solve_implicitly
 from mcsim.numerics import bases, elementary, random, regress, solvers, sorting, two_step
 from mcsim.numerics.inequalities import InequalityTest, multiplier_draws
 from mcsim.numerics.inversion import invert_polynomial
@@ -228,3 +229,17 @@ def test_the_gram_of_interactions_is_that_of_their_columns(factors, terms):
     columns = np.array([a * b for a in x for b in z])
     ours = interaction_gram(jnp.array(x), jnp.array(z), weight)
     np.testing.assert_allclose(ours, columns * weight @ columns.T, atol=1e-12)
+
+
+def test_an_implicit_solve_has_the_hessian_of_a_plain_one():
+    a, b = np.random.default_rng(0).normal(size=(2, 4, 9))
+
+    def criterion(point, solve):
+        x = a + point[0] * b**2 + point[1] ** 2 * a * b
+        return jnp.sin(solve(x @ x.T, x[:, 0] * point[1])).sum()
+
+    ours, plain = (
+        jax.jit(jax.hessian(criterion), static_argnums=1)(np.array([0.3, -0.7]), solve)
+        for solve in (_solve_implicitly, jnp.linalg.solve)
+    )
+    np.testing.assert_allclose(ours, plain, rtol=1e-10)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from mcsim.estimators._panel import Column, lag, linear_strength, now, unweighted
@@ -76,7 +77,7 @@ class LawOfMotion:
         gram = products[:, : self._size] @ loadings.T
         with_omega = products[:, self._size + self._explained]
         with_omega -= products[:, self._size + 2 :] @ beta
-        return loadings, gram, with_omega, solve_positive(gram, with_omega)
+        return loadings, gram, with_omega, _solve_implicitly(gram, with_omega)
 
     def _residual(self, beta: Array) -> Array:
         """The residual as a combination of the columns."""
@@ -143,3 +144,11 @@ class LawOfMotion:
             ).sum(axis=1)
 
         return equations
+
+
+def _solve_implicitly(gram: Array, rhs: Array) -> Array:
+    """As `solve_positive`, but a derivative is one more solve, and does not go through Cholesky."""
+    factor = jax.lax.linalg.cholesky(jax.lax.stop_gradient(gram), symmetrize_input=False)
+    return jax.lax.custom_linear_solve(
+        lambda x: gram @ x, rhs, lambda _, b: cho_solve((factor, True), b), symmetric=True
+    )
