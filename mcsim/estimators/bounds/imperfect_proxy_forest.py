@@ -106,7 +106,10 @@ class ImperfectProxyForest(PythonEstimator):
             max_samples=round(_SUBSAMPLE * kept.sum()),
             random_state=int(rng.integers(2**32)),
         ).fit(features[half].T[kept], targets[half].T[kept])
-        return np.stack([forest.apply(features[each].T).T for each in (half, 1 - half)], axis=1)
+        # The forest's own `apply` spends most of its time on dispatching and checks.
+        rows = np.hstack(features[[half, 1 - half]]).T.astype(np.float32)
+        leaves = [tree.apply(rows, check_input=False) for tree in forest]
+        return np.reshape(leaves, (self.trees, 2, -1))
 
 
 # A Python estimator is not compiled by the engine, so it compiles its own parts.
