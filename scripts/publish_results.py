@@ -5,6 +5,7 @@ overrides: after a change to the code, give overwrite=true.
 """
 
 import contextlib
+import fnmatch
 import gc
 import io
 import itertools
@@ -16,27 +17,32 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import pandas as pd
-
 import mcsim
 from mcsim._runtime import allotted_cores
-from mcsim.analysis.comparison import read_comparison
 from mcsim.cli import main as command
 from mcsim.cli.experiments import find_experiments, own_keys
 from mcsim.engine.pool.inside import ENVIRONMENT
-from mcsim.report import plots
-from mcsim.report.reproductions import scoreboard_page
-from mcsim.report.runs import Run
-from mcsim.store.files import read_cube, write_cube
 
 RESULTS = Path("results")
 RUNS = RESULTS / "runs" / "published"
-SPAWN = multiprocessing.get_context("spawn")
-LONGEST_FIRST = ("hhs", "stress", "tournament", "demirer", "bgps", "li", "ahp", "acf")
-# See docs/speed.md. HHS's programs run for longer than they compile, so they go without.
-LESS_OPTIMIZING = (
-    "--xla_backend_optimization_level=1 --xla_backend_extra_options=-unroll-threshold=100"
+
+# Experiments that share programs share a process, the longest first. Any other has its own.
+GROUPS = (
+    "hhs/table[3-7]",
+    "stress/*",
+    "demirer/*",
+    "tournament",
+    "hhs/*",
+    "bgps/*",
+    "li/*",
+    "acf/*",
 )
+SOONER_COMPILED = (  # see docs/speed.md
+    "--xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_backend_extra_options=-unroll-threshold=30,-disable-lsr,-enable-merge-functions"
+)
+# These take seconds, so a server imports them once for all processes, and the first never does.
+PRELOADED = ["mcsim.cli.running", "mcsim.designs", "mcsim.estimators", "mcsim.report.plots"]
 
 INTRODUCTION = """# Results
 
@@ -65,27 +71,37 @@ def run_one(name, is_reproduction):
     print(f"{name}: {time.monotonic() - started:.0f} s", flush=True)
 
 
-def run_family(family, names, studies):
-    if family != "hhs":
-        os.environ["XLA_FLAGS"] = f"{LESS_OPTIMIZING} {os.environ.get('XLA_FLAGS', '')}"
+def run_group(names, studies):
     gc.set_threshold(100_000)  # traces are many objects and little garbage
     for name in names:
         run_one(name, name not in studies)
     gc.freeze()  # or the exit walks through them all
 
 
-def run_all(experiments, studies):
-    """A paper a core: its experiments share programs, and one alone would leave a core idle."""
-    cores, families = allotted_cores(), {name: [] for name in LONGEST_FIRST}
+def grouped(experiments):
+    groups = {pattern: [] for pattern in GROUPS}
     for name in experiments:
-        families.setdefault(name.partition("/")[0], []).append(name)
+        group = next((pattern for pattern in GROUPS if fnmatch.fnmatch(name, pattern)), name)
+        groups.setdefault(group, []).append(name)
+    return groups.values()
+
+
+def fresh_processes():
+    """One for each core, as an experiment alone would leave a core idle while it compiles."""
+    cores, can_fork = allotted_cores(), sys.platform == "linux"
     os.environ |= {name: value for name, value in ENVIRONMENT.items() if "JAX" not in name}
-    with ProcessPoolExecutor(cores, SPAWN, max_tasks_per_child=1) as pool:
-        list(pool.map(run_family, families, families.values(), itertools.repeat(studies)))
+    os.environ["XLA_FLAGS"] = f"{SOONER_COMPILED} {os.environ.get('XLA_FLAGS', '')}"
+    context = multiprocessing.get_context("forkserver" if can_fork else "spawn")
+    if can_fork:
+        context.set_forkserver_preload(PRELOADED)
+    return ProcessPoolExecutor(cores, context, max_tasks_per_child=1)
 
 
 def publish(name, kind):
     """Copy a run without its draws, and return its line of the index."""
+    from mcsim.report.runs import Run
+    from mcsim.store.files import read_cube, write_cube
+
     target = RESULTS / kind / name
     target.mkdir(parents=True)
     summary = read_cube(RUNS / name / "summary.nc")
@@ -100,6 +116,11 @@ def publish(name, kind):
 
 def publish_tables(experiments, studies):
     """Return their part of the index."""
+    import pandas as pd
+
+    from mcsim.analysis.comparison import read_comparison
+    from mcsim.report.reproductions import scoreboard_page
+
     stress = [name for name in studies if name.startswith("stress/")]
     compared = [RUNS / name / "comparison.csv" for name in experiments if name not in studies]
     page = [
@@ -119,7 +140,7 @@ def publish_tables(experiments, studies):
     return page
 
 
-def figures():
+def figures(plots):
     def draws(name):
         return mcsim.load(RUNS / name)
 
@@ -142,8 +163,10 @@ def figures():
 
 def save_figures():
     """Return their lines of the index."""
+    from mcsim.report import plots
+
     lines = []
-    for name, figure in figures():
+    for name, figure in figures(plots):
         plots.save(figure, RESULTS / "figures" / f"{name}.png")
         lines.append(f"\n![{name}](figures/{name}.png)\n")
     return lines
@@ -154,13 +177,12 @@ def main():
         name: path for name, path in find_experiments().items() if name != "hhs/baseline"
     }
     studies = [name for name, path in experiments.items() if not own_keys(path).get("published")]
-    run_all(experiments, studies)
-
-    for kind in ("reproductions", "studies", "figures"):
-        shutil.rmtree(RESULTS / kind, ignore_errors=True)
-    with ProcessPoolExecutor(1, SPAWN) as pool:
-        drawn = pool.submit(save_figures)
-        page = [*publish_tables(experiments, studies), "\n## Figures\n", *drawn.result()]
+    with fresh_processes() as pool:
+        list(pool.map(run_group, grouped(experiments), itertools.repeat(studies)))
+        for kind in ("reproductions", "studies", "figures"):
+            shutil.rmtree(RESULTS / kind, ignore_errors=True)
+        drawn, tables = pool.submit(save_figures), pool.submit(publish_tables, experiments, studies)
+        page = [*tables.result(), "\n## Figures\n", *drawn.result()]
     (RESULTS / "README.md").write_text("".join(page), encoding="utf-8")
 
 
