@@ -47,6 +47,7 @@ def benchmarks(session):
 def results(session):
     """Run every experiment in full, rewrite results/, and check the claims made of it."""
     session.install("--no-compile", "-e", ".[test]")  # most of those modules are never imported
+    session.env["PYTHONDONTWRITEBYTECODE"] = ""  # or each process would compile the others again
     session.run("python", "scripts/publish_results.py", *session.posargs)
     session.run("pytest", "tests/test_results.py")
 
