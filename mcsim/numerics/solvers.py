@@ -38,6 +38,10 @@ class Solution(NamedTuple):
     steps: Array
     gradient: Array
 
+    def take(self, starts: int | Array) -> "Solution":
+        """The search from one start, or those from several in this order."""
+        return Solution(*(field[starts] for field in self))
+
 
 class _State(NamedTuple):
     point: Array
@@ -188,8 +192,7 @@ def in_order(found: Solution, *keys: Array) -> Int[Array, " starts"]:
 
 def pick(solutions: Solution, *preferences: Array) -> Solution:
     """The first solution in that order."""
-    best = in_order(solutions, *preferences)[0]
-    return jax.tree.map(lambda field: field[best], solutions)
+    return solutions.take(in_order(solutions, *preferences)[0])
 
 
 def together(points: Float[Array, "starts p"]) -> Bool[Array, "starts starts"]:

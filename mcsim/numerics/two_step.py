@@ -88,7 +88,7 @@ def two_step_gmm(
     statistics = jnp.where(wanted, minima.value, jnp.nan)
     order = choice.order(minima, statistics)
     order = order[jnp.argsort(~wanted[order])]
-    minima, root = jax.tree.map(lambda field: field[order], minima), roots[order[0]]
+    minima, root = minima.take(order), roots[order[0]]
     point = minima.point[0]
     jacobian = jax.jacfwd(moments)(point)
     inverse, singular = invert_gram((root @ jacobian).T @ (root @ jacobian))

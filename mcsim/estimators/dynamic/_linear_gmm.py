@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from mcsim.estimators.dynamic._equations import ByEquation, Equations
@@ -64,11 +63,6 @@ def serial_correlation(equations: Equations, step: Step, order: int) -> tuple[Ar
     earlier, x = residual[:-order], equations.x[:, order : equations.differenced]
     products = (residual[order:] * earlier).sum(axis=0)
     return products.sum(), products - cross(x, earlier[None])[:, 0] @ step.influence
-
-
-def two_sided(statistic: Array) -> Array:
-    """The p-value of a normal statistic."""
-    return 2 * ndtr(-jnp.abs(statistic))
 
 
 def conditional_f(equations: Equations, first: Step, to_slopes: Array, count: int) -> Array:

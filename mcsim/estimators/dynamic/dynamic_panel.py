@@ -30,7 +30,7 @@ from mcsim.model import Panel, Status, require
 from mcsim.model.coercion import Count
 from mcsim.numerics import solvers, strength
 from mcsim.numerics.linalg import invert_gram, whitener
-from mcsim.numerics.p_values import chisquare_p_value
+from mcsim.numerics.p_values import chisquare_p_value, normal_p_value
 
 _PERSISTENCES = (0.0, 0.5, 0.95)  # at the starts of the minimum distance
 
@@ -74,7 +74,7 @@ class DynamicPanel(PanelEstimator):
         step, inputs = first if self.steps == 1 else second, len(rows.inputs)
         slopes, influence = step.point[: equations.slopes], step.influence[: equations.slopes]
         minima, through, covariance_rank = _common_factor(slopes, clustered(panel, influence))
-        common = jax.tree.map(lambda field: field[0], minima)
+        common = minima.take(0)
         names, to_slopes, rivals = elasticity_names(rows.inputs), jnp.eye(len(slopes)), {}
         failed = step.singular | first.singular
         if self.restricted:
@@ -112,7 +112,7 @@ class DynamicPanel(PanelEstimator):
                 ),
             },
             {
-                **{name: _linear_gmm.two_sided(value) for name, value in serial.items()},
+                **{name: normal_p_value(value) for name, value in serial.items()},
                 "j": chisquare_p_value(hansen, second.spare),
                 "common_factor": chisquare_p_value(common.value, inputs),
             },
@@ -136,6 +136,6 @@ def _common_factor(slopes: Array, influence: Array) -> tuple[solvers.Solution, A
     found = jax.vmap(from_start)(jnp.array(_PERSISTENCES))
     rule = _minima.Rule(lambda point: point[:-1], lambda point: point[-1], has_roots=False)
     order = rule.order(found, found.value)
-    minima = jax.tree.map(lambda field: field[order], found)
+    minima = found.take(order)
     jacobian = root @ jax.jacfwd(_implied)(minima.point[0])
     return minima, invert_gram(jacobian.T @ jacobian)[0] @ jacobian.T @ root, rank

@@ -90,7 +90,7 @@ class ControlFunction(CriterionEstimator):
         )
         surplus = None if instruments is None else len(instruments) - len(deferred)
         minima, statistics = self._search(law, self._starts(rows, deferred), surplus)
-        best = jax.tree.map(lambda field: field[0], minima)
+        best = minima.take(0)
         both = first.complete(best.point, law.estimating_equations(best.point))
         diagnostics = {
             "pairs": counted(pairs),
@@ -205,7 +205,7 @@ class ControlFunction(CriterionEstimator):
         else:
             keys = self._preferences(found, jax.vmap(law.persistence)(found.point), bool(surplus))
             order = _minima.in_order(found, found.on_boundary, *keys)
-        return jax.tree.map(lambda field: field[order], found), statistics[order]
+        return found.take(order), statistics[order]
 
     def _preferences(self, found: solvers.Solution, persistence: Array, spare: bool) -> list[Array]:
         if self.selection == "most_persistent":

@@ -110,7 +110,7 @@ class PolynomialStage:
         order = _minima.Rule(elasticities, self.persistence, self._surplus > 0).order(
             found, statistics
         )
-        return jax.tree.map(lambda field: field[order], found), statistics[order]
+        return found.take(order), statistics[order]
 
     @staticmethod
     def roots(minima: solvers.Solution) -> Array:

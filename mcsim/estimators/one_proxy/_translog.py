@@ -5,7 +5,6 @@ The instruments are the same terms, with the lags of the free inputs in place of
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -67,7 +66,7 @@ def fit_translog(
 
     flat_starts = jnp.pad(starts * scale, ((0, 0), (0, len(powers) - len(names))))
     minima, statistics = stage.search(flat_starts, typical)
-    best = jax.tree.map(lambda field: field[0], minima)
+    best = minima.take(0)
     second, of_second = stage.solution(best.point)
 
     def equations(point: tuple[Array, Second]) -> Equations:

@@ -76,7 +76,7 @@ class GandhiNavarroRivers(PanelEstimator):
         ols = regress(net, jnp.concatenate([terms, rows.controls]), weight=rows.weight)
         starts = np.array(_SHARES_OF_OLS)[:, None] * ols.coefficients[1 : 1 + len(terms)]
         minima, statistics = stage.search(starts, averages)
-        best = jax.tree.map(lambda field: field[0], minima)
+        best = minima.take(0)
         second, of_second = stage.solution(best.point)
 
         def equations(point: tuple[First, Second]) -> Equations:

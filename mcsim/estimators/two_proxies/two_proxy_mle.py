@@ -91,7 +91,7 @@ class TwoProxyMle(PanelEstimator):
             return point[1 : 1 + inputs] * scale[0] / scale[1 : 1 + inputs]
 
         minima, statistics = self._normal_fit(model, equations, gram, elasticities, weight.sum())
-        normal = jax.tree.map(lambda field: field[0], minima)
+        normal = minima.take(0)
         best, scores = self._hermite_fit(model, normal, columns, share)
         inverse, flat = invert_gram(best.hessian)
         beta, names = elasticities(best.point), elasticity_names(rows.inputs)
@@ -185,7 +185,7 @@ class TwoProxyMle(PanelEstimator):
         statistics = 2 * count * (found.value - jnp.nanmin(found.value))
         rule = _minima.Rule(elasticities, overidentified=False, has_roots=False)
         order = rule.order(found, statistics)
-        return jax.tree.map(lambda field: field[order], found), statistics[order]
+        return found.take(order), statistics[order]
 
     def _hermite_fit(
         self, model: Measurements, normal: solvers.Solution, columns: Array, share: Array
