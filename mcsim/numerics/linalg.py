@@ -37,18 +37,23 @@ def cross(left: Float[Array, "p *rows"], right: Float[Array, "q *rows"]) -> Floa
     return jnp.inner(left, right) if len(left) >= len(right) else stored(jnp.inner(right, left)).T
 
 
+def triangle_places(size: int) -> np.ndarray:
+    """For each entry of a symmetric matrix, its place in the upper triangle, row by row."""
+    rows, columns = np.triu_indices(size)
+    places = np.zeros((size, size), int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return places
+
+
 def interaction_gram(x: Float[Array, "p rows"], z: Float[Array, "q rows"], weight: Array) -> Array:
     """The cross-products of all x[a] * z[j], in that order, from the blocks that differ."""
-    first, second = np.triu_indices(len(x))
-    block = np.zeros((len(x), len(x)), int)
-    block[first, second] = block[second, first] = np.arange(len(first))
     pairs = join(*(x[a] * weight * x[a:] for a in range(len(x))))
     terms = (pairs[:, None] * z).reshape(-1, z.shape[1])
     # A block is symmetric too, so its first row gives all but one entry of its first column.
     rest = cross(terms, z[1:]).reshape(len(pairs), len(z), -1)
     column = jnp.column_stack([pairs @ z[0] ** 2, rest[:, 0]])
     blocks = stored(jnp.concatenate([column[..., None], rest], axis=-1))
-    return blocks[block].swapaxes(1, 2).reshape(len(x) * len(z), -1)
+    return blocks[triangle_places(len(x))].swapaxes(1, 2).reshape(len(x) * len(z), -1)
 
 
 def combine(coefficients: Float[Array, "*out p"], x: Float[Array, "p *rows"]) -> Array:

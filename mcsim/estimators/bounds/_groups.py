@@ -6,10 +6,9 @@ They are series regressions, so that they compile, or random forests as in the p
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from mcsim.numerics.linalg import cross, join, solve_positive
+from mcsim.numerics.linalg import cross, join, solve_positive, triangle_places
 
 Folded = Float[Array, "2 *variables rows"]
 
@@ -31,11 +30,8 @@ def _ridge_solve(gram: Array, rhs: Array) -> Array:
 def _grams(
     weights: Float[Array, "cutoffs rows"], basis: Array
 ) -> Float[Array, "cutoffs terms terms"]:
-    rows, columns = np.triu_indices(len(basis))
-    position = np.zeros((len(basis), len(basis)), int)
-    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
     products = join(*(basis[row] * basis[row:] for row in range(len(basis))))
-    return (weights @ products.T)[:, position]
+    return (weights @ products.T)[:, triangle_places(len(basis))]
 
 
 def _fitted(coefficients: Float[Array, "terms *fits"], basis: Array) -> Float[Array, "*fits rows"]:
