@@ -31,9 +31,14 @@ class _ShownInNotebooks(Figure):
     """IPython shows matplotlib's own figures only once pyplot or a magic has been used."""
 
     def _repr_png_(self) -> bytes:
-        picture = io.BytesIO()
-        self.savefig(picture, format="png", dpi=100)
-        return picture.getvalue()
+        return as_png(self)
+
+
+def as_png(figure: Figure) -> bytes:
+    """For a screen."""
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=100)
+    return picture.getvalue()
 
 
 def plain(text: object) -> str:

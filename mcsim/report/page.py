@@ -2,7 +2,6 @@
 
 import base64
 import contextlib
-import io
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -17,6 +16,7 @@ from mcsim.analysis.labels import Selection, selected
 from mcsim.analysis.outcomes import failures
 from mcsim.model import SettingError
 from mcsim.report import cubes, plots
+from mcsim.report.figures import as_png
 from mcsim.report.plots.reproductions import against_published
 from mcsim.report.reproductions import Verdict, scoreboard
 from mcsim.report.runs import Run
@@ -45,9 +45,7 @@ def html_page(runs: Sequence[Run], layout: Mapping[str, Any] | None = None) -> s
 
 
 def _as_picture(figure: Figure) -> str:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=100)
-    return base64.b64encode(picture.getvalue()).decode()
+    return base64.b64encode(as_png(figure)).decode()
 
 
 def _comparison_picture(comparison: pd.DataFrame | None) -> str | None:
