@@ -194,11 +194,12 @@ def tiny_products(x):
     )
 
 
-@pytest.mark.parametrize("products", [products, tiny_products])
+@pytest.mark.parametrize(("products", "columns_read"), [(products, SHAPE[1]), (tiny_products, 12)])
 @given(seed=seeds)
-def test_cross_products_agree_to_the_rounding_of_their_terms(products, seed):
+def test_cross_products_agree_to_the_rounding_of_their_terms(products, columns_read, seed):
     x = np.random.default_rng(seed).normal(size=SHAPE)
-    x[seed % 8, seed % 11] = [np.inf, np.nan, -0.0, 5e-324][seed % 4]
+    read = x[:, :columns_read]
+    read.flat[seed % read.size] = [np.inf, np.nan, -0.0, 5e-324][seed % 4]
     sizes = results(products, abs(x))[1]
     for ours, theirs, size in zip(*results(products, x), sizes, strict=True):
         assert ours.shape == theirs.shape
