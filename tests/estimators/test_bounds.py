@@ -184,3 +184,15 @@ def test_forests_give_nearly_the_set_of_the_series():
         for name in ("imperfect_proxy", "imperfect_proxy_forest")
     )
     assert 0.1 < series < 0.8 and forest == pytest.approx(series, abs=0.05)
+
+
+@pytest.mark.parametrize("moments", [("mean",), ("mean", "dominance")])
+def test_the_forests_test_answers_for_its_own_sample_as_on_its_grid(moments):
+    axis = (0.0, 0.3, 0.6, 0.9)
+    method = ImperfectProxyForest(trees=5, moments=moments, grid={"beta_l": axis, "beta_k": axis})
+    panels = [sample_of(LumpyInvestment(n=300, periods=3, beta_l=b)).observed for b in (0.2, 0.7)]
+    regions = [method.fit(panel, np.random.default_rng(0)).confidence_set for panel in panels]
+    assert (regions[0].accepted != regions[1].accepted).any()
+    for region in regions:
+        asked = [[bool(region.accepts([l, k])) for k in axis] for l in axis]
+        assert asked == region.accepted.tolist()

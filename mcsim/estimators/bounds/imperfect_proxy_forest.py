@@ -79,11 +79,11 @@ class ImperfectProxyForest(PythonEstimator):
             [self._leaves(features, targets, weight, half, size, rng) for half in (0, 1)]
         )
         nodes = 2 * (weight.shape[1] // size + 1)
-        test = functools.partial(_test, bounds, data, key, jnp.asarray(leaves), nodes)
+        found, accepts = _invert(bounds, data, key, jnp.asarray(leaves), nodes)
+        status, diagnostics, accepted = jax.device_get(found)
         grid = bounds._grid(Rows(data))
-        status, diagnostics, accepted, _ = jax.device_get(test(jnp.zeros(len(grid))))
         region = ConfidenceSet(
-            "theta", list(grid), lambda theta: test(jnp.asarray(theta, float))[-1], grid, accepted
+            "theta", list(grid), lambda at: _ask(accepts, jnp.asarray(at, float)), grid, accepted
         )
         return Estimate({}, status=status, diagnostics=diagnostics, confidence_set=region)
 
@@ -124,9 +124,16 @@ def _training_rows(bounds: ImperfectProxy, panel: Panel) -> tuple[Array, Array, 
 
 
 @eqx.filter_jit
-def _test(
-    bounds: ImperfectProxy, panel: Panel, key: Array, leaves: Leaves, nodes: int, theta: Array
-) -> tuple[Any, ...]:
+def _invert(
+    bounds: ImperfectProxy, panel: Panel, key: Array, leaves: Leaves, nodes: int
+) -> tuple[Any, Callable[[Array], Array]]:
+    """The test comes back with the arrays that it needs, so that asking it does not fit again."""
     estimate = bounds._fit(panel, key, functools.partial(ForestGroups, leaves, nodes))
     region: Any = estimate.confidence_set
-    return estimate.status, estimate.diagnostics, region.accepted, region.accepts(theta)
+    accepts = eqx.filter_closure_convert(region.accepts, jnp.zeros(len(region.parameters)))
+    return (estimate.status, estimate.diagnostics, region.accepted), accepts
+
+
+@eqx.filter_jit
+def _ask(accepts: Callable[[Array], Array], theta: Array) -> Array:
+    return accepts(theta)
