@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import mcsim
 from mcsim import designs, estimators
+from mcsim.model.data import flexible_input
 from mcsim.model.description import describe, rebuild
 from tests.toys import Normal, assert_same_draws, run
 
@@ -117,3 +118,13 @@ class Stationary(Normal):
 def test_a_sweep_derives_a_default_again_and_keeps_a_value_that_was_given(design, sd):
     for each in (design, copy.deepcopy(design), design._replace({"mu": 0.0})):
         assert_same_draws(run(each, sweep={"rho": [0.6]}).sel(rho=0.6), run(Normal(sd=sd)))
+
+
+def test_a_share_belongs_to_the_named_input_or_the_proxy_or_the_only_free_one():
+    assert flexible_input(("l", "m"), ("m",), "l", "Say which.") == "l"
+    assert flexible_input(("l", "m"), ("m",), None, "Say which.") == "m"
+    assert flexible_input({"l": 0}, {"m": 0}, None, "Say which.") == "l"
+    with pytest.raises(mcsim.DataError, match="Say which"):
+        flexible_input(("l", "m"), (), None, "Say which.")
+    with pytest.raises(mcsim.DataError, match="Unknown free input 'k'"):
+        flexible_input(("l", "m"), ("m",), "k", "Say which.")

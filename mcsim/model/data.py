@@ -1,7 +1,7 @@
 """What designs return: a sample, and the data shapes that the built-in ones share."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from mcsim.model.errors import DataError
+from mcsim.model.errors import DataError, unknown
 
 Columns = Mapping[str, ArrayLike]
 
@@ -217,3 +217,17 @@ def require(data: Any, shape: type, *roles: str, periods: int = 1) -> None:
         raise DataError(
             f"it needs at least {periods} periods, and the panel has {data.output.shape[1]}."
         )
+
+
+def flexible_input(
+    free: Collection[str], proxy: Collection[str], named: str | None, if_unclear: str
+) -> str:
+    """The input whose share is given: the one that is named, or is the proxy, or alone is free."""
+    if named is not None:
+        if named not in free:
+            raise DataError(unknown("free input", named, free))
+        return named
+    found = [name for name in free if name in proxy] or list(free)
+    if len(found) != 1:
+        raise DataError(if_unclear)
+    return found[0]

@@ -3,21 +3,7 @@
 import numpy as np
 
 from mcsim.engine.single import SingleFit
-from mcsim.model import DataError, Panel
-from mcsim.model.errors import unknown
-from mcsim.panels.roles import Roles
-
-
-def flexible_input(roles: Roles, named: str | None) -> str:
-    """The input whose share is given: the one that is named, or is the proxy, or alone is free."""
-    if named is not None:
-        if named not in roles.free:
-            raise DataError(unknown("free input", named, roles.free))
-        return named
-    found = [name for name in roles.free if name in roles.proxy] or roles.free
-    if len(found) != 1:
-        raise DataError(f"Say whose share {roles.share!r} is, with --share-of and a free input.")
-    return found[0]
+from mcsim.model import Panel
 
 
 def markups(single: SingleFit, panel: Panel, name: str) -> dict[str, np.ndarray]:

@@ -12,9 +12,10 @@ from scipy import stats
 from mcsim.engine.single import SingleFit, fit_replication
 from mcsim.estimators import DynamicPanel, GandhiNavarroRivers, OlleyPakes, Terc, TwoGroupTest
 from mcsim.model import AnyEstimator, DataError, Panel, Sample, Status, TraceError
+from mcsim.model.data import flexible_input
 from mcsim.panels.by_row import fitted_rows, left_out, on_all_rows
 from mcsim.panels.cautions import cautions, flagged
-from mcsim.panels.markups import flexible_input, markups
+from mcsim.panels.markups import markups
 from mcsim.panels.results import FitResult, ReturnsToScale
 from mcsim.panels.roles import Roles
 from mcsim.panels.shaping import Reading, Shaped, as_cross_section, as_panel
@@ -73,7 +74,10 @@ def _fit_with_roles(
         notes.append("--period-dummies has no effect: DynamicPanel always has period effects.")
     if isinstance(method, OlleyPakes) and roles.investment is None and len(roles.proxy) == 1:
         roles = dataclasses.replace(roles, investment=roles.proxy[0], proxy=())
-    flexible = flexible_input(roles, request.share_of) if roles.share else None
+    flexible = None
+    if roles.share:
+        advice = f"Say whose share {roles.share!r} is, with --share-of and a free input."
+        flexible = flexible_input(roles.free, roles.proxy, request.share_of, advice)
     if isinstance(method, GandhiNavarroRivers):
         reading = dataclasses.replace(reading, needs_share=True)
         method = method._replace({"flexible": flexible} if request.share_of else {})

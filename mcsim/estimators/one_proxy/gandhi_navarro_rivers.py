@@ -31,9 +31,9 @@ from mcsim.estimators.one_proxy._polynomial_stage import (
     Second,
     with_errors,
 )
-from mcsim.model import DataError, Panel, Status, require
+from mcsim.model import Panel, Status, require
 from mcsim.model.coercion import Count
-from mcsim.model.errors import unknown
+from mcsim.model.data import flexible_input
 from mcsim.numerics import bases, solvers
 from mcsim.numerics.elementary import log
 from mcsim.numerics.linalg import combine, cross, invert_gram, standardize, weighted_mean
@@ -125,12 +125,8 @@ class GandhiNavarroRivers(PanelEstimator):
         )
 
     def _flexible(self, rows: Rows) -> str:
-        if self.flexible is not None and self.flexible not in rows.free:
-            raise DataError(unknown("free input", self.flexible, rows.free))
-        found = [self.flexible] if self.flexible else [x for x in rows.free if x in rows.proxy]
-        if len(found := found or list(rows.free)) != 1:
-            raise DataError("it cannot tell whose share is given. Set flexible to that input.")
-        return found[0]
+        advice = "it cannot tell whose share is given. Set flexible to that input."
+        return flexible_input(rows.free, rows.proxy, self.flexible, advice)
 
 
 class _Technology:
