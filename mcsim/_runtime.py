@@ -4,6 +4,8 @@ import contextlib
 import importlib.util
 import os
 import sys
+import threading
+import traceback
 from collections.abc import Callable, Iterator
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -11,6 +13,7 @@ from typing import Any
 
 _CORE_LIMITS = ("MCSIM_CORES", "SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
 _M_ARENA_MAX = -8  # of malloc.h
+_turn = threading.RLock()
 
 
 def allotted_cores() -> int:
@@ -97,7 +100,33 @@ class _JaxWatcher:
 
 @contextlib.contextmanager
 def standard_numbers() -> Iterator[None]:
-    """Float64 and JAX's default random bits, whatever has been set since mcsim was imported."""
+    """Float64 and JAX's default random bits, whatever has been set since mcsim was imported.
+
+    Threads take turns in here. A study sets more that belongs to the whole process, such as NumPy's
+    generator, the filters of warnings and the threads of BLAS, and it uses every core anyway.
+    """
+    with contextlib.nullcontext() if _is_in_a_callback() else _turn, _float64_and_usual_bits():
+        yield
+
+
+def _is_in_a_callback() -> bool:
+    """It runs on a thread of its own, perhaps for the study that has the turn and waits for it."""
+    frames = traceback.walk_stack(sys._getframe())
+    return any(frame.f_globals.get("__name__") == "jax._src.callback" for frame, _ in frames)
+
+
+def _free_the_turn() -> None:
+    """The thread that had it does not exist in a forked child."""
+    global _turn
+    _turn = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_free_the_turn)
+
+
+@contextlib.contextmanager
+def _float64_and_usual_bits() -> Iterator[None]:
     import jax
 
     names = ("jax_enable_x64", "jax_threefry_partitionable")

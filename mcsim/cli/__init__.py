@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that help is quick."""
 
+import contextlib
 import gc
 import importlib
 import logging
@@ -19,8 +20,13 @@ _NO_ADDRESSES = ("failed to map segment", "can't start new thread")
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     code = _run(argv)
-    if "mcsim.engine.background" in sys.modules:
-        sys.modules["mcsim.engine.background"].exit_codes[:] = [code]
+    background = sys.modules.get("mcsim.engine.background")
+    if argv is None and background and background.is_busy():
+        # The process is the command's own, so a stopped one need not wait for the compiler.
+        logging.shutdown()
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(code)
     return code
 
 
@@ -45,7 +51,7 @@ def _run(argv: Sequence[str] | None) -> int:
             return int(command(arguments) or 0)
     except KeyboardInterrupt as stop:
         _say(" ".join(["stopped.", *getattr(stop, "__notes__", ())]))
-        return 128 + int(getattr(stop, "number", 2))
+        return getattr(stop, "code", 130)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -24,8 +24,8 @@ from mcsim.catalog import experiments_folder
 from mcsim.cli.experiments import find_experiments
 from mcsim.cli.hydra_internals import loader_for, set_up
 from mcsim.model import SettingError
-from mcsim.model.description import digest
 from mcsim.model.errors import unknown
+from mcsim.model.hashes import digest
 from mcsim.study.progress import preparing
 from mcsim.study.sweep import MOST_CELLS, check_cell_count, grids_of
 

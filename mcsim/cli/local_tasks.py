@@ -18,7 +18,7 @@ from typing import Any
 
 from mcsim._runtime import allotted_cores, visible_gpus
 from mcsim.engine.pool.inside import die_with
-from mcsim.engine.signals import Stopped, handled_by
+from mcsim.engine.signals import handled_by, stop_for
 
 _SEAT = "_MCSIM_SEAT"
 _SECONDS_TO_SAVE = 1.0
@@ -55,7 +55,7 @@ class LocalTasks:
                 with contextlib.suppress(OSError):
                     self.stop_file.touch()
                 time.sleep(_SECONDS_TO_SAVE)
-            raise Stopped(number)
+            raise stop_for(number)
 
         return handled_by(stop)
 
@@ -82,7 +82,7 @@ class LocalTasks:
         threading.Thread(target=watch, daemon=True).start()
         try:
             yield
-        except Stopped:
+        except KeyboardInterrupt:
             time.sleep(2 * _SECONDS_TO_SAVE)  # until the others have saved too
             raise
         finally:

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from mcsim.model import McsimError
-from mcsim.model.description import digest
+from mcsim.model.hashes import digest
 
 _ENDED = (
     *("COMPLETED", "CANCELLED", "FAILED", "TIMEOUT", "NODE_FAIL", "PREEMPTED"),

@@ -1,18 +1,15 @@
 """Calls into XLA on other threads, so that the main one can always answer Ctrl-C.
 
-Such a call cannot be cancelled. A stopped run leaves it behind, and does not wait for it at exit.
+Such a call cannot be cancelled. A stopped run leaves it behind.
 """
 
 import atexit
-import contextlib
-import os
-import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
-exit_codes: list[int] = []  # the command's own, which an exit handler cannot otherwise know
+_SECONDS_FOR_A_PROGRAM = 5.0
 _running: dict[threading.Thread, bool] = {}  # and whether each occupies the device
 
 
@@ -33,9 +30,9 @@ def start(function: Callable[..., Any], *arguments: Any, on_device: bool = False
 
     thread = threading.Thread(target=call, name="mcsim", daemon=True)
     _running[thread] = on_device
-    # Last registered runs first: before JAX's own handler, which would wait for the call.
-    atexit.unregister(_leave_without_waiting)
-    atexit.register(_leave_without_waiting)
+    # Last registered runs first: before JAX's own handler, which takes XLA apart.
+    atexit.unregister(_wait_at_exit)
+    atexit.register(_wait_at_exit)
     try:
         thread.start()
     except RuntimeError:  # the system has no thread to give
@@ -49,14 +46,12 @@ def device_is_occupied() -> bool:
     return any(list(_running.values()))
 
 
-def _leave_without_waiting() -> None:
-    for thread in list(_running)[:1]:
-        thread.join(0.5)
-    if _running:
-        for stream in (sys.stdout, sys.stderr):
-            with contextlib.suppress(Exception):
-                stream.flush()
-        error = getattr(sys, "last_value", None)
-        stopped = isinstance(error, KeyboardInterrupt)
-        code = 128 + getattr(error, "number", 2) if stopped else int(error is not None)
-        os._exit(code or next(iter(exit_codes), 0))
+def is_busy() -> bool:
+    """Whether any call is under way."""
+    return bool(_running)
+
+
+def _wait_at_exit() -> None:
+    """A call that returns while Python shuts down aborts the process. A program may never end."""
+    for thread, on_device in list(_running.items()):
+        thread.join(_SECONDS_FOR_A_PROGRAM if on_device else None)

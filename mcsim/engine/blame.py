@@ -78,12 +78,17 @@ def _is_refusal_of_numerics(error: Exception) -> bool:
     return type(error) is ValueError and module.startswith("mcsim.numerics.")
 
 
+def as_message(text: object) -> str:
+    """Text that any file can hold. A file's name may have bytes that are no characters."""
+    return str(text).replace("\0", "\\x00").encode(errors="backslashreplace").decode()
+
+
 def describe_error(error: BaseException) -> str:
     """An exception in one line, with the user's line that it came from."""
     text = " ".join(str(error).split())[:_LONGEST_MESSAGE]
     line = line_of_error(error)
     at = f" (at {Path(line.file).name}:{line.number})" if line else ""
-    return f"{type(error).__name__}{': ' * bool(text)}{text}{at}"
+    return as_message(": ".join(filter(None, [type(error).__name__, text])) + at)
 
 
 def notice(message: str) -> None:

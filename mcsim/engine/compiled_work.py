@@ -15,7 +15,7 @@ from mcsim.engine.parcels import Parcel
 from mcsim.engine.program import Program
 from mcsim.engine.tracing import floats_of, values_digest
 from mcsim.engine.work import Lost
-from mcsim.model import SettingError
+from mcsim.model import SettingError, trees
 from mcsim.model.blocks import Block
 
 # Compiling grows with the equations, and running with the data. Below this, compiling is longer.
@@ -136,11 +136,11 @@ def reference_of(job: Job, fit: Fit, device: Any) -> Any:
         return traced(floats, keys.reference_key(keys.stream_key(seed, stream)))
 
     arguments = floats_of((job.design, fit.scorer)), np.int64(job.seed), np.uint32(job.stream)
-    code = traced.identity, jax.tree.structure(traced.output), device
+    code = traced.identity, device
     key = code, values_digest((job.design, fit.scorer)), job.seed, job.stream
     if (result := _references.get(key)) is None:
         compiled = program.remembered(code, lambda: compile_for(device, reference, *arguments))
-        result = _references[key] = jax.device_get(compiled(*arguments))
+        result = _references[key] = trees.on_host(compiled(*arguments))
     for oldest in list(_references)[:-_MOST_KEPT_REFERENCES]:
         _references.pop(oldest, None)
     return result

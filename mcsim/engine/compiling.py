@@ -15,9 +15,11 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from mcsim.engine import disk_cache, jaxprs
+from mcsim.engine.fingerprints import fingerprint
 from mcsim.engine.parcels import Parcel
 from mcsim.engine.rules import kernels, lowering
-from mcsim.model.description import digest
+from mcsim.model import trees
+from mcsim.model.hashes import digest
 
 _CPU_OPTIONS: dict[str, Any] = {
     # The concurrent schedule deadlocks JAX 0.10 on independent batched LAPACK calls.
@@ -48,14 +50,14 @@ class Executable:
 
     parcel: Parcel
     working_memory: int
-    results: Any = field(compare=False)  # their tree, which may name the user's classes
+    results: Any = field(compare=False)  # their outline, which may name the user's classes
 
     def leaves(self, *arguments: Any) -> list[Any]:
         """The results as a flat list."""
         return list(self.parcel.open()(*jax.tree.leaves(arguments)))
 
     def __call__(self, *arguments: Any) -> Any:
-        return jax.tree.unflatten(self.results, self.leaves(*arguments))
+        return trees.with_leaves(self.results, self.leaves(*arguments))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Executable, (self.parcel, self.working_memory, None)
@@ -68,13 +70,12 @@ def compile_for(
     devices = list(devices) if isinstance(devices, Sequence) else [devices]
     on_cpu = devices[0].platform == "cpu"
     lower = lowering.lower if on_cpu else lambda traced: traced.lower()
-    leaves, tree = jax.tree.flatten(arguments)
-    trees = []
+    leaves, outlines = jax.tree.leaves(arguments), []
 
     def flat(*leaves: Any) -> list[Any]:
-        results, result_tree = jax.tree.flatten(function(*jax.tree.unflatten(tree, leaves)))
-        trees.append(result_tree)
-        return results
+        results = function(*trees.with_leaves(arguments, leaves))
+        outlines.append(trees.outline(results))
+        return jax.tree.leaves(results)
 
     # A program that XLA has loaded cannot be saved again, so it must not come from JAX's own cache.
     cached_by_jax = jax.config.values["jax_compilation_cache_dir"]
@@ -87,10 +88,10 @@ def compile_for(
 
         if jaxprs.calls_python(traced.jaxpr):
             compiled = _compile(lower(traced), options())
-            return Executable(Parcel(None, _load, compiled), _working_memory(compiled), trees[0])
+            return Executable(Parcel(None, _load, compiled), _working_memory(compiled), outlines[0])
         places = [(each.platform, each.id, each.device_kind) for each in devices]
         key = digest(
-            jaxprs.fingerprint(traced.jaxpr),
+            fingerprint(traced.jaxpr),
             options(),
             places,
             on_cpu and lowering.identity(),
@@ -98,7 +99,7 @@ def compile_for(
         )
         if (stored := disk_cache.read(key)) is not None:
             return Executable(
-                Parcel(stored, _load, is_program=True), pickle.loads(stored)[-1], trees[0]
+                Parcel(stored, _load, is_program=True), pickle.loads(stored)[-1], outlines[0]
             )
         started = time.perf_counter()
         compiled = _compile(lower(traced), options())
@@ -106,7 +107,7 @@ def compile_for(
     if saved and time.perf_counter() - started > _SECONDS_WORTH_KEEPING:
         disk_cache.write(key, saved)
     return Executable(
-        Parcel(saved, _load, compiled, is_program=True), _working_memory(compiled), trees[0]
+        Parcel(saved, _load, compiled, is_program=True), _working_memory(compiled), outlines[0]
     )
 
 

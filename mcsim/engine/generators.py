@@ -32,11 +32,17 @@ def stable_hash(text: str) -> np.uint32:
 
 @dataclass(frozen=True)
 class Generators:
-    """Those of one component in one cell. `own` are the generators that its code holds."""
+    """Those of one component in one cell.
+
+    Attributes:
+        own: The generators that its code holds.
+        known_by_name: Other objects that a copy of the component must share with its code.
+    """
 
     seed: int
     stream: int
-    own: Sequence[Any]
+    own: Sequence[Any] = ()
+    known_by_name: Sequence[Any] = ()
     _ahead: dict[Any, tuple[np.random.Generator, bytes]] = field(default_factory=dict, init=False)
 
     def for_data(self, replication: int) -> np.random.Generator:

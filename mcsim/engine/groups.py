@@ -1,7 +1,6 @@
 """Sort jobs into groups that share their programs, and say how to prepare each."""
 
 import functools
-import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ from mcsim.engine.jobs import Job
 from mcsim.engine.mixed import CompiledFit, Sampler
 from mcsim.engine.parcels import Parcel
 from mcsim.engine.python_work import PythonParts, PythonWork
-from mcsim.model import PythonDesign, PythonEstimator
+from mcsim.model import PythonDesign, PythonEstimator, trees
 
 
 def groups_of(jobs: Sequence[Job], devices: Sequence[Any], batch_size: int | None) -> list[Group]:
@@ -39,10 +38,10 @@ def groups_of(jobs: Sequence[Job], devices: Sequence[Any], batch_size: int | Non
 def _python_groups(jobs: Sequence[Job]) -> list[Group]:
     if not jobs:
         return []
-    owners = [[*((fit.estimator, fit.scorer) for fit in job.fits), job.design] for job in jobs]
-    held = iter(shipping.generators_in(*itertools.chain(*owners)))
-    parts = [_parts_of(job, [next(held) for _ in range(len(job.fits) + 1)]) for job in jobs]
-    shipment, reason = shipping.pack(parts)
+    parts = [_parts_of(job) for job in jobs]
+    traces = (each for job in jobs for each in (job.traced, *(fit.traced for fit in job.fits)))
+    contents = {id(each): each.contents for each in traces if hasattr(each, "contents")}
+    shipment, reason = shipping.pack(parts, list(contents.values()))
     # The user's Python code runs on this thread, and only compiling on others.
     references = [
         [job.traced.reference(fit.scorer, job.seed, job.stream) for fit in job.fits]
@@ -52,8 +51,8 @@ def _python_groups(jobs: Sequence[Job]) -> list[Group]:
     ]
     by_programs: dict[Hashable, list[int]] = {}
     for position, job in enumerate(jobs):
-        traces = [job.traced, *(getattr(fit.traced, "row", None) for fit in job.fits)]
-        programs = tuple(getattr(each, "identity", None) for each in traces)
+        rows = (getattr(fit.traced, "row", None) for fit in job.fits)
+        programs = tuple(getattr(each, "identity", None) for each in (job.traced, *rows))
         by_programs.setdefault(programs, []).append(position)
 
     def prepare(positions: Sequence[int], _: int | None) -> Sequence[Any]:
@@ -70,7 +69,12 @@ def _python_groups(jobs: Sequence[Job]) -> list[Group]:
     ]
 
 
-def _parts_of(job: Job, generators: Sequence[Any]) -> PythonParts:
+def _parts_of(job: Job) -> PythonParts:
+    def generators(component: Any, traced: Any) -> Generators:
+        if not hasattr(traced, "contents"):  # it is compiled
+            return Generators(job.seed, job.stream)
+        return shipping.generators_of(component, traced.contents, job.seed, job.stream)
+
     design = job.design if isinstance(job.design, PythonDesign) else None
     estimators = [
         f.estimator if isinstance(f.estimator, PythonEstimator) else None for f in job.fits
@@ -79,10 +83,13 @@ def _parts_of(job: Job, generators: Sequence[Any]) -> PythonParts:
     return PythonParts(
         design,
         job.traced.truth if design else {},
-        jax.tree.map(lambda _: 0, job.traced.output) if is_mixed else None,
+        trees.outline(job.traced.output) if is_mixed else None,
         estimators,
         [fit.scorer if each else None for fit, each in zip(job.fits, estimators, strict=True)],
-        [Generators(job.seed, job.stream, own) for own in generators],
+        [
+            *(generators((fit.estimator, fit.scorer), fit.traced) for fit in job.fits),
+            generators(job.design, job.traced),
+        ],
     )
 
 

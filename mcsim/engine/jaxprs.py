@@ -1,8 +1,6 @@
-"""What can be read off a traced function: a fingerprint of its code and its size in memory."""
+"""What can be read off a traced function: its size, and what it calls."""
 
-import hashlib
 import math
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,72 +8,59 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from mcsim.engine.contents import array_bytes, contents_of
-
-_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
-# Names and layout hints do not change what is computed.
-_COSMETIC = {"name", "sharding", "out_sharding", "in_shardings", "out_shardings", "ctx_mesh"}
+_CALLS = (
+    "jit",
+    "pjit",
+    "closed_call",
+    "checkpoint",
+    "remat2",
+    "custom_jvp_call",
+    "custom_vjp_call",
+)
 _BYTES_OF_A_TINY_LOOP = 256
 _WITH_BARRIERS = ("optimization_barrier", "random_", "threefry")
 
 
-def fingerprint(traced: Any) -> str:
-    """A hash of all that a function computes.
-
-    Unlike the text of a class, it covers helpers, global constants and code typed into a
-    notebook, and it ignores comments.
-    """
-    content = hashlib.sha256()
-    for token in _Spelling().tokens(traced):
-        content.update(token)
-    return content.hexdigest()[:20]
+def inner(traced: Any) -> Any:
+    """A function without its constants."""
+    return getattr(traced, "jaxpr", traced)
 
 
-class _Spelling:
-    """Writes a function out. Its types recur, and JAX is slow to name them."""
+def called(equation: Any) -> Any:
+    """The function that an equation does nothing but call, or None."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
 
-    def __init__(self) -> None:
-        self._types: dict[int, bytes] = {}
 
-    def tokens(self, traced: Any) -> Iterator[bytes]:
-        for constant in getattr(traced, "consts", ()):
-            yield array_bytes(constant)
-        jaxpr = getattr(traced, "jaxpr", traced)
-        numbers: dict[Any, int] = {}
+def name_and_file(traced: Any) -> tuple[str, str]:
+    """Those of the Python function that was traced."""
+    name, _, file = str(inner(traced).debug_info.func_src_info).partition(" at ")
+    return name, file
 
-        def name(atom: Any) -> bytes:
-            if isinstance(atom, core.Literal):
-                return array_bytes(atom.val)
-            if id(atom.aval) not in self._types:
-                self._types[id(atom.aval)] = atom.aval.str_short().encode()
-            return b"%d%b" % (numbers.setdefault(atom, len(numbers)), self._types[id(atom.aval)])
 
-        yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
-        for equation in jaxpr.eqns:
-            yield equation.primitive.name.encode()
-            yield from map(name, [*equation.invars, *equation.outvars])
-            for key, parameter in sorted(equation.params.items()):
-                if key not in _COSMETIC:
-                    yield from self._parameter(parameter)
-        yield from map(name, jaxpr.outvars)
+def inputs_of_scan(equation: Any, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """The constants, what is carried, and what is scanned."""
+    # JAX's versions name these counts differently, but what is scanned has one more axis.
+    body = inner(equation.params["jaxpr"])
+    whole, carried = (
+        sum(outer.aval.shape == own.aval.shape for outer, own in zip(*pair, strict=True))
+        for pair in ((equation.invars, body.invars), (equation.outvars, body.outvars))
+    )
+    return inputs[: whole - carried], inputs[whole - carried : whole], inputs[whole:]
 
-    def _parameter(self, parameter: Any) -> Iterator[bytes]:
-        if isinstance(parameter, tuple | list):
-            for item in parameter:
-                yield from self._parameter(item)
-        elif hasattr(parameter, "eqns"):
-            yield from self.tokens(parameter)
-        elif hasattr(parameter, "callback_func"):
-            yield contents_of(parameter.callback_func).exact.encode()
-        elif not hasattr(parameter, "call_wrapped"):  # rules for derivatives that were never taken
-            yield _ADDRESS.sub("", repr(parameter)).encode()
+
+def inputs_of_while(equation: Any, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """The constants of the test, those of the body, and what is carried."""
+    first, second = equation.params["cond_nconsts"], equation.params["body_nconsts"]
+    return inputs[:first], inputs[first : first + second], inputs[first + second :]
 
 
 def _equations(traced: Any) -> Iterator[Any]:
     for equation in traced.eqns:
         yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+        for body in core.jaxprs_in_params(equation.params):
+            yield from _equations(body)
 
 
 def size_in_bytes(array: Any) -> int:
@@ -91,8 +76,14 @@ def largest_array(traced: Any) -> int:
 
 def calls_python(traced: Any) -> bool:
     """Whether the function calls back into Python, where its behaviour cannot be seen."""
-    names = {equation.primitive.name for equation in _equations(traced)}
-    return any("callback" in name or name == "debug_print" for name in names)
+    return any(map(step_calls_python, traced.eqns))
+
+
+def step_calls_python(equation: Any) -> bool:
+    """The same of one equation."""
+    if "callback" in equation.primitive.name or equation.primitive.name == "debug_print":
+        return True
+    return any(map(calls_python, core.jaxprs_in_params(equation.params)))
 
 
 def callbacks(traced: Any) -> list[Any]:
@@ -109,12 +100,20 @@ def count_of_equations(traced: Any) -> int:
 def samplers_of_jax(traced: Any, times: int = 1) -> Iterator[tuple[str, int]]:
     """Each use of a function of `jax.random`, with its draws. A while loop counts as one turn."""
     for equation in traced.eqns:
-        for inner in core.jaxprs_in_params(equation.params):
-            name, _, file = str(inner.debug_info.func_src_info).partition(" at ")
-            if file.startswith(str(Path(jax.__file__).parent)) and "random" in file:
-                yield name.strip("_"), times * math.prod(equation.outvars[0].aval.shape)
-            else:
-                yield from samplers_of_jax(inner, times * equation.params.get("length", 1))
+        if name := sampler_of_jax(equation):
+            yield name, times * math.prod(equation.outvars[0].aval.shape)
+            continue
+        for body in core.jaxprs_in_params(equation.params):
+            yield from samplers_of_jax(body, times * equation.params.get("length", 1))
+
+
+def sampler_of_jax(equation: Any) -> str | None:
+    """The name of the function of `jax.random` that an equation calls."""
+    if (function := called(equation)) is None:
+        return None
+    name, file = name_and_file(function)
+    within_jax = file.removeprefix(str(Path(jax.__file__).parent))
+    return name.strip("_") if within_jax != file and "random" in within_jax else None
 
 
 def has_barrier_in_a_tiny_loop(traced: Any) -> bool:

@@ -8,51 +8,45 @@ equal only where the keys must be, so there are no false alarms.
 import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend import core
 
+from mcsim.engine import jaxprs
 from mcsim.engine.sources import Line, is_library, users_lines
 
 Site = tuple[Line, ...]  # the user's calls that lead to a draw, the outermost first
 Draws = dict[int, Site]
 
-_CALLS = (
-    "jit",
-    "pjit",
-    "closed_call",
-    "checkpoint",
-    "remat2",
-    "custom_jvp_call",
-    "custom_vjp_call",
-)
 _MOST_KEYS = 4096  # of one array
 
 
-def reused_keys(traced: Any) -> list[tuple[Site, Site]]:
-    """The pairs of places that draw the same random numbers."""
+class Reuses(NamedTuple):
+    """Where a function draws the same random numbers more than once.
+
+    Attributes:
+        twice: Pairs of places.
+        in_every_lane: Places under `vmap` whose key is not mapped over.
+    """
+
+    twice: list[tuple[Site, Site]]
+    in_every_lane: list[Site]
+
+
+def reused_keys(traced: Any) -> Reuses:
+    """Follow the keys through a function."""
     flow = _Flow()
-    flow.run(traced, [flow.unknown(variable) for variable in _inner(traced).invars], {}, ())
-    return list(dict.fromkeys(flow.reused))
+    flow.run(traced, [flow.unknown(variable) for variable in jaxprs.inner(traced).invars], {}, ())
+    return Reuses(list(dict.fromkeys(flow.reused)), list(dict.fromkeys(flow.unmapped)))
 
 
 def uses_key(traced: Any) -> bool:
     """Whether any result depends on the last argument."""
-    jaxpr = _inner(traced)
+    jaxpr = jaxprs.inner(traced)
     return _used_arguments(jaxpr, [True] * len(jaxpr.outvars))[-1]
-
-
-def _inner(traced: Any) -> Any:
-    return getattr(traced, "jaxpr", traced)
-
-
-def _called(equation: Any) -> Any:
-    """The function that an equation does nothing but call."""
-    if equation.primitive.name not in _CALLS:
-        return None
-    return _inner(equation.params.get("jaxpr", equation.params.get("call_jaxpr")))
 
 
 def _used_arguments(jaxpr: Any, wanted: Sequence[bool]) -> list[bool]:
@@ -60,8 +54,10 @@ def _used_arguments(jaxpr: Any, wanted: Sequence[bool]) -> list[bool]:
     for equation in reversed(jaxpr.eqns):
         results = [id(result) in used for result in equation.outvars]
         if any(results):
-            called = _called(equation)
-            needed = _used_arguments(called, results) if called else itertools.repeat(True)
+            called = jaxprs.called(equation)
+            needed = (
+                _used_arguments(jaxprs.inner(called), results) if called else itertools.repeat(True)
+            )
             used |= {id(each) for each in itertools.compress(equation.invars, needed)}
     return [id(argument) in used for argument in jaxpr.invars]
 
@@ -90,20 +86,25 @@ class _Flow:
 
     def __init__(self) -> None:
         self.reused: list[tuple[Site, Site]] = []
+        self.unmapped: list[Site] = []
         self._fresh = itertools.count()
+        self._origins: dict[Hashable, int] = {}
+        self._clones: set[int] = set()  # and the keys that are made from them
+        self._maps = 0  # the calls of vmap around the equation at hand
         self._in_sampler = False
 
     def unknown(self, variable: Any) -> Any:
         return self._made(variable, ("unknown", next(self._fresh)))
 
     def _made(self, variable: Any, origin: Hashable) -> Any:
+        number = self._origins.setdefault(origin, len(self._origins))
         if not _is_key(variable):
-            return "made", hash(origin)
+            return "made", number
         shape = variable.aval.shape
-        return _derive(hash(origin) % 2**63, np.arange(math.prod(shape)).reshape(shape))
+        return _derive(_derive(number, 2**32), np.arange(math.prod(shape)).reshape(shape))
 
     def run(self, traced: Any, arguments: Sequence[Any], draws: Draws, site: Site) -> list[Any]:
-        jaxpr = _inner(traced)
+        jaxpr = jaxprs.inner(traced)
         values = dict(zip(map(id, jaxpr.invars), arguments, strict=True))
 
         def read(atom: Any) -> Any:
@@ -122,13 +123,20 @@ class _Flow:
         name = equation.primitive.name
         if name == "convert_element_type" and _is_literal(inputs[0]):
             return inputs
-        if any(map(_is_key, equation.invars)):
-            site = site if self._in_sampler else _extended(site, equation)
-            if (results := self._with_keys(equation, inputs, draws, site)) is not None:
-                return results
+        if not any(map(_is_key, equation.invars)):
+            return self._results(equation, inputs)
+        site, maps = site if self._in_sampler else _extended(site, equation), _maps_around(equation)
+        self._maps += maps
+        results = self._with_keys(equation, inputs, draws, site) or self._results(equation, inputs)
+        self._maps -= maps
+        if name == "random_clone" or self._clones.intersection(_numbers(inputs)):
+            self._clones.update(_numbers(results))
+        return results
+
+    def _results(self, equation: Any, inputs: list[Any]) -> list[Any]:
         # A function is told apart by identity, which at worst misses a reuse.
         settings = [id(each) if hasattr(each, "eqns") else str(each) for each in _leaves(equation)]
-        origin = name, *settings, *map(_name, inputs)
+        origin = equation.primitive.name, *settings, *map(_name, inputs)
         return [self._made(each, (origin, at)) for at, each in enumerate(equation.outvars)]
 
     def _with_keys(self, equation: Any, inputs: list[Any], draws: Draws, site: Site) -> Any:
@@ -136,7 +144,7 @@ class _Flow:
             equation.primitive.name,
             equation.outvars[0].aval.shape if equation.outvars else (),
         )
-        if called := _called(equation):
+        if called := jaxprs.called(equation):
             return self._call(called, inputs, draws, site)
         if name in ("scan", "while", "cond"):
             return getattr(self, f"_{name}")(equation, inputs, draws, site)
@@ -144,7 +152,8 @@ class _Flow:
         if name in ("random_bits", "random_gamma") or (
             name == "random_unwrap" and self._in_sampler
         ):
-            self._draw(inputs[0].flat[:_MOST_KEYS].tolist(), draws, site)
+            self._check_mapped(inputs[0], site)
+            self._draw(_numbers(inputs[:1]), draws, site)
         elif name == "random_clone":
             return [self.unknown(equation.outvars[0])]
         elif name == "random_split":
@@ -161,15 +170,24 @@ class _Flow:
                 self.reused.append((draws[key], site))
             draws.setdefault(key, site)
 
+    def _check_mapped(self, keys: np.ndarray, site: Site) -> None:
+        """A sampler takes one key, so each `vmap` that maps over it adds an axis."""
+        is_meant = self._clones.intersection(_numbers([keys]))
+        if keys.ndim < self._maps and not self._in_sampler and not is_meant:
+            self.unmapped.append(site)
+
     def _call(self, called: Any, inputs: list[Any], draws: Draws, site: Site) -> list[Any]:
-        file = str(called.debug_info.func_src_info).partition(" at ")[2]
-        if self._in_sampler or not (is_library(file) and "random" in file):
+        file = Path(jaxprs.name_and_file(called)[1])
+        is_sampler = is_library(str(file)) and "random" in file.parent.name + file.name
+        if self._in_sampler or not is_sampler:
             return self.run(called, inputs, draws, site)
         # A sampler may try two methods on one key and keep one, as JAX's Poisson does.
         own: Draws = {}
         self._in_sampler = True
         results = self.run(called, inputs, own, site)
         self._in_sampler = False
+        if own:
+            self._check_mapped(next(x for x in inputs if isinstance(x, np.ndarray)), site)
         self._draw(list(own), draws, site)
         return results
 
@@ -182,27 +200,37 @@ class _Flow:
         return list(map(self.unknown, equation.outvars))
 
     def _while(self, equation: Any, inputs: list[Any], draws: Draws, site: Site) -> list[Any]:
-        start, count = equation.params["cond_nconsts"], equation.params["body_nconsts"]
-        constants, carry = inputs[start : start + count], inputs[start + count :]
+        _, constants, carry = jaxprs.inputs_of_while(equation, inputs)
         for _ in range(2):
             carry = self.run(equation.params["body_jaxpr"], [*constants, *carry], draws, site)
         return list(map(self.unknown, equation.outvars))
 
     def _scan(self, equation: Any, inputs: list[Any], draws: Draws, site: Site) -> list[Any]:
-        # JAX's versions name these counts differently, but what is scanned has one more axis.
-        body = _inner(equation.params["jaxpr"])
-        whole, carried = (
-            sum(outer.aval.shape == inner.aval.shape for outer, inner in zip(*pair, strict=True))
-            for pair in ((equation.invars, body.invars), (equation.outvars, body.outvars))
-        )
-        constants, carry = inputs[: whole - carried], inputs[whole - carried : whole]
+        constants, carry, scanned = jaxprs.inputs_of_scan(equation, inputs)
         for turn in range(min(2, equation.params["length"])):
             slices = [
                 each[turn, ...] if isinstance(each, np.ndarray) else ("slice", each, turn)
-                for each in inputs[whole:]
+                for each in scanned
             ]
-            carry = self.run(body, [*constants, *carry, *slices], draws, site)[:carried]
+            results = self.run(equation.params["jaxpr"], [*constants, *carry, *slices], draws, site)
+            carry = results[: len(carry)]
         return list(map(self.unknown, equation.outvars))
+
+
+def _numbers(values: Sequence[Any]) -> list[int]:
+    """Those of the keys among these values."""
+    keys = (each for each in values if isinstance(each, np.ndarray))
+    return [number for each in keys for number in each.flat[:_MOST_KEYS].tolist()]
+
+
+def _maps_around(equation: Any) -> int:
+    """The calls of `vmap` between an equation and its function, but for those of a Jacobian."""
+    count = str(equation.source_info.name_stack).count("vmap(")
+    frames = getattr(equation.source_info.traceback, "frames", ()) if count else ()
+    names = [frame.function_name.rpartition(".")[2] for frame in frames]
+    names = [name for name in names if name != "reraise_with_filtered_traceback"]
+    callers = [caller for name, caller in itertools.pairwise(names) if name == "vmap_f"]
+    return count - callers[:count].count("jacfun")
 
 
 def _is_literal(value: Any) -> bool:

@@ -12,7 +12,7 @@ from mcsim.engine.jobs import Fit, Job
 from mcsim.engine.python_calls import Drawn
 from mcsim.engine.tracing import floats_of
 from mcsim.engine.untraced import as_arrays
-from mcsim.model import DataError, Sample
+from mcsim.model import DataError, Sample, trees
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Sampler:
     def draw(self, example: Sample, replication: int) -> Drawn:
         """One sample, as NumPy arrays in the tree of the example."""
         leaves = self.executable.leaves(self.arguments, np.uint32(replication))
-        return Drawn.of(jax.tree.unflatten(jax.tree.structure(example), map(np.asarray, leaves)))
+        return Drawn.of(trees.with_leaves(example, map(np.asarray, leaves)))
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,13 @@ class CompiledFit:
 
     def row(self, example: Sample, drawn: Drawn, replication: int) -> np.ndarray:
         """The row of one fit."""
-        leaves, tree = jax.tree.flatten(as_arrays(drawn))
+        sample = as_arrays(drawn)
+        leaves, tree = jax.tree.flatten(sample)
         expected: object = jax.tree.structure(example)
         if expected != tree:
             raise self._refusal(replication, "other names or parts than the first")
+        if trees.orders_of_keys(sample.observed) != trees.orders_of_keys(example.observed):
+            raise self._refusal(replication, "its columns in another order than the first")
         for at, (shape, dtype) in enumerate(self.kinds):
             if leaves[at].shape != shape or not np.can_cast(leaves[at].dtype, dtype):
                 now = f"{leaves[at].dtype} of shape {leaves[at].shape}"

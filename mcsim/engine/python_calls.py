@@ -46,7 +46,7 @@ def fresh(component: Any, generators: Generators) -> Iterator[Any]:
         yield component
         return
     clone = copy.copy(component)
-    spared = {id(generator): generator for generator in (*SHARED, *generators.own)}
+    spared = {id(each): each for each in (*SHARED, *generators.own, *generators.known_by_name)}
     for name, value in changeable.items():
         if isinstance(value, np.ndarray) and value.nbytes > _LARGEST_COPIED_ARRAY:
             vars(clone)[name] = value.view()

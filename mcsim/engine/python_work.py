@@ -14,10 +14,12 @@ from typing import Any
 import numpy as np
 
 from mcsim.engine import python_calls, record, repeatability
-from mcsim.engine.blame import describe_error
+from mcsim.engine.blame import as_message, describe_error
 from mcsim.engine.generators import SHARED, Generators, states_kept
 from mcsim.engine.parcels import Parcel
 from mcsim.engine.plain_rows import plain_row
+from mcsim.engine.pool import inside
+from mcsim.engine.pool.leaks import WornOut
 from mcsim.engine.pool.pulse import SIMULATING, Step
 from mcsim.engine.python_calls import Drawn
 from mcsim.engine.time_limit import TimedOut, TimeLimit
@@ -92,6 +94,8 @@ class PythonWork:
         return max((each.working_memory for each in self._executables), default=0)
 
     def compute(self, replications: range, lost: Lost) -> list[Block]:
+        if inside.leaks and inside.leaks.has_leaked:
+            raise WornOut
         parts: PythonParts = self.shipment.open()[self.position]
         held = [generator for each in parts.generators for generator in each.own]
         deadline, done = time.monotonic() + SECONDS_PER_CALL, []
@@ -102,8 +106,14 @@ class PythonWork:
         ):
             calls = _Calls(self, parts, limit, lost, caught)
             for replication in replications:
-                done.append(calls.replicate(replication))
-                if time.monotonic() > deadline:
+                try:
+                    done.append(calls.replicate(replication))
+                except WornOut:
+                    if not done:
+                        raise
+                if inside.leaks:
+                    inside.leaks.after_replication()
+                if time.monotonic() > deadline or (inside.leaks and inside.leaks.has_leaked):
                     break
         return [joined(blocks) for blocks in zip(*done, strict=True)]
 
@@ -159,9 +169,13 @@ class _Calls:
             return call(step, *arguments)
         except TimedOut:
             return _Failure(*timed_out(self.work.timeout, step))
+        except KeyboardInterrupt:  # that of SIGTERM is a SystemExit too
+            raise
         except (Exception, SystemExit) as error:
+            if inside.leaks and inside.leaks.is_cause_of(error):
+                raise WornOut from None
             if isinstance(error, DataError) and self.work.skip_unsuitable and step.position >= 0:
-                return _Failure(Status.NOT_APPLICABLE, str(error))
+                return _Failure(Status.NOT_APPLICABLE, as_message(error))
             return _Failure(*_blamed(step, describe_error(error)), _users_traceback(error))
 
     def _draw(self, step: Step) -> Drawn:
@@ -242,7 +256,7 @@ class _Calls:
         return self._block(series, step, row, None, None)
 
     def _warnings(self) -> dict[str, str]:
-        return {each.category.__name__: str(each.message) for each in reversed(self.caught)}
+        return {each.category.__name__: as_message(each.message) for each in reversed(self.caught)}
 
     def _block(
         self, series: str, step: Step, row: Any, layout: Layout | None, failure: _Failure | None

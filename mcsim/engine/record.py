@@ -34,6 +34,14 @@ def to_row(
     return layout, xp.concatenate([xp.ravel(part).astype(float) for part in parts])
 
 
+def failed(xp: Any, layout: Layout, row: Array, status: Status) -> Array:
+    """The row that a fit would have had with this status."""
+    kept = np.zeros(layout.width, bool)
+    for name, _, columns in layout.slices():
+        kept[columns] = name in KEPT_ON_FAILURE
+    return xp.concatenate([xp.array([float(status)]), xp.where(kept, row, xp.nan)[1:]])
+
+
 def variables_of(xp: Any, estimate: Any, truth: Mapping[str, Any]) -> Variables:
     """Each variable of the draws that this estimate fills, with its labels."""
     if not isinstance(estimate, Estimate):

@@ -22,8 +22,8 @@ from mcsim.engine.compiled_work import CompiledWork
 from mcsim.engine.devices import is_out_of_memory
 from mcsim.engine.groups import groups_of
 from mcsim.engine.jobs import Job
+from mcsim.engine.pool.leaks import WornOut
 from mcsim.engine.pool.workers import Pool, Worker, cause_of_death, idle_workers_have_jax
-from mcsim.engine.shipping import OutdatedWorker
 from mcsim.engine.signals import interruptible
 from mcsim.engine.sources import warn
 from mcsim.engine.time_limit import SECONDS_OF_GRACE
@@ -183,7 +183,7 @@ class _Dispatcher:
         task.put_back()
         if isinstance(error, McsimError | KeyboardInterrupt):
             raise error
-        if worker and isinstance(error, OutdatedWorker):
+        if worker and isinstance(error, WornOut):
             self._pool.discard(worker)
         elif worker and not is_out_of_memory(error):
             # It may need something that only this process has loaded. If not, it fails here too.

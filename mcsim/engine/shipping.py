@@ -1,54 +1,72 @@
-"""Send the user's Python objects to a worker, as they are in this process now.
-
-The user's own modules go by value. A worker that imported them would miss what has been edited or
-set since, and could not import a script or a notebook at all.
-"""
+"""Send the user's Python objects to a worker, as they are in this process now."""
 
 import atexit
 import contextlib
-import dataclasses
-import functools
 import gc
 import io
 import linecache
-import marshal
 import os
 import pickle
 import sys
-import time
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from types import FunctionType
+from typing import TYPE_CHECKING, Any
 
-import cloudpickle
-
-from mcsim.engine.generators import GENERATORS, SHARED
+from mcsim.engine import caches, modules
+from mcsim.engine.functions import read_code
+from mcsim.engine.generators import GENERATORS, SHARED, Generators
 from mcsim.engine.parcels import Parcel
+from mcsim.engine.pickling import Discard, Pickler, own_modules_by_value, place_in_library
 from mcsim.engine.pool.inside import ENVIRONMENT
-from mcsim.engine.sources import is_library
 
-_STARTED = time.time()
-_CACHED_FUNCTION = type(functools.cache(abs))
-
-
-class OutdatedWorker(Exception):
-    """A module that the user's code has imported here has been edited since."""
+if TYPE_CHECKING:  # it needs JAX, which the workers of a Python study do without
+    from mcsim.engine.contents import Contents
 
 
-def pack(contents: Any) -> tuple[Parcel, str]:
-    """A parcel, and the reason if it cannot leave this process."""
+def pack(objects: Any, contents: Sequence["Contents"]) -> tuple[Parcel, str]:
+    """A parcel, and the reason if it cannot leave this process.
+
+    `contents` tells what the objects' code reaches in ways that pickle does not follow.
+    """
     file = io.BytesIO()
     try:
-        with _own_modules_by_value():
+        with own_modules_by_value():
             # The worker may have been started by an earlier run.
             pickle.dump((str(Path.cwd()), sys.path, dict(os.environ), _notebook_cells()), file)
-            _Pickler(file).dump(contents)
+            pickler = Pickler(file)
+            pickler.dump((objects, *_beyond_pickle(pickler, contents)))
     except Exception as error:  # an object's own way of being pickled can fail in any way
         atexit.unregister(_flush_open_files)
         atexit.register(_flush_open_files)
-        return Parcel(None, _unpack, contents), f"{type(error).__name__}: {error}"
-    return Parcel(file.getvalue(), _unpack, contents), ""
+        return Parcel(None, _unpack, objects), f"{type(error).__name__}: {error}"
+    return Parcel(file.getvalue(), _unpack, objects), ""
+
+
+def _beyond_pickle(pickler: Pickler, contents: Sequence["Contents"]) -> tuple[list[Any], list[Any]]:
+    """The globals that only strings name, and the modules that methods import."""
+    named = [pair for each in contents for pair in each.named_in_text]
+    return (
+        [(pickler.namespace(space), name, space[name]) for space, name in named if name in space],
+        [module for each in contents for module in each.modules],
+    )
+
+
+def _unpack(data: bytes) -> Any:
+    for name in modules.own_modules():  # an earlier run's, which may have been edited since
+        del sys.modules[name]
+    file = io.BytesIO(data)
+    folder, sys.path[:], environment, cells = pickle.load(file)
+    linecache.cache.update(cells)
+    os.chdir(folder)
+    for name in os.environ.keys() - environment.keys() - ENVIRONMENT.keys():
+        del os.environ[name]
+    os.environ.update(environment | ENVIRONMENT)
+    objects, named, _ = pickle.load(file)
+    for namespace, name, value in named:
+        namespace[name] = value
+    caches.fill_unpickled()
+    return objects
 
 
 def _flush_open_files() -> None:
@@ -59,122 +77,47 @@ def _flush_open_files() -> None:
                 each.flush()
 
 
-def generators_in(*objects: Any) -> list[list[Any]]:
-    """The random generators that each object holds or refers to, also inside libraries."""
-    found = []
-    with _own_modules_by_value():
-        for each in objects:
-            finder = _Finder(_Discard())
-            with contextlib.suppress(Exception):  # `pack` reports what cannot be pickled
-                finder.dump(each)
-            found.append(finder.generators)
-    return found
-
-
-def _unpack(data: bytes) -> Any:
-    files = [Path(str(module.__file__)) for module in _own_modules()]
-    if any(not file.exists() or file.stat().st_mtime > _STARTED for file in files):
-        raise OutdatedWorker
-    file = io.BytesIO(data)
-    folder, sys.path[:], environment, cells = pickle.load(file)
-    linecache.cache.update(cells)
-    os.chdir(folder)
-    for name in os.environ.keys() - environment.keys() - ENVIRONMENT.keys():
-        del os.environ[name]
-    os.environ.update(environment | ENVIRONMENT)
-    return pickle.load(file)
-
-
 def _notebook_cells() -> dict[str, Any]:
     """Source that is in no file, for tracebacks to show."""
     entries = list(linecache.cache.items())
     return {name: entry for name, entry in entries if len(entry) == 4 and entry[1] is None}
 
 
-def _own_modules() -> Iterator[ModuleType]:
-    for name, module in list(sys.modules.items()):
-        file = str(vars(module).get("__file__")) if type(module) is ModuleType else ""
-        if file.endswith(".py") and module.__name__ == name != "__main__" and not is_library(file):
-            yield module
+def generators_of(component: Any, contents: "Contents", seed: int, stream: int) -> Generators:
+    """With the generators that a component holds or refers to, also inside libraries."""
+    finder = _Finder()
+    with own_modules_by_value(), contextlib.suppress(Exception):  # `pack` reports what fails
+        finder.dump((component, _beyond_pickle(finder, [contents])))
+    return Generators(seed, stream, finder.generators, finder.known_by_name)
 
 
-@contextlib.contextmanager
-def _own_modules_by_value() -> Iterator[None]:
-    already = cloudpickle.list_registry_pickle_by_value()
-    modules = [module for module in _own_modules() if module.__name__ not in already]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
-
-
-class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        # SciPy's laws hold NumPy's shared generator, and would each get a copy of it.
-        if isinstance(value, GENERATORS) and value in SHARED:
-            return _shared_generator, (SHARED.index(value),)
-        if isinstance(value, CodeType):  # cloudpickle drops the file, which a traceback needs
-            return marshal.loads, (marshal.dumps(value),)
-        if isinstance(value, _CACHED_FUNCTION) and not _is_librarys(value.__wrapped__):
-            return _cached, (value.__wrapped__, value.cache_parameters())
-        reduced = super().reducer_override(value)
-        equinox = sys.modules.get("equinox")
-        by_value = isinstance(reduced, tuple) and isinstance(value, type)
-        if by_value and equinox and issubclass(value, equinox.Module):
-            # Equinox reads the fields when a class is made, which cloudpickle does without any.
-            namespace = next(part for part in reduced[1] if isinstance(part, dict))
-            namespace.update(_field_declarations(value))
-        return reduced
-
-
-class _Finder(_Pickler):
+class _Finder(Pickler):
     """Pickles only to see what there is, and passes over what cannot be pickled."""
 
-    def __init__(self, file: Any) -> None:
-        super().__init__(file)
+    def __init__(self) -> None:
+        super().__init__(Discard())
         self.generators: list[Any] = []
+        self.known_by_name: list[Any] = []
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, GENERATORS) and value not in SHARED:
             self.generators.append(value)
-        elif (reduced := super().reducer_override(value)) is not NotImplemented:
+            return int, ()
+        if place_in_library(value):
+            self.known_by_name.append(value)
+        if (reduced := super().reducer_override(value)) is not NotImplemented:
+            if isinstance(value, FunctionType):
+                self._note_globals(value)
             return reduced
-        elif type(value) in self.dispatch_table or isinstance(value, type | FunctionType):
+        if type(value) in self.dispatch_table or isinstance(value, type | FunctionType):
             return NotImplemented
-        else:
-            with contextlib.suppress(Exception):
-                return value.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+        with contextlib.suppress(Exception):
+            return value.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
         return int, ()
 
-
-class _Discard:
-    def write(self, data: Any) -> None:
-        pass
-
-
-def _is_librarys(function: Any) -> bool:
-    return not isinstance(function, FunctionType) or is_library(function.__code__.co_filename)
-
-
-def _cached(function: Any, parameters: dict[str, Any]) -> Any:
-    return functools.lru_cache(**parameters)(function)
-
-
-def _shared_generator(position: int) -> Any:
-    return SHARED[position]
-
-
-def _field_declarations(cls: type) -> dict[str, Any]:
-    fields = {
-        field.name: dataclasses.field(
-            default=None,
-            init=field.init,
-            kw_only=True,
-            metadata={"static": field.metadata.get("static", False)},
-        )
-        for field in dataclasses.fields(cls)
-    }
-    return {"__annotations__": dict.fromkeys(fields, Any), **fields}
+    def _note_globals(self, function: FunctionType) -> None:
+        """Those to which no copy is equal."""
+        named = read_code(function.__code__).globals & function.__globals__.keys()
+        for value in (function.__globals__[name] for name in named):
+            if type(value).__eq__ is object.__eq__ and not isinstance(value, FunctionType | type):
+                self.known_by_name.append(value)

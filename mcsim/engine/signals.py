@@ -9,20 +9,18 @@ from typing import Any
 _at_once: list[None] = []
 
 
-class Stopped(KeyboardInterrupt):
-    """The run was told to stop, by the signal with this number."""
+class Terminated(SystemExit, KeyboardInterrupt):
+    """SIGTERM. It stops a run as Ctrl-C does. If nobody catches it, the exit code is a shell's."""
 
-    def __init__(self, number: int) -> None:
-        super().__init__(signal.Signals(number).name)
-        self.number = number
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Stopped, (self.number,)
+def stop_for(number: int) -> KeyboardInterrupt:
+    """The exception of a signal. Python takes only its own class for an exit by Ctrl-C."""
+    return KeyboardInterrupt() if number == signal.SIGINT else Terminated(128 + number)
 
 
 @contextlib.contextmanager
 def stop_requests() -> Iterator[Callable[[], None]]:
-    """Yields a function that raises `Stopped` once a signal has come. A second one acts at once.
+    """Yields a function that raises once a signal has come. A second one acts at once.
 
     Raising from the handler is not enough: Python drops an exception that lands in one of JAX's
     garbage-collection callbacks.
@@ -32,11 +30,11 @@ def stop_requests() -> Iterator[Callable[[], None]]:
     def note(number: int, frame: Any) -> None:
         received.append(number)
         if len(received) > 1 or _at_once:
-            raise Stopped(number)
+            raise stop_for(number)
 
     def check() -> None:
         if received:
-            raise Stopped(received[0])
+            raise stop_for(received[0])
 
     with handled_by(note):
         yield check

@@ -10,7 +10,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from mcsim.engine import jaxprs
-from mcsim.engine.contents import array_bytes
+from mcsim.engine.fingerprints import Fingerprints
 
 
 def simplified(traced: Any) -> Any:
@@ -18,46 +18,34 @@ def simplified(traced: Any) -> Any:
     used = [True] * len(traced.jaxpr.outvars)
     jaxpr = partial_eval.dce_jaxpr(traced.jaxpr, used, instantiate=True)[0]
     first_of: dict[Hashable, Any] = {}
+    hashes = Fingerprints()
     stand_ins = {
-        name: first_of.setdefault((name.aval, array_bytes(value)), name)
+        name: first_of.setdefault(hashes.of_constant(value, name.aval), name)
         for name, value in zip(jaxpr.constvars, traced.consts, strict=True)
     }
 
     def renamed(atoms: Any) -> list[Any]:
         return [x if isinstance(x, core.Literal) else stand_ins.get(x, x) for x in atoms]
 
-    equations, settings = [], _Settings()
-    for equation in jaxpr.eqns:
-        operands = renamed(equation.invars)
-        work = (
-            equation.primitive,
-            *((x.aval, array_bytes(x.val)) if isinstance(x, core.Literal) else x for x in operands),
-            settings.key(sorted(equation.params.items())),
+    def work_of(equation: Any, operands: list[Any]) -> Hashable:
+        return (
+            hashes.of_operation(equation),
+            *(
+                hashes.of_constant(x.val, x.aval) if isinstance(x, core.Literal) else x
+                for x in operands
+            ),
             *map(type, equation.outvars),  # an unused result has no name to refer to
         )
-        first = equation if equation.effects else first_of.setdefault(work, equation)
+
+    equations = []
+    for equation in jaxpr.eqns:
+        first, operands = equation, renamed(equation.invars)
+        # What Python code does when it is called twice cannot be known.
+        if not equation.effects and not jaxprs.step_calls_python(equation):
+            first = first_of.setdefault(work_of(equation, operands), equation)
         if first is equation:
             equations.append(equation.replace(invars=operands))
         else:
             stand_ins.update(zip(equation.outvars, first.outvars, strict=True))
     jaxpr = jaxpr.replace(eqns=equations, outvars=renamed(jaxpr.outvars))
     return core.ClosedJaxpr(jaxpr, traced.consts)
-
-
-class _Settings:
-    """Tells whether the parameters of two equations are the same."""
-
-    def __init__(self) -> None:
-        self._functions: dict[int, Hashable] = {}
-
-    def key(self, value: Any) -> Hashable:
-        if isinstance(value, tuple | list):
-            return tuple(map(self.key, value))
-        if hasattr(value, "eqns"):
-            if id(value) not in self._functions:
-                is_opaque = jaxprs.calls_python(value)
-                self._functions[id(value)] = None if is_opaque else jaxprs.fingerprint(value)
-            return self._functions[id(value)] or object()
-        if hasattr(value, "callback_func") or not isinstance(value, Hashable):
-            return object()
-        return repr(value) if isinstance(value, int | float) else value  # 0.0 equals -0.0

@@ -13,9 +13,9 @@ from jaxtyping import PRNGKeyArray
 from mcsim.engine import keys, python_calls, record, tracing
 from mcsim.engine.blame import blamed_on
 from mcsim.engine.compiling import compile_for
-from mcsim.engine.generators import Generators
-from mcsim.engine.shipping import generators_in
-from mcsim.engine.untraced import as_arrays, truth_of
+from mcsim.engine.contents import contents_of
+from mcsim.engine.shipping import generators_of
+from mcsim.engine.untraced import UntracedDesign, as_arrays
 from mcsim.model import (
     AnyDesign,
     AnyEstimator,
@@ -25,6 +25,7 @@ from mcsim.model import (
     PythonEstimator,
     Sample,
     Status,
+    trees,
 )
 from mcsim.model.validity import faults
 
@@ -57,16 +58,20 @@ def evaluate(function: Callable[..., Any], *arguments: Any, jit: bool = True) ->
     if jit:
         function = compile_for(jax.local_devices()[0], function, *arguments)
     with contextlib.nullcontext() if jit else jax.disable_jit():
-        return jax.device_get(function(*arguments))
+        return trees.on_host(function(*arguments))
 
 
 def draw_once(design: Design, key: PRNGKeyArray, jit: bool = True) -> Sample:
     """One sample."""
+
+    def draw(floats: Any, key: PRNGKeyArray) -> Sample:
+        return tracing.draw(tracing.with_floats(design, floats), key)
+
+    arguments = tracing.floats_of(design), key
+    if not jit:  # the parameters of samplers are then numbers, and are checked at once
+        return evaluate(draw, *arguments, jit=False)
     return evaluate(
-        lambda floats, key: tracing.draw(tracing.with_floats(design, floats), key),
-        tracing.floats_of(design),
-        key,
-        jit=jit,
+        tracing.Traced.of(draw, *arguments).with_checks(tracing.invalid_unless), *arguments
     )
 
 
@@ -84,11 +89,18 @@ def fit_once(
         values = {name: variable[1] for name, variable in variables.items()}
         return values, dict(estimate.fitted), estimate.fitted_mask, estimate.covariance
 
-    arguments = tracing.floats_of(estimator), jax.tree.map(jax.numpy.asarray, sample), key
-    traced = tracing.Traced.of(fit, *arguments) if jit else None
+    arguments = tracing.floats_of(estimator), trees.map_leaves(jax.numpy.asarray, sample), key
+    traced = tracing.Traced.of(fit, *arguments).with_checks(_failed_unless) if jit else None
     values, *others = evaluate(traced or fit, *arguments, jit=jit)
     single = _checked({name: (labels[name], values[name]) for name in labels}, sample, *others)
     return replace(single, ignored=_ignored(traced, arguments) if traced else None)
+
+
+def _failed_unless(results: Any, possible: Any) -> Any:
+    values, *others = results
+    is_hidden = ~possible & (values["status"] == Status.OK)
+    status = jax.numpy.where(is_hidden, Status.NOT_FINITE.value, values["status"])
+    return values | {"status": status}, *others
 
 
 def _ignored(traced: tracing.Traced, arguments: Any) -> tuple[Any, bool]:
@@ -115,8 +127,9 @@ def draw_replication(design: AnyDesign, seed: int, stream: int, index: int, jit:
     if not isinstance(design, PythonDesign):
         root = keys.stream_key(seed, np.uint32(stream))
         return draw_once(design, keys.data_key(root, np.uint32(index)), jit)
-    truth = truth_of(design)
-    generators = Generators(seed, stream, *generators_in(design))
+    contents = contents_of(design)
+    truth = UntracedDesign(design, contents).truth
+    generators = generators_of(design, contents, seed, stream)
     with generators.kept(), python_calls.fresh(design, generators) as copy:
         return Sample(*python_calls.draw(copy, truth, generators.for_data(index)))
 
@@ -139,7 +152,7 @@ def fit_replication(
     data = python_calls.view_for(
         estimator, drawn._replace(observed=python_calls.on_host(drawn.observed))
     )
-    generators = Generators(seed, stream, *generators_in(estimator))
+    generators = generators_of(estimator, contents_of(estimator), seed, stream)
     with generators.kept(), python_calls.fresh(estimator, generators) as copy:
         estimate = copy.fit(data, generators.for_fit(index, name))
         variables = record.variables_of(np, estimate, sample.truth)

@@ -1,6 +1,8 @@
 """End a Python call that takes too long, without ending its process if that can be avoided."""
 
+import os
 import signal
+import sys
 import threading
 from types import FrameType
 from typing import Any
@@ -36,9 +38,12 @@ class TimeLimit:
     def call(self, step: Step, function: Any, *arguments: Any) -> Any:
         """The function's result."""
         self._begin(step)
+        process = os.getpid()
         try:
             result = function(*arguments)
         finally:
+            if os.getpid() != process:
+                _end_forked_child(sys.exception())
             running = inside.pulse.read()
             inside.pulse.end()
             if self._has_alarm:
@@ -61,3 +66,13 @@ class TimeLimit:
         if frame is None:
             raise TimedOut
         self._begin(running[0])
+
+
+def _end_forked_child(error: BaseException | None) -> None:
+    """A child that the call has forked would otherwise go on as a second copy of the study."""
+    code = error.code if isinstance(error, SystemExit) else error
+    try:
+        sys.stdout.flush()
+        sys.stderr.flush()
+    finally:
+        os._exit(code if isinstance(code, int) else int(code is not None))

@@ -16,6 +16,7 @@ from mcsim.engine.tracing import (
     Traced,
     TracedFit,
     has_reference,
+    invalid_unless,
     structure_of,
     trace_design,
     trace_fit,
@@ -31,6 +32,8 @@ from mcsim.model import (
     PythonDesign,
     PythonEstimator,
     Scorer,
+    TraceError,
+    trees,
 )
 
 _MOST_BUILT_IN = 256
@@ -39,9 +42,15 @@ _built_in: dict[Hashable, Any] = {}
 
 
 class Tracer:
-    """Traces each combination of static settings once. `warnings` collects what looks wrong."""
+    """Traces each combination of static settings once.
+
+    Attributes:
+        mistakes: What cannot be meant. A study is refused for it, but an old one can be replayed.
+        warnings: What only looks wrong.
+    """
 
     def __init__(self) -> None:
+        self.mistakes: dict[str, None] = {}
         self.warnings: dict[str, None] = {}
         self._traces: dict[Hashable, Any] = {}
         self._contents: dict[Hashable, Contents] = {}
@@ -59,11 +68,16 @@ class Tracer:
             return traces[key]
         if isinstance(design, PythonDesign):
             return traces.setdefault(key, UntracedDesign(design, self.contents(design)))
-        traces[key] = self._watched(lambda: trace_design(design), "simulate", design)
+        traced = self._watched(lambda: trace_design(design), "simulate", design)
         if traces is self._traces:
-            self._check_keys(traces[key], _method(design, "simulate"))
-            self._check_precision(traces[key], _method(design, "simulate"))
-        return traces[key]
+            self._check_keys(traced, _method(design, "simulate"))
+            self._check_precision(traced, _method(design, "simulate"))
+        return traces.setdefault(key, traced.with_checks(invalid_unless))
+
+    def refuse_mistakes(self) -> None:
+        """Raise if anything that has been traced has one."""
+        if self.mistakes:
+            raise TraceError("\n".join(self.mistakes))
 
     def fit(self, design: AnyDesign, estimator: AnyEstimator, scorer: Scorer | None) -> Any:
         """The `TracedFit` of an estimator and scorer, or the `UntracedFit` of a Python one."""
@@ -86,7 +100,8 @@ class Tracer:
             reference = shapes_of(simulate.reference(scorer, 0, 0))
             # Each cell of a Python design is an object of its own, but its shapes may be shared.
             leaves, tree = jax.tree.flatten((simulate.output, reference))
-            key: Hashable = tuple(leaves), tree, structure_of((estimator, scorer))
+            orders = trees.orders_of_keys((simulate.output, reference))
+            key: Hashable = tuple(leaves), tree, orders, structure_of((estimator, scorer))
         else:
             reference, key = self._reference(design, scorer), None
         if key in self._traces:
@@ -99,6 +114,7 @@ class Tracer:
         )
         if not _are_built_in(estimator):
             self._check_keys(traced.row, _method(estimator, "fit"))
+        traced = traced.with_checks()
         if key is not None:
             self._traces[key] = traced
         return traced
@@ -122,7 +138,7 @@ class Tracer:
         with notices_into(self.warnings):
             traced, frozen, line = trace_watched(trace, self.contents(*components).unseen)
         if frozen:
-            self._warn(
+            self._refuse(
                 f"{_method(components[0], method)} draws from NumPy, SciPy or Python's random "
                 f"module at {line or line_of_method(components[0], method)}. That runs once, so "
                 "every replication gets the same numbers. Draw from the key with jax.random, or "
@@ -132,11 +148,19 @@ class Tracer:
         return traced
 
     def _check_keys(self, traced: Traced, where: str) -> None:
-        for places in dict.fromkeys(_places(key_flow.reused_keys(traced.jaxpr))):
-            self._warn(
+        reuses = key_flow.reused_keys(traced.jaxpr)
+        for places in _places(reuses.twice):
+            self._refuse(
                 f"{where} draws from one key twice{places}, so those draws are the same random "
                 "numbers. Give each its own key, as in `a, b = jax.random.split(key)`. If it is "
                 "meant, draw from jax.random.clone(key)."
+            )
+        for places in _places([(site, site) for site in reuses.in_every_lane]):
+            self._refuse(
+                f"{where} draws under jax.vmap from a key that is not mapped over{places}, so "
+                "every lane gets the same random numbers. Map over keys too, as in "
+                "`jax.vmap(f)(jax.random.split(key, len(x)), x)`. If it is meant, draw from "
+                "jax.random.clone(key)."
             )
 
     def _check_precision(self, traced: Traced, where: str) -> None:
@@ -147,6 +171,9 @@ class Tracer:
                 f"{where} returns {floats[0]} data, so estimates from it may have only 7 digits or "
                 "fewer. Drop the dtype, or convert with .astype(float) before computing with it."
             )
+
+    def _refuse(self, message: str) -> None:
+        self.mistakes[message] = None
 
     def _warn(self, message: str) -> None:
         self.warnings[message] = None

@@ -4,7 +4,6 @@ Tracing them one by one tells whose code is at fault, and lets a sweep over floa
 """
 
 import dataclasses
-import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,9 +15,11 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PRNGKeyArray
 
-from mcsim.engine import jaxprs, key_flow, record
+from mcsim.engine import impossible_draws, jaxprs, key_flow, record
 from mcsim.engine.blame import blamed_on
-from mcsim.engine.contents import array_bytes, contents_of
+from mcsim.engine.contents import contents_of
+from mcsim.engine.fingerprints import fingerprint
+from mcsim.engine.hashed import is_plain
 from mcsim.engine.naming import scalars
 from mcsim.engine.simplifying import simplified
 from mcsim.model import (
@@ -27,10 +28,18 @@ from mcsim.model import (
     Estimator,
     Sample,
     Scorer,
+    SettingError,
+    Status,
     TraceError,
+    trees,
 )
-from mcsim.model.description import digest
+from mcsim.model.hashes import digest, hash_of_entries
 from mcsim.model.layout import Layout
+
+_NO_MASKS = (
+    "Compiled code would take its masked entries for data. Give the values and the mask as two "
+    "arrays, or use mcsim.PythonDesign and mcsim.PythonEstimator."
+)
 
 
 def _is_traced(leaf: Any) -> bool:
@@ -41,23 +50,25 @@ def _is_traced(leaf: Any) -> bool:
 def floats_of(settings: Any) -> list[Any]:
     """The settings that a compiled program takes as arguments."""
     leaves = jax.tree.leaves(settings)
+    if any(map(trees.has_mask, leaves)):
+        raise SettingError(f"A setting is a masked array. {_NO_MASKS}")
     return [x if isinstance(x, jax.Array) else np.asarray(x) for x in leaves if _is_traced(x)]
 
 
 def with_floats(settings: Any, floats: Sequence[Any]) -> Any:
     """The inverse of `floats_of`."""
     remaining = iter(floats)
-    return jax.tree.map(lambda leaf: next(remaining) if _is_traced(leaf) else leaf, settings)
+    return trees.map_leaves(lambda leaf: next(remaining) if _is_traced(leaf) else leaf, settings)
 
 
 def without_floats(settings: Any) -> Any:
     """What is left of settings for the trace to depend on."""
-    return jax.tree.map(lambda leaf: None if _is_traced(leaf) else leaf, settings)
+    return trees.map_leaves(lambda leaf: None if _is_traced(leaf) else leaf, settings)
 
 
 def values_digest(settings: Any) -> str:
     """A hash of the floats, wherever in the settings they are."""
-    return digest([hashlib.sha256(array_bytes(x)).hexdigest() for x in floats_of(settings)])
+    return digest([hash_of_entries(x) for x in floats_of(settings)])
 
 
 def structure_of(settings: Any) -> Hashable:
@@ -67,9 +78,24 @@ def structure_of(settings: Any) -> Hashable:
     def signature(leaf: Any) -> tuple[Any, Any]:
         if _is_traced(leaf):
             return np.shape(leaf), str(getattr(leaf, "dtype", "float64"))
-        return type(leaf), leaf if isinstance(leaf, Hashable) else id(leaf)
+        # An object's own equality may pass over what it computes with.
+        return type(leaf), repr(leaf) if is_plain(leaf) else _Itself(leaf)
 
-    return tree, tuple(map(signature, leaves))
+    # A tree compares its static fields by equality, for which 1 is 1.0, and 0.0 is -0.0.
+    return tree, str(tree), trees.orders_of_keys(settings), tuple(map(signature, leaves))
+
+
+@dataclass(frozen=True, eq=False)
+class _Itself:
+    """Equal only for the same object, which it keeps alive so that no other gets its id."""
+
+    value: Any
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Itself) and other.value is self.value
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +108,30 @@ class Traced:
     @classmethod
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Traced":
         """Trace a function at abstract or concrete arguments."""
-        return cls(*jax.make_jaxpr(function, return_shape=True)(*arguments))
+        outlines = []
+
+        def flat(*leaves: Any) -> list[Any]:
+            results = function(*trees.with_leaves(arguments, leaves))
+            outlines.append(trees.outline(results))
+            return jax.tree.leaves(results)
+
+        jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*jax.tree.leaves(arguments))
+        return cls(jaxpr, trees.with_leaves(outlines[0], shapes))
 
     def __call__(self, *arguments: Any) -> Any:
         results = jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(self.output), results)
+        return trees.with_leaves(self.output, results)
+
+    def with_checks(self, judge: Callable[[Any, Any], Any]) -> "Traced":
+        """Pass its result through `judge`, with whether its samplers' parameters were possible."""
+        if not impossible_draws.can_occur(self.jaxpr):
+            return self
+
+        def checked(*arguments: Any) -> Any:
+            results, possible = impossible_draws.evaluate(self.jaxpr, arguments)
+            return judge(trees.with_leaves(self.output, results), possible)
+
+        return Traced.of(checked, *self.jaxpr.in_avals)
 
     def simplified(self) -> "Traced":
         """The same function, without unused or repeated work."""
@@ -94,8 +139,8 @@ class Traced:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of the computation."""
-        return jaxprs.fingerprint(self.jaxpr)
+        """A hash of the computation, and of the names and the order of its results."""
+        return digest(fingerprint(self.jaxpr), contents_of(trees.outline(self.output)).exact)
 
     @cached_property
     def largest_array(self) -> int:
@@ -142,6 +187,17 @@ class TracedFit:
         reference = self.reference and self.reference.fingerprint
         return digest(self.row.fingerprint, reference, list(self.layout.variables.items()))
 
+    def with_checks(self) -> "TracedFit":
+        """The same, but a fit that gives a sampler an impossible parameter fails."""
+
+        def judge(row: Any, possible: Any) -> Any:
+            is_hidden = ~possible & (row[0] == Status.OK)
+            return jnp.where(
+                is_hidden, record.failed(jnp, self.layout, row, Status.NOT_FINITE), row
+            )
+
+        return dataclasses.replace(self, row=self.row.with_checks(judge))
+
     @property
     def is_random(self) -> bool:
         """Whether its results depend on its key."""
@@ -178,13 +234,20 @@ def draw(design: Design, key: PRNGKeyArray) -> Sample:
             raise TraceError("it returned None. Return the sample, as in {'x': x}.")
         sample = drawn if isinstance(drawn, Sample) else Sample(drawn)
         truth |= scalars(jnp, "Sample.truth", sample.truth)
-        return jax.tree.map(jnp.asarray, dataclasses.replace(sample, truth=truth))
+        if any(map(trees.has_mask, jax.tree.leaves(sample))):
+            raise TraceError(f"it returned a masked array. {_NO_MASKS}")
+        return trees.map_leaves(jnp.asarray, dataclasses.replace(sample, truth=truth))
+
+
+def invalid_unless(sample: Sample, possible: Any) -> Sample:
+    """For `Traced.with_checks`, of a design."""
+    return dataclasses.replace(sample, valid=jnp.logical_and(sample.valid, possible))
 
 
 def fit(estimator: Estimator, sample: Sample, key: PRNGKeyArray) -> Estimate:
     """Fit an estimator to what it is allowed to see."""
     # A copy, so that an estimator that writes into a dict of data cannot affect its scorer.
-    seen = jax.tree.map(lambda leaf: leaf, Sample(sample.observed, sample.latent))
+    seen = trees.map_leaves(lambda leaf: leaf, Sample(sample.observed, sample.latent))
     with blamed_on(estimator, "fit"):
         return estimator.fit(seen if estimator.oracle else seen.observed, key)
 

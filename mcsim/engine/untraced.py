@@ -16,10 +16,10 @@ from mcsim.engine.contents import Contents
 from mcsim.engine.generators import Generators
 from mcsim.engine.naming import scalars
 from mcsim.engine.python_calls import Drawn
-from mcsim.engine.shipping import generators_in
+from mcsim.engine.shipping import generators_of
 from mcsim.engine.tracing import Traced, has_reference
-from mcsim.model import DataError, PythonDesign, Sample, Scorer, TraceError
-from mcsim.model.description import digest
+from mcsim.model import DataError, PythonDesign, Sample, Scorer, TraceError, trees
+from mcsim.model.hashes import digest
 from mcsim.model.layout import OPEN_LAYOUT
 
 _TRIES_FOR_AN_EXAMPLE = 20
@@ -48,14 +48,16 @@ class UntracedDesign:
 
     @cached_property
     def truth(self) -> dict[str, Any]:
-        """The true values that do not depend on the sample."""
-        return truth_of(self.design)
+        """The true values that do not depend on the sample, the same also if they are simulated."""
+        with self._generators(0, 0) as generators, blamed_on(self.design, "truth"):
+            generators.for_reference()
+            return scalars(np, "its result", self.design.truth())
 
     @cached_property
     def output(self) -> Sample:
         """The shapes of a sample, which a compiled estimator needs."""
         errors = []
-        with _generators(self.design, 0, 0) as generators:
+        with self._generators(0, 0) as generators:
             for replication in range(_TRIES_FOR_AN_EXAMPLE):
                 try:
                     with (
@@ -75,8 +77,14 @@ class UntracedDesign:
         """What a scorer computes once a cell."""
         if scorer is None or not has_reference(scorer):
             return None
-        with _generators(self.design, seed, stream) as generators, blamed_on(scorer, "reference"):
-            return jax.device_get(scorer.reference(self.design, generators.for_reference()))  # type: ignore[arg-type]
+        with self._generators(seed, stream) as generators, blamed_on(scorer, "reference"):
+            return trees.on_host(scorer.reference(self.design, generators.for_reference()))  # type: ignore[arg-type]
+
+    @contextlib.contextmanager
+    def _generators(self, seed: int, stream: int) -> Iterator[Generators]:
+        generators = generators_of(self.design, self.contents, seed, stream)
+        with generators.kept():
+            yield generators
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,24 +110,10 @@ class UntracedFit:
         return self.contents.unseen
 
 
-@contextlib.contextmanager
-def _generators(design: PythonDesign, seed: int, stream: int) -> Iterator[Generators]:
-    generators = Generators(seed, stream, *generators_in(design))
-    with generators.kept():
-        yield generators
-
-
-def truth_of(design: PythonDesign) -> dict[str, Any]:
-    """What the design's method returns, which is the same each time also if it is simulated."""
-    with _generators(design, 0, 0) as generators, blamed_on(design, "truth"):
-        generators.for_reference()
-        return scalars(np, "its result", design.truth())
-
-
 def shapes_of(tree: Any) -> Any:
     """Stand-ins for arrays, to trace with."""
-    arrays = jax.tree.map(np.asarray, tree)
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
+    arrays = trees.map_leaves(np.asarray, tree)
+    return trees.map_leaves(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
 
 
 def as_arrays(drawn: Drawn) -> Sample:
@@ -128,7 +122,17 @@ def as_arrays(drawn: Drawn) -> Sample:
     def convert(part: Any) -> Any:
         pandas = sys.modules.get("pandas")
         if pandas and isinstance(part, pandas.DataFrame):
+            if part.columns.has_duplicates:
+                twice = part.columns[part.columns.duplicated()][0]
+                raise DataError(
+                    f"a compiled estimator takes columns by name, and two are {twice!r}."
+                )
             return {name: convert(column) for name, column in part.items()}
+        if trees.has_mask(part):
+            raise DataError(
+                "a compiled estimator would take the masked entries of the sample for data. Return "
+                "the values and the mask as two arrays, or use a mcsim.PythonEstimator."
+            )
         array = np.asarray(part)
         if array.dtype.kind not in "biufc":
             what = f"the column {part.name!r}" if hasattr(part, "name") else type(part).__name__
@@ -138,4 +142,4 @@ def as_arrays(drawn: Drawn) -> Sample:
             )
         return array
 
-    return Sample(*jax.tree.map(convert, tuple(drawn)))
+    return Sample(*trees.map_leaves(convert, tuple(drawn)))

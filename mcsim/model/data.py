@@ -30,11 +30,20 @@ class Sample(eqx.Module):
     valid: ArrayLike = True
 
 
+def _array(values: Any, dtype: type = float) -> Array:
+    if np.ma.is_masked(values):
+        raise DataError(
+            "A column is a masked array, whose mask would be lost. Leave rows out with `observed` "
+            "in a Panel, and with NaN in a CrossSection."
+        )
+    return jnp.asarray(values, dtype)
+
+
 def _columns(role: str, columns: Columns | None) -> dict[str, Array]:
     if columns is not None and not isinstance(columns, Mapping):
         raise DataError(f"The role {role} takes named arrays, as in {role}={{'x': x}}.")
     # JAX sorts the keys of a plain dict, and the order of the columns is the user's.
-    return OrderedDict((name, jnp.asarray(x, float)) for name, x in (columns or {}).items())
+    return OrderedDict((name, _array(x)) for name, x in (columns or {}).items())
 
 
 class Panel(eqx.Module):
@@ -90,19 +99,19 @@ class Panel(eqx.Module):
         weights: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
     ) -> None:
-        self.output = jnp.asarray(output, float)
+        self.output = _array(output)
         self.free = _columns("free", free)
         self.state = _columns("state", state)
         self.proxy = _columns("proxy", proxy)
-        self.investment = None if investment is None else jnp.asarray(investment, float)
+        self.investment = None if investment is None else _array(investment)
         self.instruments = _columns("instruments", instruments)
         self.controls = _columns("controls", controls)
         self.law_controls = _columns("law_controls", law_controls)
-        self.observed = None if observed is None else jnp.asarray(observed, bool)
-        self.exits = None if exits is None else jnp.asarray(exits, bool)
-        self.share = None if share is None else jnp.asarray(share, float)
-        self.weights = None if weights is None else jnp.asarray(weights, float)
-        self.clusters = None if clusters is None else jnp.asarray(clusters, int)
+        self.observed = None if observed is None else _array(observed, bool)
+        self.exits = None if exits is None else _array(exits, bool)
+        self.share = None if share is None else _array(share)
+        self.weights = None if weights is None else _array(weights)
+        self.clusters = None if clusters is None else _array(clusters, int)
 
     def __check_init__(self) -> None:
         shape = self.output.shape
@@ -176,13 +185,13 @@ class CrossSection(eqx.Module):
         controls: Columns | None = None,
         weights: ArrayLike | None = None,
     ) -> None:
-        self.output = jnp.asarray(output, float)
+        self.output = _array(output)
         self.inputs = _columns("inputs", inputs)
         self.wages = _columns("wages", wages)
         self.instruments = _columns("instruments", instruments)
         self.shifters = _columns("shifters", shifters)
         self.controls = _columns("controls", controls)
-        self.weights = None if weights is None else jnp.asarray(weights, float)
+        self.weights = None if weights is None else _array(weights)
 
     def __check_init__(self) -> None:
         shape = self.output.shape

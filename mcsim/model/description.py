@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
-import json
 import pkgutil
 import sys
 from collections.abc import Iterator, Mapping
@@ -15,10 +13,10 @@ import jax
 import numpy as np
 
 from mcsim.model.errors import McsimError, SettingError
+from mcsim.model.hashes import digest, hash_of_entries
 from mcsim.model.python_components import PythonSettings
 from mcsim.model.settings import Settings, values_before
 
-DIGEST_LENGTH = 20
 _LONGEST_LISTED_ARRAY = 10_000
 _PLAIN = bool | int | float | str | None
 
@@ -41,8 +39,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, np.ndarray | jax.Array):
         if value.size <= _LONGEST_LISTED_ARRAY:
             return {"_array_": value.tolist()}
-        content = hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
-        return {"_opaque_": f"array of shape {value.shape}", "sha256": content}
+        return {"_opaque_": f"array of shape {value.shape}", "sha256": hash_of_entries(value)}
     if isinstance(value, functools.partial):
         parts = [value.func, value.args, value.keywords]
         return {"_opaque_": "functools.partial", "parts": describe(parts)}
@@ -154,8 +151,3 @@ def resolve(path: str) -> Any:
             f"Cannot import {path} ({type(error).__name__}: {error}). Check the name, and that "
             "its module is in the working folder or in --config-dir, or is installed."
         ) from error
-
-
-def digest(*parts: Any) -> str:
-    """A short name for JSON data that is the same in every process."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:DIGEST_LENGTH]

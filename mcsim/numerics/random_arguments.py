@@ -27,17 +27,38 @@ def as_shape(shape: Shape, *parameters: ArrayLike) -> tuple[int, ...]:
 
 
 def parameter(name: str, value: Any, holds: Callable[[Any], Any], wording: str) -> Any:
-    """A parameter as an array. A traced one cannot be refused, and gives NaN if impossible."""
+    """A parameter as an array. A traced one cannot be refused yet, so it is marked."""
     if isinstance(value, tuple) and all(isinstance(each, int) for each in value):
         raise ValueError(f"{name} is {value}, which looks like a shape. The shape comes last")
     if any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves(value)):
-        return jnp.asarray(value, float)
+        value = jnp.asarray(value, float)
+        return marked_as_possible(value, holds(jax.lax.stop_gradient(value)))
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries")
     known = np.asarray(value, float)
     if not np.all(holds(known)):
         raise ValueError(
             f"{name} must be {wording}, but it is {np.array2string(known, threshold=6)}"
         )
     return known
+
+
+@jax.jit
+def marked_as_possible(value: Array, is_possible: Array) -> Array:
+    """NaN where it is not. The engine finds this call in a trace, and fails the sample or fit."""
+    return jnp.where(is_possible, value, jnp.nan)
+
+
+def is_covariance(matrices: Any) -> Any:
+    """Whether matrices are symmetric and positive semi-definite, to rounding and in any units."""
+    xp: Any = np if isinstance(matrices, np.ndarray) else jnp
+    if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2]:
+        return False
+    variances = xp.diagonal(matrices, axis1=-2, axis2=-1)
+    scale = xp.sqrt(xp.where(variances != 0, abs(variances), 1.0))
+    correlations = xp.nan_to_num(matrices / scale[..., None] / scale[..., None, :], nan=-2.0)
+    symmetric = xp.allclose(correlations, correlations.mT)
+    return symmetric & (xp.linalg.eigvalsh(correlations) > -1e-8).all()
 
 
 def positive(name: str, value: Any) -> Any:

@@ -1,6 +1,6 @@
 """Draws from continuous laws. Arguments are in the order of `jax.random`'s.
 
-Parameters may be arrays. An impossible one is refused, or gives NaN if it is traced.
+Parameters may be arrays. An impossible one is refused, or fails the sample if it is traced.
 """
 
 import math
@@ -8,13 +8,19 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.numerics.elementary import log_of_positive, sine_and_cosine
 from mcsim.numerics.random import normal
-from mcsim.numerics.random_arguments import Shape, as_shape, flat, parameter, positive
+from mcsim.numerics.random_arguments import (
+    Shape,
+    as_shape,
+    flat,
+    is_covariance,
+    parameter,
+    positive,
+)
 from mcsim.numerics.random_rejection import by_rejection, open_uniforms
 
 
@@ -92,7 +98,7 @@ def multivariate_normal(
     key: PRNGKeyArray, mean: ArrayLike, cov: ArrayLike, shape: Shape = ()
 ) -> Array:
     """Normal vectors along a last axis. The covariance may be singular."""
-    cov = parameter("cov", cov, _is_covariance, "a symmetric, positive semi-definite matrix")
+    cov = parameter("cov", cov, is_covariance, "a symmetric, positive semi-definite matrix")
     mean, cov = jnp.asarray(mean, float), jnp.asarray(cov, float)
     if mean.ndim != 1 or cov.shape != mean.shape * 2:
         raise ValueError(f"a mean of shape {mean.shape} does not fit a covariance of {cov.shape}")
@@ -100,15 +106,6 @@ def multivariate_normal(
     divisor = jnp.where(scale > 0, scale, 1.0)
     correlation = cov / divisor / divisor[:, None]
     values, vectors = jnp.linalg.eigh(correlation)
-    valid = (values[0] > -1e-10) & jnp.allclose(correlation, correlation.T)
     # The symmetric root is unique, so cells with similar covariances get similar draws.
     root = (vectors * jnp.sqrt(jnp.where(values > 1e-14, values, 0.0))) @ vectors.T * scale
-    return mean + normal(key, (*as_shape(shape), len(mean))) @ jnp.where(valid, root, jnp.nan)
-
-
-def _is_covariance(matrix: np.ndarray) -> bool:
-    if matrix.ndim != 2 or len(matrix) != len(matrix.T):
-        return False
-    rounding = 1e-8 * np.abs(matrix).max()
-    symmetric = np.allclose(matrix, matrix.T, rtol=0, atol=rounding)
-    return bool(symmetric and np.linalg.eigvalsh(matrix)[0] >= -rounding)
+    return mean + normal(key, (*as_shape(shape), len(mean))) @ root

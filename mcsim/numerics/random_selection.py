@@ -82,8 +82,7 @@ def choice(
 
     Args:
         p: Weights, which are not negative and need not add up to 1. Without replacement,
-            each draw is proportional to the weights of the rest. Traced weights that are
-            impossible give NaN, or the lowest integer if the draws are integers.
+            each draw is proportional to the weights of the rest.
     """
     if not isinstance(replace, bool | np.bool_):
         raise ValueError("replace must be True or False. Give weights by name, as in p=weights")

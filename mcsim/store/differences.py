@@ -53,7 +53,7 @@ def match(
             else:
                 result.kept[successor] = key
         elif result.upgraded and old.settings[:4] in all_samples:
-            reason = f"{_absence(stored, new, key)} (see docs/upgrading.md for changed defaults)"
+            reason = f"{_absence(stored, new, key)} (see CHANGELOG.md for changed defaults)"
             result.changed.setdefault(old.name, reason)
         elif result.difference is None:
             result.difference = _absence(stored, new, key)
@@ -64,7 +64,10 @@ def _change(stored: Manifest, old: Series, new: Series, upgraded: bool) -> str |
     """What differs between two series of the same settings. After an upgrade, perhaps nothing."""
 
     def edited(was: str | None, now: str | None) -> bool:
-        return None not in (was, now) and was != now
+        # Hashes of the source start with the number of their scheme, which a release may change.
+        if was is None or now is None or was.partition(":")[0] != now.partition(":")[0]:
+            return False
+        return was != now
 
     if upgraded:
         in_design = old.stream != new.stream or edited(old.design_source, new.design_source)

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from mcsim.model import FolderError
-from mcsim.model.description import digest
+from mcsim.model.hashes import digest
 from mcsim.model.layout import Layout
 
 FORMAT_VERSION = 2

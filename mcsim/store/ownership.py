@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from mcsim.model.description import DIGEST_LENGTH
+from mcsim.model.hashes import DIGEST_LENGTH
 from mcsim.store.checkpoints import CHUNK_NAME
 from mcsim.store.files import PARTIAL_SUFFIX
 

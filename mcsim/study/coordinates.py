@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from mcsim.model.description import describe, digest
+from mcsim.model.description import describe
+from mcsim.model.hashes import digest
 
 _MOST_ELEMENTS_SHOWN = 9
 _DIGITS = 6

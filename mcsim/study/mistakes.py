@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from mcsim.engine.blame import as_message
 from mcsim.engine.sources import line_of_method, warn
 from mcsim.engine.tracer import Tracer
 from mcsim.engine.tracing import TracedFit
@@ -28,13 +29,15 @@ def review(cells: Sequence[Cell], tracer: Tracer, options: Options) -> list[str]
         truth = tracer.design(cell.design).truth
         for name, fit in fits.items():
             found |= dict.fromkeys(unmatched_names(cell.design, truth, name, fit.layout))
+    tracer.refuse_mistakes()
     return list(found)
 
 
 def with_warnings(attributes: Mapping[str, Any], messages: Iterable[str]) -> dict[str, Any]:
     """Warn, and add the warnings to the attributes, from which tables repeat them."""
     known = attributes.get("warnings", "").splitlines()
-    new = [" ".join(text.split()) for text in dict.fromkeys(messages) if text not in known]
+    lines = dict.fromkeys(" ".join(as_message(text).split()) for text in messages)
+    new = [line for line in lines if line not in known]
     for message in new:
         warn(message)
     return {**attributes, "warnings": "\n".join(known + new)} if new else dict(attributes)
@@ -53,7 +56,7 @@ def _constant_sample(
     )
     # Fixed data make sense for a bootstrap or a randomisation test.
     if not any(fit.is_random for fit in fits.values()):
-        raise TraceError(" ".join([message, *tracer.warnings]))
+        raise TraceError(" ".join([message, *tracer.mistakes]))
     yield message
 
 

@@ -8,13 +8,15 @@ from typing import Any
 
 from mcsim._runtime import standard_numbers
 from mcsim.engine.contents import contents_of
+from mcsim.engine.first_calls import fill_caches
 from mcsim.engine.generators import stable_hash
 from mcsim.engine.jobs import Fit, Job, check_memory
 from mcsim.engine.tracer import Tracer
 from mcsim.engine.tracing import values_digest
 from mcsim.model import AnyDesign, DataError, PythonDesign, PythonEstimator, SettingError
-from mcsim.model.description import describe, digest, identity, undescribed
+from mcsim.model.description import describe, identity, undescribed
 from mcsim.model.errors import unknown
+from mcsim.model.hashes import data_unchanged, digest
 from mcsim.model.python_components import any_python
 from mcsim.store.manifest import CellRecord, Manifest, Series
 from mcsim.store.rows import Rows
@@ -91,6 +93,7 @@ class Plan:
 
 
 @standard_numbers()
+@data_unchanged()
 def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]) -> Plan:
     """Find every mistake that can be found without compiling."""
     axes, cells = name_dimensions(cells)
@@ -109,6 +112,12 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
         raise DataError(next(iter(manifest.series.values())).reason)
     manifest.attributes.update(with_warnings(manifest.attributes, review(cells, tracer, options)))
     most_replications(manifest, options)
+    for record in manifest.cells:
+        if fits := [plan.fits[key] for key in record.series if key in plan.fits]:
+            series = manifest.series[fits[0].series]
+            fill_caches(
+                *plan.designs[fits[0].series], fits, series.seed, series.stream, options.timeout
+            )
     return plan
 
 

@@ -10,7 +10,8 @@ from mcsim._runtime import standard_numbers
 from mcsim.engine import keys, tracing
 from mcsim.engine.blame import blamed_on
 from mcsim.engine.single import evaluate
-from mcsim.model import Design, Estimator, SettingError
+from mcsim.engine.tracer import Tracer
+from mcsim.model import DataError, Design, Estimator, SettingError
 from mcsim.model.coercion import Count, coerce
 from mcsim.model.layout import GRID_PREFIX
 from mcsim.study.options import Seed
@@ -44,13 +45,16 @@ def identified_set(
         keys.stream_key(coerce("seed", seed, Seed), 0),
     )
     grid: dict[str, Any] = {}
+    tracer = Tracer()
+    simulate = tracer.design(design)
+    tracer.refuse_mistakes()
 
     def means(index: Any) -> jax.Array:
-        observed = tracing.draw(design, keys.data_key(root, index)).observed
+        sample = simulate(tracing.floats_of(design), keys.data_key(root, index))
         with blamed_on(estimator, "moment_means"):
-            axes, values = estimator.moment_means(observed)
+            axes, values = estimator.moment_means(sample.observed)
         grid.update({GRID_PREFIX + name: list(points) for name, points in axes.items()})
-        return jnp.stack([values, values**2])
+        return jnp.where(sample.valid, jnp.stack([values, values**2]), jnp.nan)
 
     def average() -> jax.Array:
         zero = jnp.zeros(jax.eval_shape(means, 0).shape)
@@ -59,6 +63,8 @@ def identified_set(
         )
 
     mean, square = (xr.DataArray(values, grid, [*grid, "moment"]) for values in evaluate(average))
+    if mean.isnull().all():
+        raise DataError("A sample of the design is invalid, or has no moments. Check its settings.")
     tightest = mean.argmin("moment")
     slack, variance = (values.isel(moment=tightest) for values in (mean, square - mean**2))
     mcse = (variance.clip(min=0) / (samples - 1)) ** 0.5

@@ -14,6 +14,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from mcsim.engine.parcels import Parcel, shelf
+from mcsim.engine.pool.leaks import LeakWatch
 from mcsim.engine.pool.pulse import Pulse
 
 ENVIRONMENT = {
@@ -33,11 +34,14 @@ ENVIRONMENT = {
 _PR_SET_PDEATHSIG = 1
 
 pulse = Pulse()
+leaks: LeakWatch | None = None  # only a worker can be replaced
 
 
-def die_with(parent: int) -> None:
+def die_with(parent: int, from_main_thread: bool = True) -> None:
     """End this process when its parent does, however that ends."""
-    if sys.platform == "linux":  # this works also while a C loop holds the interpreter
+    # This works also while a C loop holds the interpreter. But Linux takes for the parent the
+    # thread that started this process, which may end long before the run does.
+    if sys.platform == "linux" and from_main_thread:
         with contextlib.suppress(OSError, AttributeError):
             ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
@@ -53,13 +57,14 @@ def die_with(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def set_up(parent: int, pulse_path: str) -> None:
+def set_up(parent: int, from_main_thread: bool, pulse_path: str) -> None:
     """The first thing that a worker does."""
-    global pulse
+    global pulse, leaks
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
     pulse = Pulse(pulse_path)
     pulse.unlink()
-    die_with(parent)
+    leaks = LeakWatch()
+    die_with(parent, from_main_thread)
 
 
 def warm_up(with_jax: bool) -> int:

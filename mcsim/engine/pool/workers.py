@@ -44,7 +44,11 @@ class Worker:
         self._executor = loky.ProcessPoolExecutor(
             1,
             initializer=inside.set_up,
-            initargs=(os.getpid(), self.pulse.path),
+            initargs=(
+                os.getpid(),
+                threading.current_thread() is threading.main_thread(),
+                self.pulse.path,
+            ),
             env=inside.ENVIRONMENT,
         )
         with _ctrl_c_held_back():
