@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mcsim import catalog
-from mcsim.cli.composition import DEFAULTS, YIELDING_KEYS, Point
+from mcsim.cli.composition import Point
+from mcsim.cli.job_configs import DEFAULTS, YIELDING_KEYS
 from mcsim.model import SettingError
 from mcsim.model.description import rebuild, resolve
 from mcsim.model.errors import unknown

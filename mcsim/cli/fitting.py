@@ -12,7 +12,7 @@ import mcsim
 from mcsim import catalog
 from mcsim.cli import fit_files
 from mcsim.cli.building import build
-from mcsim.cli.composition import parse_overrides
+from mcsim.cli.overrides import single_values
 from mcsim.model import SettingError, Status
 from mcsim.model.errors import unknown
 from mcsim.panels.roles import Roles
@@ -57,11 +57,10 @@ def _estimators(names: list[str], overrides: list[str]) -> dict[str, Any]:
     configs = {label or name: {"_target_": name} for label, _, name in listed}
     if len(configs) < len(listed):
         raise SettingError("Label an estimator that is named twice, as in --estimator a=acf b=acf.")
-    for override, values in parse_overrides(overrides, False):
-        key = override.key_or_group
+    for key, value in single_values(overrides).items():
         label, _, setting = key.partition(".")
         if setting and label in configs:
-            configs[label][setting] = values[0]
+            configs[label][setting] = value
             continue
         known = {
             label: _settings(each["_target_"])
@@ -72,7 +71,7 @@ def _estimators(names: list[str], overrides: list[str]) -> dict[str, Any]:
         if not takers:
             raise SettingError(unknown("setting", key, sorted(set().union(*known.values()))))
         for config in takers:
-            config[key] = values[0]
+            config[key] = value
     return {label: build("estimators", config) for label, config in configs.items()}
 
 

@@ -21,6 +21,7 @@ from mcsim import _runtime
 from mcsim.cli import slurm
 from mcsim.cli.composition import Composed
 from mcsim.cli.hydra_internals import context_of
+from mcsim.cli.hydra_settings import is_basic_launcher
 from mcsim.cli.local_tasks import LocalTasks
 from mcsim.engine.jobs import Job
 from mcsim.model import McsimError
@@ -39,7 +40,7 @@ _log = logging.getLogger("mcsim")
 def own_device(composed: Composed) -> Any:
     """That of this process. Where others compute, `device` is theirs to judge and to take."""
     settings = composed.with_hydra.hydra.launcher
-    is_here = _is_basic(settings) or _workers(settings) == 1
+    is_here = is_basic_launcher(settings) or _workers(settings) == 1
     return composed.points[0].config["device"] if is_here else "cpu"
 
 
@@ -47,13 +48,9 @@ def launcher_of(composed: Composed, options: Options) -> "HydraLauncher | None":
     """None for Hydra's basic launcher, whose jobs run best here, sharing their programs."""
     config = composed.points[0].config
     size = coerce("replications_per_task", config["replications_per_task"], Count | None)
-    if _is_basic(composed.with_hydra.hydra.launcher):
+    if is_basic_launcher(composed.with_hydra.hydra.launcher):
         return None
     return HydraLauncher(composed, dataclasses.replace(options, device=config["device"]), size)
-
-
-def _is_basic(settings: DictConfig) -> bool:
-    return bool(settings._target_.endswith("BasicLauncher"))
 
 
 def _workers(settings: DictConfig) -> int | None:
@@ -149,7 +146,9 @@ class HydraLauncher:
             task_function=_Work(tasks_file, folder, options, list(sys.path), local),
             config=config,
         )
-        overrides = [[f"+task={number}"] for number in range(len(tasks))]
+        # Each job composes the config again, and so needs the choices of its config groups.
+        groups = list(config.hydra.overrides.task)
+        overrides = [[*groups, f"+task={number}"] for number in range(len(tasks))]
         if self._is_slurm:
             queue = slurm.queue_of(folder.path, self._settings)
             return list(map(_reason, slurm.run(queue, launcher, config.hydra.launcher, overrides)))

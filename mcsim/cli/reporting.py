@@ -104,12 +104,9 @@ def replay(arguments: argparse.Namespace) -> int:
         failures = failures.loc[:, (failures != "").any()]
         print(failures.to_string(index=False) if len(failures) else "No fit failed.")
         return 0
-    from mcsim.cli.composition import parse_overrides
+    from mcsim.cli.overrides import single_values
 
-    cell = {
-        override.key_or_group: values[0]
-        for override, values in parse_overrides(arguments.cell, False)
-    }
+    cell = single_values(arguments.cell)
     try:
         result = mcsim.replay(
             arguments.folder,

@@ -137,9 +137,9 @@ class _Study:
     def compare(self, experiment_file: Path) -> pd.DataFrame:
         point = self.composed.points[0]
         rules, caveat = point.config["published"], point.config["caveat"]
-        if point.pinned:
-            changes = ", ".join(f"{key}={value}" for key, value in point.pinned.items())
-            caveat = f"Run with {changes}. {caveat}"
+        changes = [f"{key}={x}" for key, x in point.pinned.items() if key not in point.swept]
+        if changes:
+            caveat = f"Run with {', '.join(changes)}. {caveat}"
         table = rules.get("table", point.config["experiment"])
         published = read_published(experiment_file.with_name("published.csv"), table)
         comparison = compare(read_cube(self.folder.summary_file), published, rules, caveat)

@@ -6,6 +6,7 @@ import dataclasses
 from mcsim.cli import flags
 from mcsim.cli.building import cells_of, summary_settings
 from mcsim.cli.composition import compose
+from mcsim.cli.hydra_settings import is_basic_launcher
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.report.escaping import one_line
@@ -16,7 +17,12 @@ from mcsim.study.sweep import Cell
 
 def solve(arguments: argparse.Namespace) -> int:
     """Print a solution for each estimator, in each cell of the experiment's other settings."""
-    (point,) = compose(arguments.overrides, arguments.config_dir, False).points
+    composed = compose(arguments.overrides, arguments.config_dir, False)
+    if len(composed.points) > 1:
+        raise SettingError("mcsim solve takes no multirun. Set hydra.mode=RUN.")
+    if not is_basic_launcher(composed.with_hydra.hydra.launcher):
+        raise SettingError("mcsim solve uses no launcher. Set hydra/launcher=basic.")
+    (point,) = composed.points
     config, select = point.config, flags.pairs(arguments.select)
     if arguments.parameter:
         select["parameter"] = arguments.parameter
