@@ -1,18 +1,36 @@
 """Set a run beside a paper's printed numbers. Nothing else reads those."""
 
+import csv
 import fnmatch
+import io
 import math
 from collections.abc import Mapping
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from mcsim.model.errors import DataError, unknown
 from mcsim.model.layout import MEASURES
 
 VERDICTS = ("agrees", "near", "differs")
 _STANDARD_ERRORS = 3.5
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
+_TERM = r"[^=;]+=[^=;]+|[\w-]*"
+# For each column of published.csv, the pattern of its fields and the words for it.
+_PUBLISHED_COLUMNS = {
+    "id": (r".*", "one line"),
+    "table": (r".+", "a name"),
+    "setting": (rf"(?:{_TERM})(?:;(?:{_TERM}))*", "empty, one word, or like n=1000;P=2"),
+    "estimator": (r".+", "a name"),
+    "parameter": (r".+", "a name"),
+    "statistic": (r".+", "a name"),
+    "published": (rf"[-+]?{_NUMBER}", "a number like -0.125"),
+    "replications": (r"[1-9]\d*(?:\.0|[eE]\d+)?|inf", "a whole number like 1000"),
+    "tolerance": (_NUMBER, "a number like 0.01, without a sign"),
+}
 
 
 class _Absent(Exception):
@@ -21,13 +39,57 @@ class _Absent(Exception):
 
 def read_published(path: Path, table: str) -> pd.DataFrame:
     """The rows of one table. `published` stays text, since its digits give its rounding."""
-    rows = pd.read_csv(path, dtype={"published": str})
-    return rows[rows["table"] == table]
+    rows = _published_fields(path)
+    tables = rows["table"].unique()
+    if table not in tables:
+        raise DataError(f"{path}: {unknown('table', table, tables)} Set published.table.")
+    rows = rows[rows["table"].isin([table, ""])]
+    for column, (pattern, wording) in _PUBLISHED_COLUMNS.items():
+        if len(faulty := rows.loc[~rows[column].str.fullmatch(pattern), column]):
+            raise DataError(
+                f"{path}, line {faulty.index[0]}: {column} must be {wording}, "
+                f"but it is {faulty.iloc[0]!r}."
+            )
+    if len(again := rows[rows.duplicated(["setting", "estimator", "parameter", "statistic"])]):
+        raise DataError(f"{path}, line {again.index[0]}: an earlier line has the same entry.")
+    return rows.assign(
+        published=[f"{Decimal(text):f}" for text in rows["published"]],  # without an exponent
+        replications=pd.to_numeric(rows["replications"]),
+        tolerance=pd.to_numeric(rows["tolerance"]),
+    )
+
+
+def _published_fields(path: Path) -> pd.DataFrame:
+    """The lines that are not blank, by number, as text without padding."""
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+        header = text.lstrip().partition("\n")[0]
+        delimiter = max(",;\t", key=header.count)
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        numbered = [(reader.line_num, row) for row in reader if "".join(row).strip()]
+    except (UnicodeError, csv.Error) as error:
+        raise DataError(f"Cannot read {path}: {error}. Save it as CSV in UTF-8.") from error
+    names = [name.strip().lower() for name in numbered[0][1]] if numbered else []
+    if unclear := [name for name in _PUBLISHED_COLUMNS if names.count(name) != 1]:
+        raise DataError(f"The first line of {path} must name each of {', '.join(unclear)} once.")
+    lines = dict(numbered[1:])
+    for number, row in lines.items():
+        if len(row) < len(names) - names.count("") or "".join(row[len(names) :]).strip():
+            raise DataError(f"{path}, line {number} has {len(row)} fields, not {len(names)}.")
+    fields = [dict(zip(names, map(str.strip, row), strict=False)) for row in lines.values()]
+    rows = pd.DataFrame(fields, list(lines), list(dict.fromkeys(filter(None, names))), dtype=str)
+    return rows.assign(
+        setting=rows["setting"].str.replace(r"\s*([=;])\s*", r"\1", regex=True),
+        published=rows["published"].str.replace("\N{MINUS SIGN}", "-"),
+    )
 
 
 def read_comparison(path: Path) -> pd.DataFrame:
     """A `comparison.csv`."""
-    return pd.read_csv(path, dtype={"published": str, "note": str}).fillna({"note": ""})
+    texts = ("id", "table", "setting", "estimator", "parameter", "statistic", "published", "note")
+    blanks = {name: [""] for name in ("reproduced", "mcse", "margin")}
+    dtype = dict.fromkeys(texts, str)
+    return pd.read_csv(path, dtype=dtype, keep_default_na=False, na_values=blanks)
 
 
 def verdict(gap: float, margin: float, tolerance: float) -> str:

@@ -41,7 +41,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     reproduce = command(
         "reproduce", "running:reproduce", "set a paper's table beside our run of it", "bgps/table2"
     )
-    reproduce.add_argument("name", help="a table (bgps/table2), a paper (hhs), or all")
+    reproduce.add_argument("name", help="a table (bgps/table2), a paper (hhs), all, or a YAML file")
     run = command(
         "run", "running:run", "run an experiment", "-m experiment=hhs/baseline design.n=1000,2000"
     )

@@ -9,12 +9,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from mcsim.analysis.comparison import compare, read_published
+from mcsim.analysis.comparison import compare
 from mcsim.cli.building import plan_of
 from mcsim.cli.composition import Composed, compose
+from mcsim.cli.config_files import file_of, is_file, short_name
 from mcsim.cli.default_folders import default_folders
 from mcsim.cli.experiments import find_experiments, own_keys
 from mcsim.cli.launching import launcher_of, own_device
+from mcsim.cli.published import published_rows
 from mcsim.engine.devices import confined_to
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
@@ -44,8 +46,10 @@ def run(arguments: argparse.Namespace) -> None:
 def reproduce(arguments: argparse.Namespace) -> None:
     """Run a table, a paper or all papers, and set the results beside the published ones."""
     files = find_experiments(arguments.config_dir)
-    names, single = _chosen(arguments.name, files), arguments.name in files
-    root, studies, comparisons = _DEFAULT_ROOT / arguments.name, dict[str, _Study](), []
+    names = _chosen(arguments.name, files)
+    single = arguments.name in files or is_file(arguments.name)
+    root = _DEFAULT_ROOT / short_name(names[0] if single else arguments.name)
+    studies, published, comparisons = dict[str, _Study](), {}, []
 
     def composed_of(name: str) -> Composed:
         return compose([*arguments.overrides, f"experiment={name}"], arguments.config_dir, False)
@@ -55,7 +59,9 @@ def reproduce(arguments: argparse.Namespace) -> None:
         # Every table is checked before the first one runs.
         for name in names:
             composed = composed_of(name) if studies else first
-            out = composed.points[0].config["out"]
+            config = composed.points[0].config
+            published[name] = published_rows(config, file_of(name, files))
+            out = config["out"]
             inside = "" if single else name.removeprefix(f"{arguments.name}/")
             root = Path(out).expanduser() if out else root
             studies[name] = study = _Study.of(composed, out and root / inside, root / inside)
@@ -64,8 +70,8 @@ def reproduce(arguments: argparse.Namespace) -> None:
         for name, study in studies.items():
             study.execute()
             ahead.one_done()
-            if study.composed.points[0].config["published"]:
-                comparisons.append(study.compare(files[name]))
+            if (rows := published[name]) is not None:
+                comparisons.append(study.compare(rows))
             study.show()
     if comparisons and not single:
         together = pd.concat(comparisons)
@@ -89,6 +95,9 @@ def _check_comparison_files(studies: Iterable["_Study"], root: Path | None) -> N
 def _chosen(name: str, files: dict[str, Path]) -> Sequence[str]:
     if name in files:
         return [name]
+    if is_file(name):
+        # A file that has a name keeps it, since its published rows go by that.
+        return [next((known for known, file in files.items() if file.samefile(name)), name)]
     papers = dict.fromkeys(each.partition("/")[0] for each in files if "/" in each)
     if name != "all" and name not in papers:
         raise SettingError(unknown("table or paper", name, [*files, *papers, "all"]))
@@ -134,15 +143,12 @@ class _Study:
         run = Run.load(self.folder.path, with_draws=False)
         print(run.render("text", width=shutil.get_terminal_size().columns), flush=True)
 
-    def compare(self, experiment_file: Path) -> pd.DataFrame:
+    def compare(self, published: pd.DataFrame) -> pd.DataFrame:
         point = self.composed.points[0]
         rules, caveat = point.config["published"], point.config["caveat"]
         changes = [f"{key}={x}" for key, x in point.pinned.items() if key not in point.swept]
         if changes:
             caveat = f"Run with {', '.join(changes)}. {caveat}"
-        table = rules.get("table", point.config["experiment"])
-        published = read_published(experiment_file.with_name("published.csv"), table)
         comparison = compare(read_cube(self.folder.summary_file), published, rules, caveat)
-        if len(comparison):  # a published figure has no numbers
-            write_text(self.folder.comparison_file, comparison.to_csv(index=False))
+        write_text(self.folder.comparison_file, comparison.to_csv(index=False))
         return comparison
