@@ -98,6 +98,7 @@ _HOMES = {
 _SUBPACKAGES = ("designs", "estimators", "numerics", "report", "scorers")
 
 _runtime.spare_addresses()
+_runtime.do_without_flock()
 _runtime.turn_float64_on()
 
 

@@ -49,6 +49,14 @@ def spare_addresses() -> None:
             ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
+def do_without_flock() -> None:
+    """HDF5 refuses to write where it cannot lock, as on NFS. It reads this setting when it starts.
+
+    A run folder has its own lock, and its files are replaced whole.
+    """
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+
+
 def visible_gpus() -> list[str]:
     """Their names for CUDA_VISIBLE_DEVICES, found without starting any of them."""
     import subprocess

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from mcsim.analysis.labels import matches
 from mcsim.model.errors import DataError, unknown
 from mcsim.model.layout import MEASURES
 
@@ -186,18 +187,10 @@ def _at(summary: xr.Dataset, names: list[str], labels: Mapping[str, Any]) -> lis
         if dimension not in labels and len(held) > 1:
             raise _Absent(f"the run sweeps {dimension}, which the paper does not")
         wanted = labels.get(dimension, held[0])
-        matches = [at for at, label in enumerate(held) if _same(label, wanted)]
-        if not matches:
+        if len(found := matches(held, wanted)) != 1:
             raise _Absent(f"the run has no {dimension}={wanted}")
-        index.append(matches[0])
+        index.append(found[0])
     values = [float(summary[name].values[tuple(index)]) for name in names]
     if math.isnan(values[0]):
         raise _Absent("the run has no valid replication of it")
     return values
-
-
-def _same(label: Any, wanted: Any) -> bool:
-    try:
-        return float(label) == float(wanted)
-    except ValueError:
-        return str(label) == str(wanted)

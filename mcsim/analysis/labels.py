@@ -1,10 +1,9 @@
 """Find the labels that a user asks for, which may be given as text."""
 
-import contextlib
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from mcsim.model import SettingError
@@ -13,36 +12,79 @@ from mcsim.model.layout import stem
 
 Selection = Mapping[str, Any] | None
 
+_PRINTED_PRECISION = 1e-9  # labels print with ten digits
+
 
 def selected(cube: xr.Dataset, select: Selection) -> xr.Dataset:
     """The cube at some labels. No dimension is dropped."""
-    for dimension, wanted in (select or {}).items():
-        if dimension not in cube.dims:
-            raise SettingError(unknown("dimension", dimension, cube.dims))
+    for key, wanted in (select or {}).items():
+        dimension = dimension_of(key, cube.dims)
         held = cube[dimension].values.tolist()
-        wanted = wanted.tolist() if hasattr(wanted, "tolist") else wanted
         # A list is several labels, unless it is that of a swept array.
-        is_several = isinstance(wanted, list | tuple | range) and str(list(wanted)) not in held
-        labels = wanted if is_several else [wanted]
+        is_list = isinstance(wanted, list | tuple | range) or getattr(wanted, "ndim", 0) > 0
+        labels = list(wanted) if is_list and not matches(held, wanted) else [wanted]
         found = [at for label in labels for at in positions(dimension, held, label)]
         cube = cube.isel({dimension: found})
     return cube
 
 
+def dimension_of(key: str, dimensions: Collection[Hashable]) -> str:
+    """The dimension that a name or a setting's path stands for, as `design.sd` for `design_sd`."""
+    owner, _, name = str(key).removeprefix("estimators.").rpartition(".")
+    for candidate in (key, f"{owner or 'design'}_{name}", name):
+        if candidate in dimensions:
+            return candidate
+    raise SettingError(unknown("dimension", key, dimensions))
+
+
 def positions(dimension: str, held: list[Any], wanted: Any) -> list[int]:
     """Where a label is. The name of a vector stands for all its elements."""
-    wanted = np.asarray(wanted).tolist() if np.ndim(wanted) else wanted
-    for position, label in enumerate(held):
-        if label == wanted or str(label) == str(wanted):
-            return [position]
-    if elements := [at for at, label in enumerate(held) if stem(str(label)) == wanted]:
+    if len(found := matches(held, wanted)) == 1:
+        return found
+    if found:
+        close = " and ".join(repr(held[at]) for at in found)
+        raise SettingError(f"{dimension}={wanted} could mean {close}. Give all its digits.")
+    if elements := [at for at, label in enumerate(held) if stem(str(label)) == str(wanted)]:
         return elements
-    with contextlib.suppress(ValueError, TypeError):  # np.arange gives 5.6e-17 for 0
-        numbers = np.array(held, float)
-        gaps = np.abs(numbers - float(wanted))
-        if gaps.min() <= 1e-14 * np.abs(numbers[np.isfinite(numbers)]).max():
-            return [int(gaps.argmin())]
     raise SettingError(unknown(dimension, wanted, held))
+
+
+def matches(held: list[Any], wanted: Any) -> list[int]:
+    """Where a label is, or else all those that it equals up to rounding."""
+    wanted = wanted.item() if getattr(wanted, "shape", None) == () else wanted
+    texts, number = _spellings(wanted), _as_number(wanted)
+    for is_it in (lambda label: str(label) in texts, lambda label: _as_number(label) == number):
+        if found := [at for at, label in enumerate(held) if is_it(label)]:
+            return found[:1]
+    floats = {at: x for at, x in enumerate(held) if isinstance(x, float) and math.isfinite(x)}
+    # np.arange gives 5.6e-17 for 0.
+    noise = 1e-14 * max(map(abs, floats.values()), default=0) if number == 0 else 0
+    return [
+        at
+        for at, label in floats.items()
+        if math.isclose(label, number, rel_tol=_PRINTED_PRECISION, abs_tol=noise)
+    ]
+
+
+def _spellings(wanted: Any) -> list[str]:
+    if isinstance(wanted, str):
+        return [wanted, {"true": "True", "false": "False"}.get(wanted, wanted)]
+    if isinstance(wanted, int | float):
+        return [str(wanted)]
+    # Imported here, since it needs JAX and most selections do without.
+    from mcsim.model.coordinates import as_coordinate
+
+    as_list = wanted.tolist() if hasattr(wanted, "tolist") else wanted
+    return [str(as_list), str(as_coordinate([wanted])[0])]
+
+
+def _as_number(label: Any) -> float:
+    if isinstance(label, int):  # a large seed is no float
+        return label
+    try:
+        return float(label) if isinstance(label, float | str) else math.nan
+    except ValueError:
+        return math.nan
 
 
 def making_room(cube: xr.Dataset, *names: str) -> xr.Dataset:

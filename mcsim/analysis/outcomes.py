@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mcsim.analysis.repeats import refuse_repeats
 from mcsim.model import DataError, Status
 from mcsim.model.layout import MEASURES, is_reserved
 from mcsim.model.validity import screened
@@ -29,6 +30,7 @@ def check_draws(draws: xr.Dataset) -> None:
     for name in map(str, draws["estimate"].coords.keys() | draws["estimate"].sizes.keys()):
         if is_reserved(name) and name.removesuffix("_mcse") in MEASURES:
             raise DataError(f"The dimension {name!r} has the name of a measure. Rename it.")
+    refuse_repeats(draws)
 
 
 def status_counts(status: xr.DataArray) -> dict[str, xr.DataArray]:

@@ -9,7 +9,7 @@ from scipy import special
 
 from mcsim.analysis import requests
 from mcsim.analysis import statistics as stats
-from mcsim.analysis.labels import making_room, selected
+from mcsim.analysis.labels import dimension_of, making_room, selected
 from mcsim.analysis.outcomes import check_draws, status_counts
 from mcsim.model import DataError, SettingError, Status
 from mcsim.model.layout import RESULT_DIMENSIONS
@@ -49,6 +49,8 @@ def adjusted(draws: xr.Dataset, null: Any, levels: xr.DataArray) -> dict[str, xr
         raise SettingError("Name the cell of the null hypothesis, as in {'slope': 0.0}.")
     for name in null.keys() & {*RESULT_DIMENSIONS, "replication"}:
         raise SettingError(f"The cell of the null is named by swept settings, and {name} is none.")
+
+    null = {dimension_of(key, draws.dims): label for key, label in null.items()}
 
     def in_null_cell(values: xr.DataArray) -> xr.DataArray:
         cell = selected(values.to_dataset(name="values"), null)["values"]
@@ -124,4 +126,7 @@ def _power(p: np.ndarray, p_null: np.ndarray, size: float) -> tuple[float, float
         np.nan_to_num(stats.centered(rejections(each, size))) for each in (p, p_null)
     )
     error = np.linalg.norm(own / count - slope * under_null / null_count)
-    return float(stats.mean(rejections(p, size))), float(error), count, critical(size)
+    power = float(stats.mean(rejections(p, size)))
+    if power in (0, 1):
+        error = max(error, stats.error_of_unanimity(count))
+    return power, float(error), count, critical(size)

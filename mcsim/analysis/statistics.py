@@ -3,6 +3,8 @@
 NaN marks a replication that does not count, so one mask serves means, shares and quantiles alike.
 """
 
+from typing import Any
+
 import numpy as np
 
 Measured = tuple[np.ndarray, np.ndarray]
@@ -27,9 +29,10 @@ def centered(values: np.ndarray) -> np.ndarray:
 def variance(values: np.ndarray) -> np.ndarray:
     """The variance with divisor R - 1."""
     replications = count(values)
-    return np.where(replications > 1, mean(centered(values) ** 2), np.nan) * (
-        replications / (replications - 1)
-    )
+    # Equal values have none, although their mean may be rounded.
+    varies = np.fmax.reduce(values, axis=-1) - np.fmin.reduce(values, axis=-1) != 0
+    squares = np.where(varies, mean(centered(values) ** 2), 0.0)
+    return np.where(replications > 1, squares * (replications / (replications - 1)), np.nan)
 
 
 def average(values: np.ndarray) -> Measured:
@@ -45,8 +48,19 @@ def root_average(values: np.ndarray) -> Measured:
 
 def share(indicators: np.ndarray) -> Measured:
     """The share of ones and its binomial error."""
-    proportion = mean(indicators.astype(float))
-    return proportion, np.sqrt(proportion * (1 - proportion) / count(indicators))
+    proportion, replications = mean(indicators.astype(float)), count(indicators)
+    error = np.sqrt(proportion * (1 - proportion) / replications)
+    return proportion, np.where(error == 0, error_of_unanimity(replications), error)
+
+
+def error_of_unanimity(replications: Any) -> Any:
+    """The error of a share of 0 or 1, which the binomial formula takes for certain.
+
+    Agresti and Coull (1998) add two successes and two failures. Twice this error is close to
+    3 / R, the usual 95% limit for an event that was never seen.
+    """
+    adjusted = 2 / (replications + 4)
+    return np.sqrt(adjusted * (1 - adjusted) / (replications + 4))
 
 
 def indicator(condition: np.ndarray, *operands: np.ndarray) -> np.ndarray:

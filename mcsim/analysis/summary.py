@@ -8,11 +8,10 @@ import xarray as xr
 
 from mcsim.analysis import own_measures, power, requests
 from mcsim.analysis import statistics as stats
-from mcsim.analysis.labels import making_room
+from mcsim.analysis.labels import dimension_of, making_room, positions
 from mcsim.analysis.measures import BY_LEVEL, COUNTS, Block, measure
 from mcsim.analysis.outcomes import check_draws, status_counts
 from mcsim.model import SettingError, Status
-from mcsim.model.errors import unknown
 from mcsim.model.flags import FLAGS
 from mcsim.model.layout import ASKED, AVERAGES, GRID_PREFIX, MEASURES
 from mcsim.model.validity import rounding_of, screened
@@ -77,13 +76,17 @@ def _flag_rates(cube: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
     """The share of the successful fits that each flag marks."""
     means = cube.get("mean_diagnostic")
     held = means["diagnostic"].values if means is not None and "diagnostic" in means.dims else ()
-    return {
-        f"{flag}_rate{suffix}": cube[f"mean_diagnostic{suffix}"]
-        .sel(diagnostic=flag, drop=True)
-        .drop_attrs()
-        for flag in FLAGS.keys() & set(held)
-        for suffix in ("", "_mcse")
-    }
+    rates = {}
+    for flag in FLAGS.keys() & set(held):
+        rate, error, count = (
+            cube[f"mean_diagnostic{suffix}"].sel(diagnostic=flag, drop=True).drop_attrs()
+            for suffix in ("", "_mcse", "_count")
+        )
+        rates[f"{flag}_rate"] = rate
+        rates[f"{flag}_rate_mcse"] = error.where(
+            ~rate.isin([0, 1]), stats.error_of_unanimity(count)
+        )
+    return rates
 
 
 def _with_more_tests(
@@ -112,7 +115,7 @@ def _parameter_measures(
     fields = ("estimate", "truth", "std_error", "lower", "upper", "df", "covered")
     inputs = {name: draws.get(name, absent) for name in fields}
     inputs |= {"ok": ok, "null": requests.nulls(draws, null)}
-    selection = _reference(draws, reference)
+    selection = reference_of(draws, reference)
     for name in ("estimate", "truth", "ok"):
         own = {key: label for key, label in selection.items() if key in inputs[name].dims}
         inputs[f"reference_{name}"] = inputs[name].sel(own, drop=True) if selection else absent
@@ -175,15 +178,18 @@ def _block(taken: dict[str, np.ndarray]) -> Block:
     )
 
 
-def _reference(draws: xr.Dataset, reference: Any) -> dict[Hashable, Any]:
+def reference_of(draws: xr.Dataset, reference: Any) -> dict[Hashable, Any]:
+    """The labels of the draws that paired measures compare with."""
     if reference is None:
         return {"estimator": draws["estimator"].values[0]} if "estimator" in draws.dims else {}
-    selection = dict(reference) if isinstance(reference, Mapping) else {"estimator": reference}
-    for dimension, label in selection.items():
-        if dimension not in draws.dims:
-            raise SettingError(unknown("dimension", dimension, draws.dims))
-        if label not in draws[dimension].values:
-            raise SettingError(unknown(f"reference {dimension}", label, draws[dimension].values))
+    given = reference if isinstance(reference, Mapping) else {"estimator": reference}
+    selection: dict[Hashable, Any] = {}
+    for key, label in given.items():
+        held = draws[dimension := dimension_of(key, draws.dims)].values.tolist()
+        first, *others = positions(f"reference {dimension}", held, label)
+        if others:
+            raise SettingError(f"The reference needs one {dimension}, but {label} is a vector.")
+        selection[dimension] = held[first]
     return selection
 
 

@@ -8,8 +8,8 @@ from mcsim import catalog
 from mcsim.cli.composition import Point
 from mcsim.cli.job_configs import DEFAULTS, YIELDING_KEYS
 from mcsim.model import SettingError
-from mcsim.model.description import rebuild, resolve
 from mcsim.model.errors import unknown
+from mcsim.model.rebuilding import rebuild, resolve
 from mcsim.model.settings import setting_types
 from mcsim.study.api import base_cells
 from mcsim.study.options import Options, Precision

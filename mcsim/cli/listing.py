@@ -44,8 +44,8 @@ def show(arguments: argparse.Namespace) -> None:
 
 def _show_page(name: str, target: str) -> None:
     from mcsim.cli.manual import page
-    from mcsim.model.description import resolve
     from mcsim.model.errors import SettingError
+    from mcsim.model.rebuilding import resolve
     from mcsim.model.settings import Settings
 
     if not (isinstance(cls := resolve(target), type) and issubclass(cls, Settings)):

@@ -12,7 +12,7 @@ import mcsim
 from mcsim.analysis.labels import selected
 from mcsim.cli import flags
 from mcsim.model import McsimError, SettingError
-from mcsim.model.description import resolve
+from mcsim.model.rebuilding import resolve
 from mcsim.report import Math
 from mcsim.report.escaping import frame_as_csv
 from mcsim.report.runs import Run, runs_in

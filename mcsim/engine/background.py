@@ -9,6 +9,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
+from mcsim.engine import open_files
+
 _SECONDS_FOR_A_PROGRAM = 5.0
 _running: dict[threading.Thread, bool] = {}  # and whether each occupies the device
 
@@ -53,5 +55,7 @@ def is_busy() -> bool:
 
 def _wait_at_exit() -> None:
     """A call that returns while Python shuts down aborts the process. A program may never end."""
+    if _running:
+        open_files.flush()
     for thread, on_device in list(_running.items()):
         thread.join(_SECONDS_FOR_A_PROGRAM if on_device else None)

@@ -50,7 +50,7 @@ def _keys(cached: Any) -> list[Any]:
 
 @functools.cache
 def _mark_before_keywords() -> object:
-    probe = functools.cache(dict)
+    probe: Any = functools.cache(dict)
     probe(any_keyword=0)
     return _keys(probe)[0][0]
 

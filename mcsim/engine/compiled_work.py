@@ -1,5 +1,7 @@
 """A job whose design and estimators are all JAX, and run as one program."""
 
+import pickle
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,9 +19,11 @@ from mcsim.engine.tracing import floats_of, values_digest
 from mcsim.engine.work import Lost
 from mcsim.model import SettingError, trees
 from mcsim.model.blocks import Block
+from mcsim.model.hashes import data_unchanged
 
 # Compiling grows with the equations, and running with the data. Below this, compiling is longer.
 _BYTES_AN_EQUATION = 1e7
+_BYTES_WORTH_SHARING = 2**20
 _MOST_KEPT_REFERENCES = 4
 _references: dict[Hashable, Any] = {}  # a cell's estimators, and its top-ups, share one
 
@@ -36,7 +40,8 @@ class CompiledWork:
 
     @property
     def parcels(self) -> list[Parcel]:
-        return [self.program.executable.parcel]
+        shared = [each for call in self.calls for each in call if isinstance(each, Parcel)]
+        return [self.program.executable.parcel, *shared]
 
     @property
     def batch(self) -> int:
@@ -51,7 +56,8 @@ class CompiledWork:
         return self.program.executable.working_memory
 
     def compute(self, replications: range, lost: Lost) -> list[Block]:
-        each = [self.program.rows(x, replications.start, len(replications)) for x in self.calls]
+        calls = [[x.open() if isinstance(x, Parcel) else x for x in call] for call in self.calls]
+        each = [self.program.rows(call, replications.start, len(replications)) for call in calls]
         rows = each[0] if len(each) == 1 else np.hstack(each)
         *parts, _padding = np.split(rows, np.cumsum(list(self.widths.values())), axis=1)
         return [
@@ -97,7 +103,28 @@ def prepare(
         compiled = program.compile_job(jobs[0], batch, devices, briefly_used, cells)
     except Exception as error:
         return prepare(bundles, devices, smaller_batch(jobs[0], batch * cells, error))
-    return [_work_of(compiled, bundle, devices[0]) for bundle in bundles]
+    with data_unchanged():
+        works = [_work_of(compiled, bundle, devices[0]) for bundle in bundles]
+    if devices[0].platform == "cpu":
+        _share_large_arrays([call for work in works for call in work.calls])
+    return works
+
+
+def _share_large_arrays(calls: list[list[Any]]) -> None:
+    """Replace them by parcels. Otherwise each call would copy them, and send them to its worker."""
+    uses = Counter(id(argument) for call in calls for argument in call)
+    parcels: dict[int, Parcel] = {}
+    for call in calls:
+        for position, argument in enumerate(call):
+            if argument.nbytes > _BYTES_WORTH_SHARING and uses[id(argument)] > 1:
+                if id(argument) not in parcels:
+                    parcels[id(argument)] = Parcel(pickle.dumps(argument), _load_array)
+                call[position] = parcels[id(argument)]
+
+
+def _load_array(data: bytes) -> jax.Array:
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        return jax.device_put(pickle.loads(data))
 
 
 def _work_of(compiled: Program, jobs: Sequence[Job], device: Any) -> CompiledWork:

@@ -14,7 +14,7 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
-from mcsim.engine import disk_cache, jaxprs
+from mcsim.engine import disk_cache, jaxprs, open_files
 from mcsim.engine.fingerprints import fingerprint
 from mcsim.engine.parcels import Parcel
 from mcsim.engine.rules import kernels, lowering
@@ -87,6 +87,7 @@ def compile_for(
             return _cpu_options(traced.jaxpr, briefly_used) if on_cpu else {}
 
         if jaxprs.calls_python(traced.jaxpr):
+            open_files.flush_at_exit()
             compiled = _compile(lower(traced), options())
             return Executable(Parcel(None, _load, compiled), _working_memory(compiled), outlines[0])
         places = [(each.platform, each.id, each.device_kind) for each in devices]

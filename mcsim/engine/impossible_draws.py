@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend import core
 
 from mcsim.engine import jaxprs
-from mcsim.numerics.random_arguments import is_covariance, marked_as_possible
+from mcsim.numerics.random_arguments import is_covariance
 
 Results = tuple[list[Any], Any]  # those of a function, and whether all its parameters were possible
 
@@ -68,7 +68,7 @@ def evaluate(traced: Any, arguments: Sequence[Any]) -> Results:
 
 def _condition(equation: Any) -> Callable[..., Any] | None:
     """What must hold of the inputs of a call, if it is a sampler's."""
-    if equation.params.get("name") == marked_as_possible.__name__ and jaxprs.called(equation):
+    if equation.params.get("name") == "marked_as_possible" and jaxprs.called(equation):
         # Differentiation adds further inputs, but the verdict is the only boolean.
         return lambda *inputs: jnp.array([x.all() for x in inputs if x.dtype == bool], bool)
     if holds := _OF_JAX.get(jaxprs.sampler_of_jax(equation) or ""):

@@ -1,8 +1,6 @@
 """Send the user's Python objects to a worker, as they are in this process now."""
 
-import atexit
 import contextlib
-import gc
 import io
 import linecache
 import os
@@ -13,7 +11,7 @@ from pathlib import Path
 from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
-from mcsim.engine import caches, modules
+from mcsim.engine import caches, modules, open_files
 from mcsim.engine.functions import read_code
 from mcsim.engine.generators import GENERATORS, SHARED, Generators
 from mcsim.engine.parcels import Parcel
@@ -37,8 +35,7 @@ def pack(objects: Any, contents: Sequence["Contents"]) -> tuple[Parcel, str]:
             pickler = Pickler(file)
             pickler.dump((objects, *_beyond_pickle(pickler, contents)))
     except Exception as error:  # an object's own way of being pickled can fail in any way
-        atexit.unregister(_flush_open_files)
-        atexit.register(_flush_open_files)
+        open_files.flush_at_exit()
         return Parcel(None, _unpack, objects), f"{type(error).__name__}: {error}"
     return Parcel(file.getvalue(), _unpack, objects), ""
 
@@ -67,14 +64,6 @@ def _unpack(data: bytes) -> Any:
         namespace[name] = value
     caches.fill_unpickled()
     return objects
-
-
-def _flush_open_files() -> None:
-    """Caches, JAX's too, outlive the exit. So do the classes in them, and those classes' files."""
-    for each in gc.get_objects():
-        if issubclass(type(each), io.TextIOWrapper | io.BufferedWriter | io.BufferedRandom):
-            with contextlib.suppress(ValueError):  # it is closed
-                each.flush()
 
 
 def _notebook_cells() -> dict[str, Any]:

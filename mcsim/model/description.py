@@ -1,18 +1,17 @@
-"""Designs, estimators and scorers as JSON, and back."""
+"""Designs, estimators and scorers as JSON."""
 
 import dataclasses
 import functools
-import pkgutil
 import sys
 from collections.abc import Iterator, Mapping
-from types import FunctionType, MethodType
+from enum import Enum
+from types import FunctionType, MappingProxyType, MethodType
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from mcsim.model.errors import McsimError, SettingError
 from mcsim.model.hashes import digest, hash_of_entries
 from mcsim.model.python_components import PythonSettings
 from mcsim.model.settings import Settings, values_before
@@ -22,29 +21,28 @@ _PLAIN = bool | int | float | str | None
 
 
 def describe(value: Any) -> Any:
-    """A value as plain JSON data. Classes and functions are named by import path."""
+    """A value as plain JSON data, to show and to compare. It has only lists and keys of text."""
+    return simplified(record_of(value))
+
+
+def record_of(value: Any) -> Any:
+    """A value as JSON data that keep its types. Classes and functions are named by import path."""
     if isinstance(value, Settings):
-        settings = {name: describe(item) for name, item in value._values().items()}
+        settings = {name: record_of(item) for name, item in value._values().items()}
         return {"_target_": import_path(type(value)), **settings}
-    if isinstance(value, np.generic):
-        return value.item()
+    if isinstance(value, Enum) and isinstance(value, _PLAIN):
+        return {"_member_": value.value, "type": import_path(type(value))}
+    if isinstance(value, np.generic | np.ndarray | jax.Array):
+        return _record_of_array(value)
     if isinstance(value, _PLAIN):
         return value
-    if isinstance(value, Mapping):
-        return {str(key): describe(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [describe(item) for item in value]
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return {"_opaque_": "random key", "parts": describe(jax.random.key_data(value))}
-    if isinstance(value, np.ndarray | jax.Array):
-        if value.size <= _LONGEST_LISTED_ARRAY:
-            return {"_array_": value.tolist()}
-        return {"_opaque_": f"array of shape {value.shape}", "sha256": hash_of_entries(value)}
+    if isinstance(value, Mapping | list | tuple | range):
+        return _record_of_container(value)
     if isinstance(value, functools.partial):
         parts = [value.func, value.args, value.keywords]
         return {"_opaque_": "functools.partial", "parts": describe(parts)}
-    if _is_model(type(value)):
-        parameters = describe(value.get_params(deep=False))
+    if is_model(type(value)):
+        parameters = {name: record_of(item) for name, item in value.get_params(deep=False).items()}
         return {"_target_": _public_path(type(value)), **parameters}
     if hasattr(value, "__qualname__"):
         return {"_function_": import_path(value)}
@@ -52,16 +50,56 @@ def describe(value: Any) -> Any:
     return {"_opaque_": import_path(type(value)), "parts": describe(leaves)}
 
 
+def _record_of_array(array: Any) -> dict[str, Any]:
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return {"_opaque_": "random key", "parts": describe(jax.random.key_data(array))}
+    if array.size > _LONGEST_LISTED_ARRAY or not _holds_plain_data(array):
+        return {"_opaque_": f"array of shape {array.shape}", "sha256": hash_of_entries(array)}
+    if isinstance(array, np.generic):
+        return {"_scalar_": array.item(), "dtype": str(array.dtype)}
+    kind = "jax.Array" if isinstance(array, jax.Array) else import_path(type(array))
+    shape = list(array.shape)
+    return {"_array_": array.tolist(), "type": kind, "dtype": str(array.dtype), "shape": shape}
+
+
+def _holds_plain_data(array: Any) -> bool:
+    """JSON has no dates or complex numbers."""
+    kinds = set(map(type, np.asarray(array).ravel().tolist()))
+    return all(issubclass(kind, _PLAIN) for kind in kinds)
+
+
+def _record_of_container(value: Any) -> Any:
+    kind = import_path(dict if isinstance(value, MappingProxyType) else type(value))
+    if not isinstance(value, Mapping):
+        items = [record_of(item) for item in value]
+        return items if type(value) is list else {"_items_": items, "type": kind}
+    # A key that starts with an underscore could be taken for one of the record's own.
+    if kind == "builtins.dict" and all(type(key) is str and key[:1] != "_" for key in value):
+        return {key: record_of(item) for key, item in value.items()}
+    pairs = [[str(key), record_of(key), record_of(item)] for key, item in value.items()]
+    return {"_pairs_": pairs, "type": kind}
+
+
+def simplified(record: Any) -> Any:
+    """A record without its types."""
+    match record:
+        case list(items) | {"_items_": items}:
+            return [simplified(item) for item in items]
+        case {"_pairs_": pairs}:
+            return {text: simplified(item) for text, _, item in pairs}
+        case {"_member_": value} | {"_scalar_": value}:
+            return value
+        case {"_array_": entries}:
+            return {"_array_": entries}
+        case dict() if "_opaque_" not in record:
+            return {key: simplified(item) for key, item in record.items()}
+    return record
+
+
 def identity(component: Any) -> str:
     """A digest of its settings that a new setting does not change, until that is used."""
     described, before = describe(component), describe(values_before(type(component)))
     return digest({k: v for k, v in described.items() if k not in before or v != before[k]})
-
-
-def from_record(record: Mapping[str, Any]) -> Any:
-    """A component as a run folder has it, whichever release wrote that."""
-    cls = resolve(record["_target_"])
-    return rebuild({**(describe(values_before(cls)) if isinstance(cls, type) else {}), **record})
 
 
 def undescribed(value: Any) -> Iterator[Any]:
@@ -91,36 +129,7 @@ def undescribed(value: Any) -> Iterator[Any]:
         yield value
 
 
-def rebuild(value: Any, is_setting: bool = False) -> Any:
-    """The inverse of `describe`."""
-    if isinstance(value, list):
-        return [rebuild(item, True) for item in value]
-    if not isinstance(value, Mapping):
-        return value
-    if "_array_" in value:
-        return jax.numpy.asarray(value["_array_"])
-    if "_function_" in value:
-        return resolve(value["_function_"])
-    if "_opaque_" in value:
-        raise SettingError(
-            f"A setting ({value['_opaque_']}) cannot be rebuilt from its record. For a "
-            "replay, pass the object as design= or estimators=."
-        )
-    settings = {key: rebuild(item, True) for key, item in value.items() if key != "_target_"}
-    if "_target_" not in value:
-        return settings
-    cls = resolve(value["_target_"])
-    if is_setting and _is_model(cls):
-        try:
-            return cls(**settings)
-        except TypeError as error:
-            raise SettingError(f"Cannot make a {value['_target_']}: {error}.") from error
-    if not (isinstance(cls, type) and issubclass(cls, Settings)):
-        raise SettingError(f"{value['_target_']} is not a mcsim Design, Estimator or Scorer.")
-    return cls._from_mapping(settings)
-
-
-def _is_model(cls: Any) -> bool:
+def is_model(cls: Any) -> bool:
     """Whether a class follows scikit-learn's protocol, so that its parameters make it anew."""
     return isinstance(cls, type) and hasattr(cls, "get_params") and hasattr(cls, "set_params")
 
@@ -138,16 +147,3 @@ def import_path(definition: Any) -> str:
     if module.startswith(("mcsim.designs.", "mcsim.estimators.", "mcsim.scorers.")):
         module = ".".join(module.split(".")[:2])
     return f"{module}.{definition.__qualname__}"
-
-
-def resolve(path: str) -> Any:
-    """Import a class or function by its dotted name."""
-    try:
-        return pkgutil.resolve_name(path)
-    except McsimError:
-        raise
-    except Exception as error:  # importing runs the user's module, which can fail in any way
-        raise SettingError(
-            f"Cannot import {path} ({type(error).__name__}: {error}). Check the name, and that "
-            "its module is in the working folder or in --config-dir, or is installed."
-        ) from error

@@ -54,4 +54,7 @@ def hash_of_entries(array: Any) -> str:
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():  # a constant is also read while tracing
             array = jax.random.key_data(array)
-    return hashlib.sha256(np.asarray(array).tobytes()).hexdigest()
+    array = np.asarray(array)
+    # The bytes of an array of objects are their addresses.
+    data = repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
+    return hashlib.sha256(data).hexdigest()

@@ -10,7 +10,7 @@ from mcsim import catalog
 from mcsim._runtime import standard_numbers
 from mcsim.model import AnyEstimator, DataError, PythonEstimator, SettingError
 from mcsim.model.coercion import coerce
-from mcsim.model.description import rebuild
+from mcsim.model.rebuilding import rebuild
 from mcsim.panels.by_row import on_all_rows
 from mcsim.panels.calendars import DateOrder
 from mcsim.panels.categories import kept_apart, labelled

@@ -1,5 +1,7 @@
 """Picking variables and labels out of a cube, for tables and plots alike."""
 
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,15 @@ from mcsim.model.errors import unknown
 from mcsim.model.layout import ASKED, GRID_PREFIX, RESULT_DIMENSIONS
 
 
-def label_text(label: Any) -> str:
-    """A label as it is printed."""
-    return f"{label:.10g}" if isinstance(label, float | np.floating) else str(label)
+def label_texts(labels: Iterable[Any]) -> list[str]:
+    """The labels of a dimension as they are printed: in full, where two would print alike."""
+    values = [label.item() if isinstance(label, np.number) else label for label in labels]
+    texts = [f"{value:.10g}" if isinstance(value, float) else str(value) for value in values]
+    alike = Counter(texts)
+    return [
+        repr(value) if alike[text] > 1 and alike[text] > values.count(value) else text
+        for value, text in zip(values, texts, strict=True)
+    ]
 
 
 def as_summary(cube: xr.Dataset, select: Selection = None) -> xr.Dataset:

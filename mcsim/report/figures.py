@@ -61,10 +61,11 @@ def style(position: int, label: str, markers: bool = True) -> dict[str, Any]:
 
 def places(array: xr.DataArray, dimensions: Sequence[str]) -> Iterator[tuple[str, dict[str, int]]]:
     """A title and an index for each combination of these dimensions that holds any data."""
+    texts = {name: cubes.label_texts(array[name].values) for name in dimensions}
     for index in itertools.product(*(range(array.sizes[name]) for name in dimensions)):
         place = dict(zip(dimensions, index, strict=True))
         if array.isel(place).notnull().any():
-            labels = {name: cubes.label_text(array[name].values[at]) for name, at in place.items()}
+            labels = {name: texts[name][at] for name, at in place.items()}
             shown = [
                 label
                 if name in ("estimator", "parameter", "quantity", "test")
@@ -156,7 +157,7 @@ def positions(panel: Axes, labels: np.ndarray) -> np.ndarray:
     if len(x) <= 8 or not numeric:
         long_text = sum(len(str(label)) for label in labels) > 36 and not numeric
         slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if long_text else {}
-        panel.set_xticks(x, [plain(cubes.label_text(label)) for label in labels], **slant)
+        panel.set_xticks(x, list(map(plain, cubes.label_texts(labels))), **slant)
     return x
 
 

@@ -104,7 +104,7 @@ def _figures(run: Run, select: Selection) -> Iterator[tuple[str, str]]:
     drawers["Confidence sets"] = partial(plots.confidence_set, summary)
     if run.draws is not None:
         draws = _first_cell(selected(run.draws, select), summary)
-        cell = ", ".join(f"{name} = {cubes.label_text(draws[name].item())}" for name in swept)
+        cell = ", ".join(f"{name} = {cubes.label_texts([draws[name].item()])[0]}" for name in swept)
         where = f" at {cell}" if cell else ""
         drawers[f"Sampling densities{where}"] = partial(
             plots.density, draws.isel(parameter=slice(_MOST_PARAMETERS))

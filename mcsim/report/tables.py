@@ -79,7 +79,7 @@ def table(
     ]
     if not records:
         raise SettingError(f"The cube has no values of {', '.join(names)}.")
-    order = {str(name): list(map(cubes.label_text, summary[name].values)) for name in summary.dims}
+    order = {str(name): cubes.label_texts(summary[name].values) for name in summary.dims}
     rows, columns = _arrange(records, _listed(rows), _listed(columns), across)
     groups = [name for name in columns if name != "measure"]
     records = with_digits(records, groups, mcse, _decimals(whole, digits))
@@ -134,7 +134,7 @@ def check_wording(
     _decimals(summary, digits)
     for text in [caption or "", *(notes if isinstance(notes, list | tuple) else [notes])]:
         as_wording("A caption or note", text)
-    labels = {str(name): list(map(cubes.label_text, summary[name].values)) for name in summary.dims}
+    labels = {str(name): cubes.label_texts(summary[name].values) for name in summary.dims}
     return Renaming(rename or {}, labels | {"measure": [*map(str, summary), "failed"]})
 
 
@@ -187,7 +187,7 @@ def _records(summary: xr.Dataset, name: str, where: xr.DataArray | bool = True) 
     errors = summary.get(f"{name}_mcse", xr.full_like(values, np.nan, float))
     mcse = errors.transpose(*values.dims).values
     marks = {mark: marked.values for mark, marked in remarks.marks_of(summary, name)}
-    labels = {str(dim): list(map(cubes.label_text, values[dim].values)) for dim in values.dims}
+    labels = {str(dim): cubes.label_texts(values[dim].values) for dim in values.dims}
     # A count of zero marks a hole in the grid.
     present = values.notnull() & where & (values != 0 if name.startswith("n_") else True)
     return [

@@ -153,9 +153,9 @@ class Renaming:
                 self._add(None, old, new)
 
     def _add(self, dimension: str | None, old: Any, new: Any) -> None:
-        old = f"{old:.10g}" if isinstance(old, float) else str(old)
         everywhere = (each for name, own in self._known.items() for each in (name, *own))
         valid = dict.fromkeys(self._known[dimension] if dimension else everywhere)
+        old = f"{old:.10g}" if isinstance(old, float) and str(old) not in valid else str(old)
         if old not in valid:
             raise SettingError(f"rename: {unknown('name', old, valid)}")
         self._names[dimension, old] = as_wording(f"The new name of {old}", new)

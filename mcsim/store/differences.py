@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from mcsim.model.description import simplified
 from mcsim.store.manifest import Manifest, Series
 
 
@@ -103,7 +104,7 @@ def _flat_settings(manifest: Manifest, series: Series) -> dict[str, Any]:
     settings = {"seed": series.seed, "common_random_numbers": series.stream == 0}
     parts = {"design": series.design, f"estimators.{series.name}": series.estimator}
     for prefix, key in (parts | {"scorer": series.scorer}).items():
-        described = manifest.components[key] if key else {}
+        described = simplified(manifest.components[key]) if key else {}
         settings |= {f"{prefix}.{name}": value for name, value in described.items()}
     return settings
 

@@ -14,6 +14,7 @@ from typing import Any
 import xarray as xr
 
 from mcsim.model import FolderError
+from mcsim.store import netcdf
 
 PARTIAL_SUFFIX = ".partial"
 _COMPRESSED = ("truth", "status", "rejected", "covered", "df")
@@ -100,14 +101,14 @@ def write_cube(path: Path, cube: xr.Dataset) -> None:
         for name, variable in cube.data_vars.items()
         if variable.size > 1000 and (name in _COMPRESSED or "replication" not in variable.dims)
     }
-    write_atomically(path, lambda to: cube.to_netcdf(to, engine="netcdf4", encoding=encoding))
+    write_atomically(path, lambda to: netcdf.write(to, cube, encoding))
 
 
 @contextlib.contextmanager
 def opened_cube(path: Path) -> Iterator[xr.Dataset]:
     """A netCDF file whose values are not read yet."""
     try:
-        with xr.open_dataset(path, engine="netcdf4") as cube:
+        with netcdf.opened(path) as cube:
             yield cube
     except (OSError, RuntimeError, ValueError, KeyError) as error:
         raise FolderError(f"Cannot read {path}: {error}") from error

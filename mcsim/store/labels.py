@@ -9,7 +9,7 @@ import xarray as xr
 
 from mcsim.model import SettingError
 from mcsim.model.layout import GRID_PREFIX
-from mcsim.store import cube
+from mcsim.store import cube, netcdf
 from mcsim.store.manifest import Manifest
 from mcsim.store.rows import Rows
 
@@ -45,8 +45,9 @@ def _survives(labels: dict[str, list[Any]], attributes: dict[str, Any]) -> bool:
             warnings.catch_warnings(action="ignore"),
         ):
             path = Path(folder, "labels.nc")
-            xr.Dataset(coords=labels, attrs=attributes).to_netcdf(path, engine="netcdf4")
-            stored = xr.load_dataset(path, engine="netcdf4")
+            netcdf.write(path, xr.Dataset(coords=labels, attrs=attributes))
+            with netcdf.opened(path) as stored:
+                stored.load()
     except (OSError, ValueError, TypeError, OverflowError, RuntimeError, AttributeError):
         return False
     return stored.attrs == attributes and labels == {

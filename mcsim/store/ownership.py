@@ -5,9 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
 from mcsim.model.hashes import DIGEST_LENGTH
+from mcsim.store import netcdf
 from mcsim.store.checkpoints import CHUNK_NAME
 from mcsim.store.files import PARTIAL_SUFFIX
 
@@ -46,7 +45,7 @@ def is_scoreboard(path: Path) -> bool:
 def attributes_of(path: Path) -> dict[Any, Any] | None:
     """The attributes of a netCDF file, or None if it cannot be read."""
     try:
-        with xr.open_dataset(path, engine="netcdf4", create_default_indexes=False) as cube:
+        with netcdf.opened(path, create_default_indexes=False) as cube:
             return cube.attrs
     except (OSError, RuntimeError, ValueError):
         return None

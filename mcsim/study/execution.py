@@ -2,9 +2,8 @@
 
 import dataclasses
 import logging
-import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 import xarray as xr
@@ -26,14 +25,14 @@ from mcsim.store.rows import Rows
 from mcsim.study import findings, provenance
 from mcsim.study.early_fits import keep, try_out
 from mcsim.study.mistakes import with_warnings
-from mcsim.study.options import SETTINGS_OF_A_CELL, Options, Precision
+from mcsim.study.options import Options
 from mcsim.study.plan import Plan
+from mcsim.study.precision import run_to_precision
 from mcsim.study.progress import show_progress
 from mcsim.study.reuse import claim
 from mcsim.study.room import most_replications
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
-_GROWTH_BETWEEN_LOOKS = 1.5
 _log = logging.getLogger("mcsim")
 
 
@@ -108,7 +107,7 @@ def _complete(
     if options.until is None:
         fill(manifest.cells)
     else:
-        cells, found = _run_to_precision(plan, options.until, rows, fill, most)
+        cells, found = run_to_precision(plan, options.until, rows, fill, most)
         manifest = dataclasses.replace(manifest, cells=cells)
     rows.tidy()
     draws = cube.assemble(manifest, rows)
@@ -165,67 +164,3 @@ def _check_summary_settings(plan: Plan, rows: Rows) -> None:
         parameters = summary["parameter"].values.tolist()
         if until.parameter not in (None, *parameters):
             raise SettingError(unknown("parameter", until.parameter, parameters))
-
-
-def _run_to_precision(
-    plan: Plan,
-    until: Precision,
-    rows: Rows,
-    fill: Callable[[Sequence[CellRecord]], None],
-    most_that_fit: int,
-) -> tuple[list[CellRecord], list[str]]:
-    """The cells, and any warning. Looks come at fixed counts, which no interruption moves."""
-    cells, cap, found = list(plan.manifest.cells), plan.options.replications, []
-    unsettled, count = list(range(len(cells))), min(until.minimum, cap)
-    while True:
-        for position in unsettled:
-            cells[position] = dataclasses.replace(cells[position], replications=count)
-        fill([cells[position] for position in unsettled])
-        errors = {at: _largest_error(plan, cells[at], until, rows) for at in unsettled}
-        if not (unsettled := [at for at, error in errors.items() if error > until.mcse]):
-            break
-        if plan.options.progress:
-            largest = max(errors.values())
-            _log.info(
-                "After %s replications %d cell(s) are above the target of %g; the largest "
-                "error of %s is %s.",
-                *(f"{count:,}", len(unsettled), until.mcse, until.measure),
-                f"{largest:.3g}" if largest < math.inf else "unknown, as too few fits succeed",
-            )
-        if count == cap:
-            _log.warning(
-                "%d cell(s) reached the cap of %d replications before the error of %s fell to %g.",
-                *(len(unsettled), cap, until.measure, until.mcse),
-            )
-            break
-        reached, count = count, min(cap, max(count + 1, int(count * _GROWTH_BETWEEN_LOOKS)))
-        if count > most_that_fit:
-            found.append(
-                f"{len(unsettled)} cell(s) stopped at {reached:,} replications, before the error "
-                f"of {until.measure} fell to {until.mcse:g}: more would not fit in memory."
-            )
-            break
-    return [_with_all_stored(plan, cell, rows) for cell in cells], found
-
-
-def _with_all_stored(plan: Plan, cell: CellRecord, rows: Rows) -> CellRecord:
-    """A cell that stops early keeps the replications that an earlier run gave it."""
-    cap, series = plan.options.replications, plan.wanted([cell])
-    starts = [gap.start for key in series for gap in rows.missing(key, range(cap))]
-    return dataclasses.replace(cell, replications=min(starts, default=cap)) if series else cell
-
-
-def _largest_error(plan: Plan, cell: CellRecord, until: Precision, rows: Rows) -> float:
-    settings = {k: v for k, v in plan.options.summary.items() if k in SETTINGS_OF_A_CELL}
-    summary = summarize(cube.assemble_cell(plan.manifest, cell, rows), **settings)
-    if ((summary["n_run"] > 0) & (summary["n_run"] - summary["n_failed"] < 2)).any():
-        return math.inf  # an estimator has no Monte Carlo error yet
-    if until.parameter is not None:
-        summary = summary.reindex(parameter=[until.parameter])
-    if until.measure not in summary:
-        return 0.0
-    error = summary[f"{until.measure}_mcse"]
-    # A share of exactly 0 or 1 has a binomial error of zero, so judge it as if one draw differed.
-    if until.measure.endswith(("coverage", "rate", "surface")):
-        error = error.clip(min=1 / summary[summary[until.measure].attrs["count"]])
-    return float(error.fillna(0).values.max(initial=0))

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from mcsim._memory import shortage
-from mcsim.analysis.labels import selected
+from mcsim.analysis.labels import dimension_of, selected
 from mcsim.analysis.summary import summarize
 from mcsim.model import FolderError
 from mcsim.store import cube
@@ -27,7 +27,8 @@ def load(folder: str | os.PathLike[str], *, cell: Mapping[str, Any] | None = Non
     source = RunFolder(folder)
     extent = source.extent()
     chosen = selected(xr.Dataset(coords=extent.axes), cell)
-    at = {name: chosen[name].values.tolist() for name in cell or ()}
+    named = [dimension_of(key, extent.axes) for key in cell or ()]
+    at = {name: chosen[name].values.tolist() for name in named}
     sizes = _sizes_at(extent, at)
     # Unpacking a file takes a copy of a variable.
     needed = sum(sizes) + max(sizes) if extent.is_assembled else cube.peak_bytes(sizes)
@@ -64,7 +65,8 @@ def summarize_by_cell(folder: RunFolder, settings: Mapping[str, Any]) -> xr.Data
     """What `summarize` gives, from as many cells at a time as fit."""
     extent, manifest = folder.extent(), None if folder.has_only_draws() else folder.manifest()
     compared = [settings.get(name) for name in ("reference", "size_adjusted_at")]
-    together = {name for each in compared if isinstance(each, Mapping) for name in each}
+    keys = [key for each in compared if isinstance(each, Mapping) for key in each]
+    together = {dimension_of(key, [*extent.axes, "estimator", "parameter"]) for key in keys}
 
     def summary_at(at: Labels) -> xr.Dataset:
         if not (short := shortage(cube.peak_bytes(_sizes_at(extent, at)) * extent.replications)):

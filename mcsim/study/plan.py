@@ -14,7 +14,7 @@ from mcsim.engine.jobs import Fit, Job, check_memory
 from mcsim.engine.tracer import Tracer
 from mcsim.engine.tracing import values_digest
 from mcsim.model import AnyDesign, DataError, PythonDesign, PythonEstimator, SettingError
-from mcsim.model.description import describe, identity, undescribed
+from mcsim.model.description import identity, record_of, undescribed
 from mcsim.model.errors import unknown
 from mcsim.model.hashes import data_unchanged, digest
 from mcsim.model.python_components import any_python
@@ -137,7 +137,7 @@ class _Planner:
         common = self._plan.options.common_random_numbers
         shared = {
             "seed": cell.seed,
-            "stream": 0 if common else _stream_of(cell.design, design),
+            "stream": 0 if common else _stream_of(cell.design),
             "design": design,
             "design_code": simulate.fingerprint,
             "design_values": values_digest(cell.design),
@@ -178,12 +178,17 @@ class _Planner:
         return series
 
     def _register(self, component: Any) -> str:
-        self._plan.manifest.components[key := identity(component)] = describe(component)
+        records, record = self._plan.manifest.components, record_of(component)
+        key = identity(component)
+        # Settings of one study may differ only in a type, as the keys 1 and "1" do.
+        if json.dumps(records.setdefault(key, record)) != json.dumps(record):
+            records[key := digest(json.dumps(record))] = record
         return key
 
 
-def _stream_of(design: AnyDesign, described: str) -> int:
+def _stream_of(design: AnyDesign) -> int:
     """The random numbers of a design that shares them with no other."""
+    described = identity(design)
     if hidden := list(undescribed(design)):
         contents = contents_of(hidden)
         described += contents.portable or contents.exact

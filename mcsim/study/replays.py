@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mcsim._runtime import standard_numbers
+from mcsim.analysis.labels import dimension_of, positions
 from mcsim.engine.single import SingleFit, draw_replication, fit_replication
 from mcsim.engine.tracer import Tracer
 from mcsim.engine.tracing import values_digest
@@ -24,11 +25,11 @@ from mcsim.model import (
     SettingError,
 )
 from mcsim.model.coercion import CountOrZero, coerce
-from mcsim.model.description import describe, from_record, identity
+from mcsim.model.description import identity, record_of
 from mcsim.model.errors import unknown
+from mcsim.model.rebuilding import from_record
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import CellRecord, Manifest
-from mcsim.study.coordinates import as_text
 
 
 @dataclass(frozen=True)
@@ -125,13 +126,15 @@ def replay(
     if estimator is not None and estimator not in stored:
         raise SettingError(unknown("estimator", estimator, stored))
     first = next(iter(stored.values()))
-    design = design or from_record(manifest.components[first.design])
+    recorded = manifest.components[first.design]
+    design = design or from_record(recorded)
     place = first.seed, first.stream, replication
     tracer, changed, fits = Tracer(), [], {}
     if tracer.design(design).fingerprint != first.design_code:
         changed.append("the design")
     same_values = first.design_values in (None, values_digest(design))
-    if not same_values or identity(design) != first.design:
+    same_settings = identity(design) == first.design or record_of(design) == recorded
+    if not (same_values and same_settings):
         changed.append("the design's settings")
     sample = draw_replication(design, *place, jit)
     for name, series in stored.items():
@@ -158,18 +161,10 @@ def replay(
 def _find_cell(manifest: Manifest, wanted: Mapping[str, Any]) -> CellRecord:
     cells = manifest.cells
     for key, label in wanted.items():
-        dimension = key if key in manifest.axes else key.rpartition(".")[2]
-        if dimension not in manifest.axes:
-            raise SettingError(unknown("swept dimension", key, manifest.axes))
+        dimension = dimension_of(key, manifest.axes)
         held = list(dict.fromkeys(cell.labels[dimension] for cell in cells))
-        texts = str(label), as_text(label, describe(label))
-        cells = [
-            c
-            for c in cells
-            if str(c.labels[dimension]) in texts or np.array_equal(c.labels[dimension], label)
-        ]
-        if not cells:
-            raise SettingError(unknown(dimension, label, held))
+        chosen = [held[at] for at in positions(dimension, held, label)]
+        cells = [cell for cell in cells if cell.labels[dimension] in chosen]
     if len(cells) > 1:
         open_axes = [name for name in manifest.axes if len({c.labels[name] for c in cells}) > 1]
         example = " ".join(f"{name}={cells[0].labels[name]}" for name in open_axes)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import json
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -10,12 +11,12 @@ from typing import Any
 
 from mcsim.engine.contents import contents_of
 from mcsim.model import AnyDesign, AnyEstimator, Scorer, SettingError
-from mcsim.model.description import describe, undescribed
+from mcsim.model.coordinates import as_coordinate
+from mcsim.model.description import record_of, undescribed
 from mcsim.model.errors import unknown
 from mcsim.model.layout import is_reserved
 from mcsim.model.python_components import any_python
 from mcsim.model.settings import Settings, setting_types
-from mcsim.study.coordinates import as_coordinate
 
 MOST_CELLS = 100_000
 
@@ -215,7 +216,7 @@ def _identity(cell: Cell) -> tuple[Any, ...]:
     """Two lambdas or bound methods have the same description, so their contents count too."""
     components = cell.components()
     hidden = contents_of(list(undescribed(components)))
-    return describe(components), hidden.exact, list(map(id, hidden.unseen))
+    return json.dumps(record_of(components)), hidden.exact, list(map(id, hidden.unseen))
 
 
 def _label(cell: Cell, key: str) -> Any:

@@ -14,8 +14,9 @@ from scipy import optimize
 import mcsim
 from mcsim import designs, estimators
 from mcsim.estimators._minima import LowestCriterion, Rule, rivals
-from mcsim.model.description import describe, from_record, identity
+from mcsim.model.description import describe, identity
 from mcsim.model.hashes import digest
+from mcsim.model.rebuilding import from_record
 from mcsim.numerics.solvers import Solution
 from mcsim.numerics.strength import linear_f
 from mcsim.numerics.two_step import two_step_gmm

@@ -137,7 +137,7 @@ def nested_loop(
             panel.stairs(
                 floor + 0.4 * height * steps, edges, baseline=None, color="0.35", linewidth=0.8
             )
-            labels = ", ".join(map(cubes.label_text, values[each].values))
+            labels = ", ".join(cubes.label_texts(values[each].values))
             panel.text(0, floor + 0.5 * height, figures.plain(f"{each}: {labels}"), fontsize=8)
         panel.set(ylim=(low - (len(swept) + 0.15) * height, high), xticks=[], yticks=ticks)
     return figures.finish(figure, summary, remarks.for_figure(summary, name))
