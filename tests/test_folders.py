@@ -241,6 +241,9 @@ def test_a_folder_of_each_format_opens_whole(name, tmp_path):
     stored = xr.load_dataset(folder / "draws.nc")
     xr.testing.assert_identical(mcsim.load(folder), stored)
     summary, stored_summary = mcsim.summarize(stored), xr.load_dataset(folder / "summary.nc")
+    for name in ("coverage", "bias_eliminated_coverage", "rejection_rate"):
+        # A share of 0 or 1 was stored with no error.
+        summary[f"{name}_mcse"] *= ~summary[name].isin([0, 1])
     xr.testing.assert_allclose(summary[list(stored_summary)], stored_summary)
     (folder / "draws.nc").unlink()
     xr.testing.assert_identical(mcsim.load(folder), stored)

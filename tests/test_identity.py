@@ -108,12 +108,15 @@ WRAPPERS = [
 @example(ADDERS[10], WRAPPERS[:2], False)
 @given(st.sampled_from(ADDERS), st.lists(st.sampled_from(WRAPPERS), max_size=2), st.booleans())
 def test_designs_that_run_together_equal_those_that_run_apart(adder, wrappers, common):
-    designs = {
-        name: Shifted(functools.reduce(lambda f, wrap: wrap(f), wrappers, adder(amount)))
-        for name, amount in (("low", 5.0), ("high", 6.0))
-    }
-    together = run(designs, None, 3, common_random_numbers=common, batch_size=1)
-    for name, design in designs.items():
+    def designs():
+        """Made anew, since a run advances an iterator."""
+        return {
+            name: Shifted(functools.reduce(lambda f, wrap: wrap(f), wrappers, adder(amount)))
+            for name, amount in (("low", 5.0), ("high", 6.0))
+        }
+
+    together = run(designs(), None, 3, common_random_numbers=common, batch_size=1)
+    for name, design in designs().items():
         apart = run(design, None, 3, common_random_numbers=common, batch_size=1)
         assert_same_draws(together.sel(design=name), apart)
     if common:

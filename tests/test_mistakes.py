@@ -39,6 +39,12 @@ def warnings_of(design, estimator=None):
     return [str(warning.message) for warning in caught]
 
 
+def refusal_of(design, estimator=None):
+    with pytest.raises(mcsim.TraceError) as caught:
+        warnings_of(design, estimator)
+    return str(caught.value)
+
+
 @jax.jit
 def jitted_with_numpy(x):
     return x + np.random.normal()
@@ -62,9 +68,15 @@ def reseeded():
     ],
 )
 def test_frozen_random_numbers_are_named_with_their_line(draw, line):
-    (message,) = warnings_of(design_from(lambda key: normal(key) + draw()))
+    message = refusal_of(design_from(lambda key: normal(key) + draw()))
     assert "every replication gets the same" in message and "test_mistakes.py" in message
     assert line in message.partition("`")[2].partition("`")[0]
+
+
+def test_frozen_numbers_in_a_helper_that_jax_has_traced_before_are_refused_every_time():
+    design = design_from(lambda key: jitted_with_numpy(normal(key, (7,))))
+    design.simulate(jax.random.key(0))
+    assert refusal_of(design) == refusal_of(design)
 
 
 @pytest.mark.parametrize(
@@ -84,20 +96,17 @@ def test_looking_for_frozen_numbers_leaves_the_generator_where_the_code_left_it(
     np.random.seed(5)
     expected = np.random.normal(size=2)
     np.random.seed(5)
-    warnings_of(design_from(lambda key: normal(key) + np.random.normal()))
+    refusal_of(design_from(lambda key: normal(key) + np.random.normal()))
     assert np.random.normal() == expected[1]
 
 
-def test_an_estimators_frozen_bootstrap_is_named_and_the_tables_repeat_it(tmp_path):
+def test_an_estimators_frozen_bootstrap_is_refused():
     class Bootstrap(mcsim.Estimator):
         def fit(self, data, key):
             means = data["x"][np.random.randint(20, size=(9, 20))].mean(axis=1)
             return mcsim.Estimate({"mu": data["x"].mean()}, {"mu": means.std()})
 
-    with pytest.warns(UserWarning, match="Bootstrap.fit draws from NumPy") as caught:
-        run(None, {"b": Bootstrap()}, out=tmp_path)
-    assert caught[0].filename.endswith("toys.py")
-    assert f"Warning: {caught[0].message}" in mcsim.report.table(mcsim.load(tmp_path)).notes
+    assert refusal_of(Normal(), Bootstrap()).startswith("Bootstrap.fit draws from NumPy")
 
 
 def carried(step):
@@ -152,8 +161,16 @@ SOUND = {
 
 @pytest.mark.parametrize("name", REUSES)
 def test_a_reused_key_is_named_with_its_line(name):
-    (message,) = warnings_of(design_from(REUSES[name]))
+    message = refusal_of(design_from(REUSES[name]))
     assert "draws from one key twice" in message and f'"{name}"' in message
+
+
+def test_a_key_that_vmap_closes_over_is_refused_unless_it_is_cloned():
+    def rows(key):
+        return jax.vmap(lambda row: row + normal(key(), (3,)))(jnp.zeros((4, 3)))
+
+    assert "not mapped over" in refusal_of(design_from(lambda key: rows(lambda: key)))
+    assert warnings_of(design_from(lambda key: rows(lambda: jax.random.clone(key)))) == []
 
 
 @pytest.mark.parametrize("name", SOUND)
@@ -171,22 +188,20 @@ def test_a_key_that_is_passed_to_a_helper_twice_is_named_where_it_is_passed():
             second = noise(key)
             return mcsim.Estimate({"mu": first + second})
 
-    (message,) = warnings_of(Normal(), Twice())
+    message = refusal_of(Normal(), Twice())
     assert message.startswith("Twice.fit") and "`first = " in message and "`second = " in message
 
 
 @pytest.mark.parametrize("name", mcsim.designs.__all__)
 def test_no_built_in_design_reuses_a_key(name):
     if name != "FittedPanel":  # it has no defaults
-        assert (
-            key_flow.reused_keys(tracing.trace_design(getattr(mcsim.designs, name)()).jaxpr) == []
-        )
+        traced = tracing.trace_design(getattr(mcsim.designs, name)())
+        assert not any(key_flow.reused_keys(traced.jaxpr))
 
 
 @pytest.mark.parametrize(
     "draw",
     [
-        lambda key: np.random.normal(size=3),
         lambda key: np.random.default_rng(0).normal(size=3),
         lambda key: normal(jax.random.key(0)),
         jax.jit(lambda key: (normal(key), 1.0)[1]),
@@ -196,6 +211,11 @@ def test_a_sample_that_ignores_its_key_is_refused_unless_an_estimator_is_random(
     with pytest.raises(mcsim.TraceError, match=r"test_mistakes.py:\d+ .* does not use its key"):
         warnings_of(design_from(draw))
     assert "does not use its key" in warnings_of(design_from(draw), Jittered())[-1]
+
+
+def test_a_sample_that_is_all_frozen_is_refused_also_if_an_estimator_is_random():
+    design = design_from(lambda key: np.random.normal(size=3))
+    assert "draws from NumPy" in refusal_of(design) and "NumPy" in refusal_of(design, Jittered())
 
 
 def test_a_default_that_the_class_body_derived_is_named_once_it_is_stale():

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from mcsim.study.coordinates import as_coordinate
 
 import mcsim
 from mcsim.engine.naming import limits, scalars
+from mcsim.model.coordinates import as_coordinate
 from tests.toys import estimator_from, run
 
 SERIES = pd.Series([1.0, 2.0], ["const", "x"])

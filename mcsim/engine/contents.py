@@ -41,7 +41,8 @@ _CACHES = (dict, list, set, weakref.WeakKeyDictionary, weakref.WeakValueDictiona
 # Where partials and SciPy's frozen laws keep what they were given.
 _ARGUMENTS = ("func", "args", "keywords", "kwds", "dist")
 _GENERATED = ("__repr__", "__eq__", "__hash__", "__setattr__", "__delattr__", "__replace__")
-_LOOK_UP_NAMES = {"globals", "vars", "eval", "exec", "__import__", "import_module", "modules"}
+_LOOK_UP_GLOBALS = {"eval", "exec", "globals", "vars"}
+_LOOK_UP_MODULES = {"eval", "exec", "__import__", "import_module", "modules"}
 _DRAW = {name for kind in GENERATORS for name in dir(kind) if not name.startswith("_")} | {"rvs"}
 _DEEPEST = 60
 _MOST_TEXTS = 1000  # a longer list of strings is data, and holds no formula
@@ -102,7 +103,7 @@ class _Walk:
         self._own_packages: set[str] = set()
         self._namespaces: dict[int, dict[str, Any]] = {}
         self._texts: set[str] = set()
-        self._looks_up_names = False
+        self._names_in_code: set[str] = set()
         self._entered: dict[int, int] = {}  # the depth of each object on the way here
         self._done: dict[int, tuple[Any, Hashed]] = {}
 
@@ -115,8 +116,9 @@ class _Walk:
 
     def _newly_named_in_text(self) -> list[Hashed]:
         names, found = modules.names_in_formulas(self._texts), []
-        if self._looks_up_names:
+        if self._names_in_code & _LOOK_UP_GLOBALS:
             names |= self._texts
+        if self._names_in_code & _LOOK_UP_MODULES:
             for name in sorted(self._texts & modules.own_modules().keys() - self.modules.keys()):
                 self.modules[name] = sys.modules[name]
                 found.append(self._visit(sys.modules[name]))
@@ -235,7 +237,7 @@ class _Walk:
         code = read_code(function.__code__)
         self._namespaces[id(namespace)] = namespace
         self._texts |= code.texts
-        self._looks_up_names |= bool(_LOOK_UP_NAMES & (code.globals | code.attributes))
+        self._names_in_code |= code.globals | code.attributes
         self.changes |= code.changes
         named = {name: namespace[name] for name in code.globals & namespace.keys()}
         draws = bool(_DRAW & (code.globals | code.attributes))

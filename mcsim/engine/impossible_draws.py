@@ -29,11 +29,11 @@ def _is_probability(p: Any) -> Any:
 # Conditions on the arguments after the key, by the name of the function in `jax.random`.
 _OF_JAX: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("t", "gamma", "chisquare", "beta", "dirichlet", "f"), _positive),
-    **dict.fromkeys(("pareto", "wald", "weibull_min"), _positive),
+    **dict.fromkeys(("pareto", "wald", "weibull_min", "rayleigh", "generalized_normal"), _positive),
     "bernoulli": _is_probability,
     "geometric": lambda p: (p > 0) & (p <= 1),
     "poisson": lambda lam: lam >= 0,
-    "binomial": lambda n, p: (n >= 0).all() & _is_probability(p).all(),
+    "truncated_normal": lambda lower, upper: lower <= upper,
     "multivariate_normal": lambda mean, cov: is_covariance(cov),
 }
 
@@ -73,7 +73,15 @@ def _condition(equation: Any) -> Callable[..., Any] | None:
         return lambda *inputs: jnp.array([x.all() for x in inputs if x.dtype == bool], bool)
     if holds := _OF_JAX.get(jaxprs.sampler_of_jax(equation) or ""):
         return lambda key, *parameters: holds(*parameters)
+    if equation.primitive.name == "select_n" and _is_within_binomial(equation):
+        return lambda *inputs: ~jnp.isnan(lax.select_n(*inputs))
     return None
+
+
+def _is_within_binomial(equation: Any) -> bool:
+    """That of `jax.random` is no call in a trace. It selects NaN for an impossible parameter."""
+    traceback = equation.source_info.traceback
+    return traceback is not None and jax.random.binomial.__code__ in traceback.raw_frames()[0]
 
 
 def _has_checks(equation: Any) -> bool:
