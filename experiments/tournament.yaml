@@ -22,7 +22,7 @@ estimators:
   lp: lp
   acf: acf
   # The single equation needs a lag of labour that predicts it, which most of these designs lack.
-  wooldridge: {_target_: wooldridge, form: system}
+  wooldridge: wooldridge
   gnr: gnr
   # With all lags, a panel of ten periods has over a hundred instruments.
   dynamic_panel: {_target_: dynamic_panel, last_lag: 4}

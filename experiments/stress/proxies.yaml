@@ -9,6 +9,6 @@ estimators:
   op: op
   lp: lp
   acf: acf
-  wooldridge: wooldridge
+  wooldridge: {_target_: wooldridge, form: single}
   two_proxy_gmm: two_proxy_gmm
-  wooldridge_system: {_target_: wooldridge, form: system}
+  wooldridge_system: wooldridge

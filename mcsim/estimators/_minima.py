@@ -4,8 +4,8 @@ Of the searches that converged, each step keeps the better ones, and the next st
 
 1. With spare instruments, a minimum is passed over if its productivity is under half as persistent
    as at another that is no less admissible: such moments also hold where productivity is noise.
-2. So is one that the data reject beside the best of the rest: at the 0.1% level, or at 5% beside
-   an exact root.
+2. So is one that the data reject beside the best of the rest: at the 0.1% level. Beside an exact
+   root, so is any point that is no root.
 3. An interior minimum comes before one on the boundary.
 4. An admissible one, with every elasticity from 0 to 1 give or take 0.05, comes before the others.
 5. The lowest test statistic wins, and among exact roots the most persistent productivity.
@@ -24,7 +24,7 @@ from mcsim.numerics.solvers import Solution, in_order
 ByStart = Float[Array, " starts"]
 
 _LEEWAY = 0.05
-_REJECTED, _REJECTED_BY_A_ROOT = 10.83, 3.84  # quantiles of chi-square with one degree of freedom
+_REJECTED = 10.83  # a quantile of chi-square with one degree of freedom
 _EXACT_ROOT = 1e-8
 _ABOUT_AS_PERSISTENT = 0.75
 
@@ -75,11 +75,11 @@ class Rule:
         """All five steps. The statistic is chi-square at the truth, or NaN where it is unknown."""
         passed_over = self._fleeting(found) | jnp.isnan(statistic)
         lowest = jnp.where(found.converged & ~passed_over, statistic, jnp.inf).min()
-        margin = jnp.where(self.has_roots & (lowest <= _EXACT_ROOT), _REJECTED_BY_A_ROOT, _REJECTED)
+        has_root = self.has_roots & (lowest <= _EXACT_ROOT)
         return in_order(
             found,
             passed_over,
-            statistic > lowest + margin,
+            statistic > jnp.where(has_root, _EXACT_ROOT, lowest + _REJECTED),
             found.on_boundary,
             ~is_admissible(jax.vmap(self.elasticities)(found.point)),
             jnp.maximum(statistic, _EXACT_ROOT),

@@ -31,10 +31,11 @@ ROLES = {"id": "firm", "time": "year", "output": "output", "free": "l", "state":
     [  # each minimum's elasticity, persistence and statistic
         ([(1.6, 0.8, 0.0), (0.6, 0.3, 0.0)], True, [1, 0]),
         ([(1.0, 0.3, 0.0), (0.6, 0.7, 0.0)], False, [1, 0]),
-        ([(0.1, 0.9, 30.0), (1.2, 0.7, 0.0), (0.6, 0.7, 3.0)], False, [2, 1, 0]),
+        ([(0.1, 0.9, 30.0), (1.2, 0.7, 0.0), (0.6, 0.7, 0.5)], False, [1, 2, 0]),
+        ([(0.1, 0.9, 30.0), (1.2, 0.7, 0.1), (0.6, 0.7, 3.0)], False, [2, 1, 0]),
         ([(0.9, 0.1, 1.0), (0.6, 0.7, 30.0)], True, [1, 0]),
         ([(0.9, 0.1, 1.0), (0.6, 0.7, 3.0)], False, [0, 1]),
-        ([(3.0, 0.7, 0.0), (1.2, 0.7, 3.0)], False, [1, 0]),
+        ([(3.0, 0.7, 0.1), (1.2, 0.7, 3.0)], False, [1, 0]),
     ],
 )
 def test_the_rule_among_minima_is_the_stated_one(minima, overidentified, order):
@@ -109,11 +110,20 @@ def test_the_strength_is_the_same_from_leverages_as_from_scores():
     )
 
 
+def test_wooldridges_system_is_flagged_where_labour_is_collinear_and_not_where_it_works():
+    design = designs.Textbook(n=120, periods=7, sigma_capital=0.2)
+    method = estimators.Wooldridge(interval="wald")
+    cube = summary_of(design, {"w": method}, 40, sweep={"sigma_labor": [0.3, 0.001]})
+    sound, collinear = cube["weak_instruments_rate"].values.ravel()
+    assert sound == 0 and collinear > 0.9
+
+
 def test_weak_instruments_are_warned_of_and_marked():
     design = designs.Textbook(n=300)
-    result = mcsim.fit(as_frame(sample_of(design).observed), "wooldridge", **ROLES)
+    single = estimators.Wooldridge(form="single")
+    result = mcsim.fit(as_frame(sample_of(design).observed), single, **ROLES)
     assert any("weak" in each and "form=system" in each for each in result.warnings)
-    cube = summary_of(design, {"w": estimators.Wooldridge()}, 20, sweep={"rho_labor": [0.0, 0.8]})
+    cube = summary_of(design, {"w": single}, 20, sweep={"rho_labor": [0.0, 0.8]})
     assert cube["weak_instruments_rate"].values.round().ravel().tolist() == [1, 0]
     marks = ["¶" in row[0].mark for row in mcsim.report.table(cube, "coverage").entries]
     assert marks == [True, True, False, False]

@@ -1,5 +1,6 @@
 """Difference and system GMM."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
@@ -19,6 +20,8 @@ FREELY = {"first_lag": 2, "steps": 1, "restricted": False}
     [
         ({"system": False}, (0.51287, 0.13183, 0.07261, -0.20663, 0.32642), 0.08924),
         ({"system": False, "steps": 2}, (0.45217, 0.15532, 0.09554, -0.18660, 0.24783), 0.07991),
+        ({"system": False, "collapse": True}, (0.64828, 0.05558), 0.16511),
+        ({"system": False, "collapse": True, "steps": 2}, (0.50268, 0.09226), 0.21576),
         ({"demean": False}, (0.62397, 0.36670, -0.09251, -0.33047, 0.46503), 0.10780),
         ({}, (0.64679, 0.30434, -0.10010, -0.27702, 0.45734), 0.10396),
     ],
@@ -30,11 +33,19 @@ def test_the_panel_of_blundell_and_bond_gives_the_reference_values(
     frame = mcsim.read_table(outside_data("blundell_bond.dta"))
     result = mcsim.fit(frame, DynamicPanel(**FREELY | settings), **roles, log=True)
     assert list(result.estimate) == ["labor", "capital", "lag_labor", "lag_capital", "lag_output"]
-    np.testing.assert_allclose(list(result.estimate.values()), expected, atol=2e-5)
+    np.testing.assert_allclose(list(result.estimate.values())[: len(expected)], expected, atol=2e-5)
     assert result.std_error["labor"] == pytest.approx(error, abs=2e-5)
     if settings == {"system": False}:
         tests = [result.diagnostics[f"ar{order}_statistic"] for order in (1, 2)]
         np.testing.assert_allclose(tests, (-6.21, -1.36), atol=0.006)
+
+
+def test_the_unbalanced_panel_of_arellano_and_bond_gives_the_numbers_of_dpd(outside_data):
+    roles = {"id": "firm", "time": "year", "output": "emp", "free": "wage", "state": "capital"}
+    frame = mcsim.read_table(outside_data("EmplUK.rda"))
+    result = mcsim.fit(frame, DynamicPanel(system=False, **FREELY), **roles, log=True)
+    assert result.estimate["lag_output"] == pytest.approx(0.707470, abs=2e-6)
+    assert result.estimate["wage"] == pytest.approx(-0.708797, abs=2e-6)
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +56,7 @@ def frame():
 def dense_equations(frame, system):
     """y, X and Z by firm and equation, with zeros where an equation or an instrument is missing."""
     wide = [frame.pivot(index="firm", columns="year", values=name) for name in ("l", "k", "output")]
-    l, k, y = levels = [(each - each.mean()).to_numpy() for each in wide]
+    l, k, y = levels = [(each - each.mean() * system).to_numpy() for each in wide]
     firms, periods = y.shape
     dummies = np.broadcast_to(np.eye(periods - 1), (firms, periods - 1, periods - 1))
     data = np.dstack([y[:, 1:], l[:, 1:], k[:, 1:], l[:, :-1], k[:, :-1], y[:, :-1], dummies])
@@ -113,6 +124,77 @@ def test_the_common_factor_is_the_minimum_distance_from_the_free_coefficients(fr
     )
     np.testing.assert_allclose(result.covariance, np.linalg.inv(found.jac.T @ found.jac), 1e-4)
     assert result.p_value["common_factor"] == pytest.approx(stats.chi2.sf(2 * found.cost, 2))
+
+
+def test_collapsed_exogenous_and_outside_instruments_are_those_of_a_long_frame(frame):
+    rng = np.random.default_rng(0)
+    rows = frame.assign(z=frame["l"] + rng.normal(size=len(frame)), c=9 * rng.random(len(frame)))
+    wide = {
+        name: rows.pivot(index="firm", columns="year", values=name) for name in rows.columns[2:]
+    }
+
+    def change(name, back=0):
+        return wide[name].diff(axis=1).shift(back, axis=1).to_numpy()
+
+    regressors = [("l", 0), ("k", 0), ("l", 1), ("k", 1), ("output", 1), ("c", 0), ("c", 1)]
+    y = change("output")
+    years = [np.broadcast_to(each, y.shape) for each in np.eye(6)[2:]]
+    x = np.dstack([*(change(*each) for each in regressors), *years])
+    lagged = [wide[name].shift(back, axis=1) for name in ("l", "output") for back in (2, 3)]
+    own = [change(name, back) for name in ("k", "c") for back in (0, 1)]
+    there = np.isfinite(x).all(axis=2, keepdims=True) & np.isfinite(y)[..., None]
+    z = np.nan_to_num(np.dstack([*lagged, *own, change("z"), *years])) * there
+    zx, zy = (np.einsum("nta,nt...->a...", z, np.nan_to_num(each)) for each in (x, y))
+    weight = np.linalg.inv(np.einsum("nta,ts,nsb->ab", z, linalg.toeplitz([2, -1, 0, 0, 0, 0]), z))
+    expected = np.linalg.solve(zx.T @ weight @ zx, zx.T @ weight @ zy)
+
+    method = DynamicPanel(system=False, last_lag=3, collapse=True, exogenous="k", **FREELY)
+    result = mcsim.fit(rows, method, **ROLES, instruments="z", controls="c")
+    assert list(result.estimate)[-2:] == ["c", "lag_c"]
+    np.testing.assert_allclose(list(result.estimate.values()), expected[:7], atol=1e-8)
+    assert "13 instruments" in str(result) and "with 2 degrees of freedom" in str(result)
+
+
+def test_the_system_takes_them_too_and_leaves_out_a_control_that_never_changes():
+    class WithPrice(FirmEffects):
+        def simulate(self, key):
+            panel, shock = (
+                super().simulate(key).observed,
+                jax.random.normal(jax.random.fold_in(key, 99), (self.n, self.periods)),
+            )
+            free = {**panel.free, "e": shock}
+            return mcsim.Panel(panel.output + 0.2 * shock, free=free, state=panel.state)
+
+    rows = as_frame(sample_of(WithPrice(n=4000)).observed)
+    method = DynamicPanel(collapse=True, exogenous="e")
+    result = mcsim.fit(
+        rows.assign(odd=rows["firm"] % 2), method, **ROLES | {"free": ["l", "e"]}, controls="odd"
+    )
+    assert abs(result.estimate["e"] - 0.2) < 3.5 * result.std_error["e"] < 0.03
+    assert "odd" not in result.estimate and "odd are not identified" in " ".join(result.warnings)
+
+
+def test_firms_without_an_equation_are_not_counted(frame):
+    rows = frame[(frame["firm"] < 30) | ~frame["year"].isin([2002, 2005])]
+    result = mcsim.fit(rows, DynamicPanel(system=False, first_lag=2), **ROLES)
+    runs = rows.pivot(index="year", columns="firm", values="l").notna().rolling(3).sum()
+    assert result.firms == (runs == 3).any().sum() <= 30
+    assert any(f"34 for {result.firms} firms" in each for each in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("firms", "settings", "message"),
+    [
+        (18, {"last_lag": 4}, "569 instruments for 18 firms.*steps=1, collapse=true"),
+        (100, {}, "5,189 instruments for 100 firms.*as in OLS.*collapse=true"),
+        (500, {}, "5,189 instruments for 500 firms.*singular"),
+    ],
+)
+def test_instruments_that_cannot_fit_are_refused_with_their_count(firms, settings, message):
+    y, l, k = np.random.default_rng(0).normal(size=(3, firms, 60))
+    rows = as_frame(mcsim.Panel(y, free={"l": l}, state={"k": k}))
+    with pytest.raises(mcsim.DataError, match=message):
+        mcsim.fit(rows, DynamicPanel(**settings), **ROLES)
 
 
 def test_too_few_periods_are_refused(frame):

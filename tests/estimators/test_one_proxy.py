@@ -48,7 +48,7 @@ AS_PRODEST = {"exit_correction": True, "exit_timing": "prodest"}
         ),
         ("acf", "pX", (0.6456739, 0.6440302, 0.2508076), (1e-6, 1e-6), None),
         (
-            "wooldridge",
+            Wooldridge(form="single"),
             "pX",
             (0.254801330, 0.218014068, 0.160103369),
             (1e-8, 1e-8),

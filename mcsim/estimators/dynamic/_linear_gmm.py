@@ -22,6 +22,7 @@ class Step(NamedTuple):
     rank: Array
     spare: Array
     singular: Array
+    identified: Array  # by coefficient
 
 
 def _solve(equations: Equations, products: Array, gram: Array) -> Step:
@@ -29,7 +30,7 @@ def _solve(equations: Equations, products: Array, gram: Array) -> Step:
     root, rank = whitener(gram)
     jacobian, slopes = root @ products[:, 1:], equations.slopes
     normal = jacobian.T @ jacobian
-    half, identified = whitener(normal)
+    half, parameters = whitener(normal)
     bread = half.T @ half @ jacobian.T @ root
     point = bread @ products[:, 0]
     own, shared = normal[:slopes, :slopes], normal[slopes:, :slopes]
@@ -37,8 +38,11 @@ def _solve(equations: Equations, products: Array, gram: Array) -> Step:
     singular = invert_gram(left)[1] | (jnp.diagonal(left) <= COLLINEAR * jnp.diagonal(own)).any()
     residual = equations.y - combine(point, equations.x)
     influence = bread @ equations.by_firm(residual)
+    # A coefficient is identified if the pseudo-inverse gives it back whole.
+    identified = jnp.diagonal(half.T @ half @ normal) > 1 - 1e-4
+    spare = rank - parameters
     return Step(
-        point, influence, residual, root, jacobian, bread, rank, rank - identified, singular
+        point, influence, residual, root, jacobian, bread, rank, spare, singular, identified
     )
 
 

@@ -26,8 +26,11 @@ from mcsim.estimators._panel import (
 )
 from mcsim.estimators.dynamic import _linear_gmm
 from mcsim.estimators.dynamic._equations import Equations
-from mcsim.model import Panel, Status, require
+from mcsim.estimators.dynamic._instruments import Lags
+from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count
+from mcsim.model.errors import unknown
+from mcsim.model.settings import added
 from mcsim.numerics import solvers, strength
 from mcsim.numerics.linalg import invert_gram, whitener
 from mcsim.numerics.p_values import chisquare_p_value, normal_p_value
@@ -38,10 +41,10 @@ _PERSISTENCES = (0.0, 0.5, 0.95)  # at the starts of the minimum distance
 class DynamicPanel(PanelEstimator):
     """Difference and system GMM, for a firm effect and AR(1) productivity, without a proxy.
 
-    All inputs are endogenous. Period effects are always in the model. Controls are exogenous and
-    enter with their lags; their coefficients are not reported. The tests are `j`,
-    `common_factor`, and `ar1` and so on of the differenced residuals. The last of those, whose
-    order is `first_lag`, must not reject.
+    Period effects are always in the model. Controls are exogenous and enter with their lags. A
+    coefficient of theirs that is not identified, as if one never changes, is 0 and has no error.
+    The tests are `j`, `common_factor`, and `ar1` and so on of the differenced residuals. The last
+    of those, whose order is `first_lag`, must not reject.
 
     Attributes:
         system: Add the equations in levels.
@@ -50,8 +53,12 @@ class DynamicPanel(PanelEstimator):
         last_lag: The furthest; by default all. In a long panel, limit it.
         steps: 2 reweights efficiently, and has Windmeijer's errors.
         restricted: Impose the common factor. Otherwise `lag_<input>` and `lag_output` are free.
-        demean: Take each period's means out of the data. Without it the system, and any fit with
-            missing rows, depends on the units of the data.
+        demean: Take each period's means out of the data; by default in the system alone. Without
+            it the system, and any fit with missing rows, depends on the units of the data.
+        collapse: One instrument for each variable and lag, in place of one for each period too.
+        exogenous: The inputs that are unrelated to the shocks of all periods. Their differences
+            are their own instruments.
+        outside_instruments: Add the differences of the panel's instruments, if it has any.
     """
 
     system: bool = True
@@ -59,7 +66,10 @@ class DynamicPanel(PanelEstimator):
     last_lag: Count | None = None
     steps: Literal[1, 2] = 2
     restricted: bool = True
-    demean: bool = True
+    demean: bool | None = None
+    collapse: bool = added(False)
+    exogenous: tuple[str, ...] = added(())
+    outside_instruments: bool = added(True, before=False)
 
     def check(self) -> None:
         super().check()
@@ -69,7 +79,7 @@ class DynamicPanel(PanelEstimator):
     def fit_panel(self, panel: Panel) -> PanelFit:
         require(panel, Panel, periods=self.first_lag + 1 + (not self.system))
         rows = Rows(panel, weighted=True)
-        equations = Equations(rows, self.system, self.first_lag, self.last_lag, self.demean)
+        equations = self._equations(rows)
         first, second, hansen = _linear_gmm.both_steps(equations)
         step, inputs = first if self.steps == 1 else second, len(rows.inputs)
         slopes, influence = step.point[: equations.slopes], step.influence[: equations.slopes]
@@ -83,19 +93,21 @@ class DynamicPanel(PanelEstimator):
             failed |= covariance_rank < equations.slopes
             rivals = _minima.rivals(minima, minima.value, names, minima.point)
         else:
-            names += [
-                *(f"lag_{name}{'_input' * (name == 'output')}" for name in rows.inputs),
-                "lag_output",
-            ]
+            names += [*map(_lag_of, rows.inputs), "lag_output"]
+        controls = elasticity_names(panel.controls)
+        if not self.restricted:
+            controls += map(_lag_of, panel.controls)
+        effects, their_influence = _of_controls(equations, step)
         serial = {}
         for order in range(1, min(self.first_lag + 1, equations.differenced)):
             total, parts = _linear_gmm.serial_correlation(equations, step, order)
             serial[f"ar{order}"] = total / jnp.linalg.norm(clustered(panel, parts[None]))
         used = counted(equations.weight[equations.differenced * self.system :])
+        firms = counted(equations.weight.sum(axis=0))
         return PanelFit(
-            names,
-            slopes,
-            influence,
+            [*names, *controls],
+            jnp.append(slopes, effects[: len(controls)]),
+            jnp.concatenate([influence, their_influence[: len(controls)]]),
             Status.of(
                 too_few_observations=used <= len(step.point),
                 singular=failed,
@@ -103,8 +115,11 @@ class DynamicPanel(PanelEstimator):
             ),
             used,
             {
+                "firms": firms,
                 "instruments": first.rank,
+                "too_many_instruments": first.rank > firms,
                 "j_statistic": hansen,
+                "j_df": first.spare,
                 **rivals,
                 **{f"{name}_statistic": value for name, value in serial.items()},
                 **strength.diagnostics(
@@ -113,11 +128,45 @@ class DynamicPanel(PanelEstimator):
             },
             {
                 **{name: normal_p_value(value) for name, value in serial.items()},
-                "j": chisquare_p_value(hansen, second.spare),
+                # With no more firms than coefficients, the statistic is zero whatever the data.
+                "j": chisquare_p_value(jnp.where(second.spare > 0, hansen, jnp.nan), first.spare),
                 "common_factor": chisquare_p_value(common.value, inputs),
             },
             {"productivity": rows.net_output(slopes[:inputs])},
         )
+
+    def _equations(self, rows: Rows) -> Equations:
+        for name in set(self.exogenous) - rows.inputs.keys():
+            raise DataError(f"exogenous: {unknown('input', name, rows.inputs)}")
+        given = rows.panel.instruments.values() if self.outside_instruments else ()
+        outside = rows.stack(map(rows.column, given))
+        (periods, firms), exogenous = rows.y.shape, len(set(self.exogenous))
+        lags = Lags(periods, self.system, self.first_lag, self.last_lag, self.collapse)
+        shifters = periods - 2 + self.system + 2 * len(rows.controls)
+        lags.refuse_too_many(
+            variables=len(rows.inputs) + 1 - exogenous,
+            others=shifters + exogenous + (1 + self.system) * (exogenous + len(outside)),
+            parameters=2 * len(rows.inputs) + 1 + shifters,
+            firms=firms,
+            steps=self.steps,
+        )
+        demean = self.system if self.demean is None else self.demean
+        return Equations(rows, lags, self.exogenous, outside, demean)
+
+
+def _lag_of(name: str) -> str:
+    return "lag_output_input" if name == "output" else f"lag_{name}"
+
+
+def _of_controls(equations: Equations, step: _linear_gmm.Step) -> tuple[Array, Array]:
+    """Their coefficients and then their lags', in their own units, with each firm's part."""
+    scale = jnp.tile(equations.scale_of_controls, 2)
+    own = slice(len(step.point) - len(scale), None)
+    identified = step.identified[own]
+    return (
+        jnp.where(identified, step.point[own] / scale, 0.0),
+        jnp.where(identified[:, None], step.influence[own] / scale[:, None], jnp.nan),
+    )
 
 
 def _implied(point: Array) -> Array:

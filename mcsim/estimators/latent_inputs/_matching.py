@@ -42,9 +42,15 @@ class Matched:
     wages: Array
     instruments: Array
     weight: Firms
+    rootless: Array  # for each firm, the imputations that have no root
     diagnostics: dict[str, Array]
     curves_of: Callable[[Firms], list[Curve]]
     within_markets: bool
+
+    @property
+    def usable(self) -> Array:
+        """The firms whose values by row can be vouched for."""
+        return (self.weight > 0) & (self.rootless == 0)
 
     def sieve_instruments(self, degree: int) -> Array:
         """A polynomial in the wages, and the other instruments; orthonormal over the firms."""
@@ -86,12 +92,12 @@ def _impute(
     expected: Firms,
     kept: Array,
 ) -> tuple[Array, Array]:
-    """Equation 11, and the count of expected outputs that no input attains."""
-    filled, rootless = [], jnp.zeros(())
+    """Equation 11, and each firm's count of inputs that do not attain its expected output."""
+    filled, rootless = [], jnp.zeros(expected.shape)
     for curve, x, own in zip(curves, inputs, types, strict=True):
         imputed, missing = curve.invert(expected)
         filled.append(jnp.where(kept, jnp.where(own, x, imputed), 0.0))
-        rootless += (missing & kept & ~own).sum(dtype=float)
+        rootless += missing & kept & ~own
     return jnp.stack(filled), rootless
 
 
@@ -160,7 +166,7 @@ class MatchingEstimator(Estimator):
         dropped = typed.any(axis=1) & (weight.sum(axis=1) == 0)
         diagnostics = {
             "observations": (weight > 0).sum(),
-            "imputations_without_root": rootless,
+            "imputations_without_root": rootless.sum(),
             "dropped_markets": dropped.sum(),
         }
         return Matched(
@@ -172,6 +178,7 @@ class MatchingEstimator(Estimator):
             wages=instruments[: len(wages)],
             instruments=instruments,
             weight=weight,
+            rootless=rootless,
             diagnostics=diagnostics,
             curves_of=curves_of,
             within_markets=self._is_within_markets(data, instruments),

@@ -103,5 +103,5 @@ class Sieve:
                 **self._matched.diagnostics,
             },
             fitted=fitted,
-            fitted_mask=self.share > 0,
+            fitted_mask=self._matched.usable,
         )

@@ -164,7 +164,7 @@ class MatchedGmm(MatchingEstimator):
             fitted=matched.fitted(
                 data, elasticities(fit.point), matched.expected_output - predict(fit.point, x)
             ),
-            fitted_mask=share > 0,
+            fitted_mask=matched.usable,
         )
 
     def _starts(self, matched: Matched, x: Array) -> tuple[list[str], Array]:

@@ -41,5 +41,5 @@ class MatchedTsls(MatchingEstimator):
             if self.overidentification
             else {},
             fitted=matched.fitted(data, elasticities, fit.residual + matched.expected_output - y),
-            fitted_mask=matched.weight > 0,
+            fitted_mask=matched.usable,
         )

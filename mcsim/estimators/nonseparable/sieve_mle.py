@@ -114,6 +114,10 @@ class SieveMle(PanelEstimator):
         inverse = _technology.PolynomialInverse(names, powers, scaled(at), scale, observed)
         values, influence, objects = inverse.at(beta[: len(powers)], influence)
         regular = _technology.admissible(objects, observed)
+        fitted = {"productivity": rows.y + combine(beta[: len(powers)], basis[: len(powers)])}
+        if self.trend_degree:
+            drift = -combine(beta[len(powers) :], trend)
+            fitted["period_effect"] = drift - drift[:1]
         fit = PanelFit(
             _technology.parameter_names(names),
             values,
@@ -127,7 +131,7 @@ class SieveMle(PanelEstimator):
                 "monotone_share": (objects["f_u"] > 0).mean(where=observed, dtype=float),
                 "admissible_rows": regular.sum(),
             },
-            fitted={"productivity": rows.y + combine(beta, basis), **objects},
+            fitted=fitted | objects,
             fitted_mask=regular,
         )
 

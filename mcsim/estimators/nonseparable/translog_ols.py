@@ -1,6 +1,8 @@
 """The first comparator of Ackerberg, Hahn and Pan, section 8.4."""
 
-from mcsim.estimators._panel import PanelEstimator, PanelFit, Rows
+import jax.numpy as jnp
+
+from mcsim.estimators._panel import PanelEstimator, PanelFit, Rows, elasticity_names
 from mcsim.estimators.nonseparable import _technology
 from mcsim.model import Panel, Status
 from mcsim.numerics import bases
@@ -26,9 +28,9 @@ class TranslogOls(PanelEstimator):
         values, influence, objects = inverse.at(-fit.coefficients[terms], -fit.influence()[terms])
         regular = _technology.admissible(objects, observed)
         return PanelFit(
-            _technology.parameter_names(names),
-            values,
-            influence,
+            [*_technology.parameter_names(names), *elasticity_names(panel.controls)],
+            jnp.append(values, fit.coefficients[terms.stop :]),
+            jnp.concatenate([influence, fit.influence()[terms.stop :]]),
             Status.of(singular=fit.singular),
             rows.weight.sum(),
             {"admissible_rows": regular.sum()},

@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mcsim.estimators._panel import Rows, lag, now, orthonormal, paired
-from mcsim.numerics import bases
-from mcsim.numerics.linalg import combine, cross, solve_redundant
+from mcsim.estimators._panel import Rows, gmm_strength, lag, now, orthonormal, paired, unweighted
+from mcsim.numerics import bases, strength
+from mcsim.numerics.linalg import combine, cross, solve_redundant, whitener
 from mcsim.numerics.regression import partial_out, regress
+from mcsim.numerics.two_step import GmmFit
 
 _START_SCALES = (1.0, 0.5, 2.0)
 
@@ -44,6 +45,34 @@ class System:
     def residuals(self, point: Array) -> list[Array]:
         """Those of each equation, by pair of periods."""
         return [combine(each, self._columns) for each in self._combinations(point)]
+
+    def strength(self, fit: GmmFit) -> dict[str, Array]:
+        """That of the instruments for the elasticities, or else of the proxy for productivity.
+
+        If the free inputs are functions of the state and the proxy, the moments also hold where
+        they explain all of output. Then gamma is zero, and no instrument looks weak.
+        """
+        count = len(self._is_state)
+        found = gmm_strength(
+            fit, self._residuals_for_strength, self.instruments, self.weight, count
+        )
+        gamma, parts = (x[count : count + self._size] for x in (fit.point, fit.influence))
+        of_proxy = ((whitener(parts @ parts.T)[0] @ gamma) ** 2).mean()
+        return strength.diagnostics(jnp.append(found["instrument_strength"], of_proxy))
+
+    def _residuals_for_strength(self, point: Array) -> list[Array]:
+        """With what the instruments predict of the terms of g in place of those.
+
+        The terms are known a period ahead, so the rest of them cannot bias the estimates.
+        """
+        first, second = self._combinations(point)
+        current = 1 + len(self._is_state) + self._size
+        predicted = self._products[1][:, current:] @ second[current:]
+        return [
+            combine(first, self._columns),
+            combine(second[:current], self._columns[:current])
+            + combine(predicted, unweighted(self.instruments[1], self.weight)),
+        ]
 
     def moments(self, point: Array) -> Array:
         """From cross-products alone."""

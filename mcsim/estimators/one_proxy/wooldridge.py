@@ -19,7 +19,6 @@ from mcsim.estimators._panel import (
     clustered,
     counted,
     elasticity_names,
-    gmm_strength,
     lag,
     linear_strength,
     now,
@@ -35,20 +34,20 @@ from mcsim.numerics.regression import partial_out, regress
 
 
 class Wooldridge(CriterionEstimator):
-    """The one-step proxy estimator, as a single 2SLS equation or as a GMM system.
+    """The one-step proxy estimator, as a GMM system or as a single 2SLS equation.
 
     Attributes:
-        form: `single` fits the second equation alone by 2SLS, with g(gamma'c) a free combination
-            of c. `system` fits both by two-step GMM, with the instruments of footnote 19 of Hu,
-            Huang and Sasaki. It starts from OLS, with the state's elasticities also halved and
-            doubled. The single equation needs a lag of labour that predicts it, and has Wald's
+        form: `system` fits both equations by two-step GMM, with the instruments of footnote 19 of
+            Hu, Huang and Sasaki. It starts from OLS, with the state's elasticities also halved and
+            doubled. `single` fits the second alone by 2SLS, with g(gamma'c) a free combination of
+            c, as prodest does. That needs a lag of labour that predicts it, and has Wald's
             intervals.
         first_stage_degree: The degree of c.
         law_degree: The degree of g in the system.
         selection: Among the system's minima, as for `two_proxy_gmm`.
     """
 
-    form: Literal["single", "system"] = "single"
+    form: Literal["single", "system"] = "system"
     first_stage_degree: Count = 2
     law_degree: Count = 3
     selection: Literal["admissible", "lowest_criterion"] = added(
@@ -119,9 +118,7 @@ class Wooldridge(CriterionEstimator):
                 **_minima.rivals(
                     fit.minima, fit.statistics, names, fit.minima.point[:, : len(names)]
                 ),
-                **gmm_strength(
-                    fit, system.residuals, system.instruments, system.weight, len(names)
-                ),
+                **system.strength(fit),
             },
             {"j": fit.j_p_value},
             {"productivity": rows.net_output(beta)},
