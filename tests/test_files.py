@@ -18,8 +18,9 @@ from hypothesis import strategies as st
 import mcsim
 from mcsim.panels import archives, values
 from mcsim.panels.categories import categories
+from mcsim.panels.conventions import Reading
 from mcsim.panels.roles import Roles, pick_columns
-from mcsim.panels.shaping import Reading, as_panel
+from mcsim.panels.shaping import as_panel
 
 ROLES = Roles("valeur", id="société", time="year", free=["l"])
 FRAME = pd.DataFrame(

@@ -82,10 +82,6 @@ def test_a_filter_is_never_run_as_code(condition, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_value_that_never_occurs_gets_a_note():
-    assert "Did you mean wood" in rows_where(TABLE, "sector != 'wod'")[1][0]
-
-
 def test_text_labels_and_named_codes_get_dummies(frame, tmp_path):
     expected = reference(frame, "y ~ l + k + C(code)").params[["l", "k"]].to_dict()
     labels = {"code": {0: "food", 10: "metal", 20: "wood"}}

@@ -63,3 +63,17 @@ def test_two_groups_may_be_coded_in_any_way_but_must_be_two():
         assert any(f"the group with g={first} less" in each for each in result.warnings)
     with pytest.raises(mcsim.DataError, match="two groups, and 'g' has 3"):
         test((frame["town"] % 3).map({0: "a", 1: "b", 2: "c"}))
+
+
+def test_an_imputation_without_a_root_is_not_usable():
+    rng = np.random.default_rng(0)
+    wages = np.repeat(rng.normal(size=(2, 20)), 50, axis=1)
+    omega = rng.normal(size=1000)
+    x1, x2 = 0.1 * omega - wages
+    is_first = rng.random(1000) < 0.5
+    columns = {"x1": np.where(is_first, x1, np.nan), "x2": np.where(is_first, np.nan, x2)}
+    frame = pd.DataFrame(columns | {"y": 0.3 * (x1 + x2) + 0.1 * omega + rng.normal(size=1000) / 3})
+    frame = frame.assign(w1=wages[0], w2=wages[1], town=frame.index // 50)
+    roles = {"output": "y", "free": ["x1", "x2"], "wages": ["w1", "w2"], "market": "town"}
+    result = mcsim.fit(frame, "matched_tsls", **roles)
+    assert (~result.fitted["usable"]).sum() == result.diagnostics["imputations_without_root"] > 0

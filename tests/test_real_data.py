@@ -20,6 +20,7 @@ from mcsim.estimators import (
     OlleyPakes,
     Ols,
     Terc,
+    Wooldridge,
 )
 from tests.toys import as_frame, assert_rate, assert_unbiased, fit, sample_of, summary_of, values
 
@@ -85,7 +86,7 @@ def test_years_two_apart_and_dates_are_consecutive_periods(frame, clean):
 def test_a_lag_never_jumps_a_gap(frame):
     rows = frame[frame["year"] != 2002]
     expected = len(rows.merge(rows.assign(year=rows["year"] + 1), on=["firm", "year"]))
-    assert mcsim.fit(rows, "wooldridge", **ROLES, proxy="m").observations == expected
+    assert mcsim.fit(rows, Wooldridge(form="single"), **ROLES, proxy="m").observations == expected
 
 
 def test_zero_investment_is_counted_and_its_rows_have_no_productivity(frame):
@@ -266,7 +267,7 @@ def test_one_more_command_simulates_around_a_fit_whatever_the_column_names(
     [
         LevinsohnPetrin(first_stage_degree=1, law_degree=1),
         AckerbergCavesFrazer(first_stage_degree=1, law_degree=1, overidentify=True),
-        mcsim.estimators.Wooldridge(form="system", first_stage_degree=1, law_degree=1),
+        Wooldridge(first_stage_degree=1, law_degree=1),
     ],
     ids=["lp", "acf", "wooldridge"],
 )

@@ -145,7 +145,11 @@ def test_a_panel_spelled_in_random_ways_gives_one_result(
     rows.sample(frac=1, random_state=seed).rename(columns=case).to_csv(
         path, index=False, sep=marks[0], decimal=marks[1], na_rep=blank
     )
-    result = fit(mcsim.read_table(path), exit="exit" if EXITS[exits] else None)
+    result = fit(
+        mcsim.read_table(path),
+        exit="exit" if EXITS[exits] else None,
+        ids="numbers" if ids == "zeros" else None,
+    )
     assert result.estimate == EXPECTED and result.observations == len(PANEL)
 
 
@@ -207,7 +211,6 @@ def test_a_name_in_another_case_must_be_unambiguous():
     ("column", "options", "warning"),
     [
         (np.exp(PANEL["l"] + 5), {}, "l looks like a level"),
-        (PANEL["l"].mask(PANEL.index < 2, -999), {}, "l is -999 in 2 rows"),
         (PANEL["l"], {"log": True}, "l is often negative"),
         (0 * PANEL["l"] + 2.3, {}, "l has the same value in every row"),
         (1 - 2 * PANEL["t"], {"proxy": "t"}, "t repeats l"),

@@ -199,7 +199,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "--weights": "sampling weights",
         "--cluster": "groups of whole firms by which to cluster the errors",
         "--share": "the log of a flexible input's share of revenue, for gnr and for markups",
-        "--share-of": "that input, unless it is the proxy or the only free one",
+        "--share-of": "that input, unless the names tell or only one can be meant",
     }.items():
         parser.add_argument(flag, metavar="NAME", help=summary)
     parser.add_argument(
@@ -241,7 +241,34 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--calibrate", metavar="FILE", help="write an experiment like this panel, as YAML"
     )
+    totals = parser.add_argument_group(
+        "aggregates by period; a FILE that ends in .txt, .md, .tex or .csv is a table, and one in "
+        ".png, .pdf or .svg a figure"
+    )
+    for flag, summary in {
+        "--aggregate": "productivity, with the decomposition of Olley and Pakes",
+        "--markups": "markups, plain and weighted",
+    }.items():
+        totals.add_argument(flag, nargs="+", action="extend", metavar="FILE", help=summary)
+    totals.add_argument("--aggregate-by", metavar="NAME", help="groups within each fit")
+    totals.add_argument("--size", metavar="NAME", help="an input to weight by, in place of output")
     reading = parser.add_argument_group("reading the file")
+    reading.add_argument(
+        "--missing",
+        nargs="+",
+        action="extend",
+        metavar="[NAME=]VALUE",
+        help="codes for a missing value, such as -999; `none` if there are none",
+    )
+    reading.add_argument(
+        "--zero-investment", type=float, metavar="VALUE", help="the code for no investment"
+    )
+    reading.add_argument(
+        "--ids", choices=("numbers", "text"), help="whether 7 and 007 are one firm or two"
+    )
+    reading.add_argument(
+        "--periods-per-year", type=int, metavar="N", help="for times such as 201902"
+    )
     reading.add_argument(
         "--date-order", choices=("dmy", "mdy", "ymd"), help="if dates leave it open"
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from mcsim.cli import aggregate_files
 from mcsim.cli.calibrating import write_experiment
 from mcsim.model import DataError, McsimError, SettingError
 from mcsim.panels.roles import pick_columns
@@ -17,19 +18,21 @@ from mcsim.store.files import check_writable, write_text
 _FLAGS = ("covariance", "fitted", "productivity", "plot", "calibrate")
 
 
-def _paths(arguments: argparse.Namespace) -> dict[str, Path]:
-    return {flag: Path(given) for flag in _FLAGS if (given := getattr(arguments, flag))}
+def _paths(arguments: argparse.Namespace) -> list[tuple[str, Path]]:
+    paths = [(flag, Path(given)) for flag in _FLAGS if (given := getattr(arguments, flag))]
+    return paths + aggregate_files.paths(arguments)
 
 
 def check(arguments: argparse.Namespace, methods: list[Any]) -> None:
     """Refuse what is known to be wrong before the fit, which may take long."""
-    paths = list(_paths(arguments).values())
+    paths = [path for _, path in _paths(arguments)]
     for path in paths:
         if path.exists() and Path(arguments.file).exists() and path.samefile(arguments.file):
             raise SettingError(f"{path} is the input file. Write to another one.")
         if [other.resolve() for other in paths].count(path.resolve()) > 1:
             raise SettingError(f"{path} is named for two outputs. Give each its own file.")
         check_writable(path)
+    aggregate_files.check(arguments)
     if (arguments.plot or arguments.calibrate) and (arguments.by or len(methods) > 1):
         raise SettingError("--plot and --calibrate take one fit. Choose its rows with --where.")
     if arguments.plot:
@@ -42,10 +45,13 @@ def check(arguments: argparse.Namespace, methods: list[Any]) -> None:
         raise SettingError("--calibrate needs a file name that ends in .yaml.")
 
 
-def write(arguments: argparse.Namespace, result: Any, fits: Fits, frame: pd.DataFrame) -> None:
+def write(
+    arguments: argparse.Namespace, result: Any, fits: Fits, frame: pd.DataFrame, by: list[str]
+) -> None:
     """Write each that was asked for. One that fails does not cost the others."""
     named = ", ".join(dict.fromkeys(type(each.estimator).__name__ for each in fits.values()))
-    keys = list(dict.fromkeys(filter(None, (arguments.id, arguments.time, arguments.market))))
+    labels = filter(None, (arguments.id, arguments.time, arguments.market, *by))
+    keys = list(dict.fromkeys(labels))
 
     def by_row(path: Path, values: pd.DataFrame, otherwise: str) -> None:
         if values.columns.empty:
@@ -61,11 +67,13 @@ def write(arguments: argparse.Namespace, result: Any, fits: Fits, frame: pd.Data
             result.fitted.filter(regex="(^|_)productivity$"),
             "does not estimate productivity. Use op, lp or acf.",
         ),
+        "aggregate": lambda path: aggregate_files.write("productivity", path, result, arguments),
+        "markups": lambda path: aggregate_files.write("markups", path, result, arguments),
         "plot": lambda path: _write_plot(path, result),
         "calibrate": lambda path: write_experiment(result, path),
     }
     failures = []
-    for flag, path in _paths(arguments).items():
+    for flag, path in _paths(arguments):
         try:
             writers[flag](path)
         except (McsimError, OSError) as error:

@@ -19,7 +19,10 @@ from mcsim.panels.roles import Roles
 from mcsim.panels.side_by_side import Fits
 from mcsim.panels.values import with_numbers
 
-_OPTIONS = ("log", "period_dummies", "time_step", "date_order", "seed", "share_of", "where")
+_OPTIONS = (
+    *("log", "period_dummies", "seed", "share_of", "where", "time_step", "date_order"),
+    *("periods_per_year", "ids", "missing", "zero_investment"),
+)
 _log = logging.getLogger("mcsim")
 
 
@@ -38,17 +41,21 @@ def fit(arguments: argparse.Namespace) -> int:
     if arguments.format in ("text", "json"):
         print(result.to_json() if arguments.format == "json" else result, flush=True)
     else:
-        print(getattr(fits.table(), f"to_{arguments.format}")(), end="", flush=True)
-        for note in fits.table().notes if arguments.format == "csv" else ():
+        table = fits.table(dummies=arguments.format == "csv")
+        print(getattr(table, f"to_{arguments.format}")(), end="", flush=True)
+        for note in table.notes if arguments.format == "csv" else ():
             _log.warning("mcsim: %s", note)
     failed = {label: each for label, each in fits.items() if each.status != Status.OK}
     for label, each in failed.items():
         which = f" of {label}" * (len(fits) > 1)
         _log.error(
-            "mcsim: error: the fit%s failed (%s). %s", which, each.status.label, each.warnings[-1]
+            "mcsim: error: the fit%s failed (%s). %s",
+            which,
+            each._status_in_words,
+            each.warnings[-1],
         )
     if len(failed) < len(fits):
-        fit_files.write(arguments, result, fits, frame)
+        fit_files.write(arguments, result, fits, frame, roles.get("by", []))
     return int(bool(failed))
 
 

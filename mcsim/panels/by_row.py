@@ -1,5 +1,8 @@
 """What an estimator fits for each observation, put back in the order of the frame."""
 
+import dataclasses
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -25,6 +28,35 @@ def fitted_rows(single: SingleFit, index: pd.Index, shaped: Shaped | None = None
     if columns and single.fitted_mask is not None and np.shape(single.fitted_mask) == shape:
         columns.setdefault("usable", aligned(np.asarray(single.fitted_mask, bool), False))
     return pd.DataFrame(columns, index)
+
+
+def without_negative_rows(
+    single: SingleFit, shaped: Shaped, inputs: Sequence[str]
+) -> tuple[SingleFit, list[str]]:
+    """The fit with no row usable whose elasticity or markup is negative, and a note of those."""
+    shape = shaped.data.output.shape
+    of_inputs = {f"{kind}_{name}" for kind in ("f", "lar_beta") for name in inputs}
+    signed = [
+        values
+        for name, values in single.fitted.items()
+        if np.shape(values) == shape
+        and (name == "markup" or name in of_inputs or name.rpartition("_q")[0] in of_inputs)
+    ]
+    if not signed:
+        return single, []
+    usable = np.zeros(shape, bool)
+    usable[shaped.place] = True
+    if single.fitted_mask is not None and np.shape(single.fitted_mask) == shape:
+        usable &= np.asarray(single.fitted_mask, bool)
+    is_negative = (np.array(signed) < 0).any(axis=0) & usable
+    single = dataclasses.replace(single, fitted_mask=usable & ~is_negative)
+    if not is_negative.any():
+        return single, []
+    what = "elasticity or the markup" if "markup" in single.fitted else "elasticity"
+    return single, [
+        f"In {is_negative.sum():,} rows a fitted {what} is negative, so they are not usable. "
+        "Values by row are far noisier than their averages, and overstate how firms differ."
+    ]
 
 
 def on_all_rows(fitted: pd.DataFrame, index: pd.Index) -> pd.DataFrame:

@@ -117,6 +117,22 @@ def years_and_parts(texts: Sequence[str]) -> tuple[str, np.ndarray] | None:
     return None if found and found[0] == "months" and len(padded[0]) <= 5 else found
 
 
+def numbered_parts(texts: Sequence[str]) -> np.ndarray:
+    """The years, and the numbers within them, of 201904, 2019-4, 2019W04 or 4/2019. Else NaN."""
+    # As a number, 2019.10 has lost its zero.
+    has_hundredths = any(re.fullmatch(r"\d{4}\.0\d", text) for text in texts)
+    found = np.full((2, len(texts)), np.nan)
+    for at, text in enumerate(texts):
+        if has_hundredths and re.fullmatch(r"\d{4}\.\d", text):
+            text += "0"
+        match = re.fullmatch(r"(?P<year>\d{4})\D*(?P<part>\d\d?)(\.0)?", text) or re.fullmatch(
+            r"\D*(?P<part>\d\d?)\D+(?P<year>\d{4})", text
+        )
+        if match and int(match["year"]) in _YEARS:
+            found[:, at] = int(match["year"]), int(match["part"])
+    return found
+
+
 def counted(spelled: Sequence[Spelling]) -> tuple[str, np.ndarray] | None:
     """The first kind of period that all these are, and their counts."""
     for kind, count in kinds(spelled).items():

@@ -56,17 +56,29 @@ def as_numbers(found: Categories) -> Categories:
     return _merged(found.codes, names)
 
 
-def firms(column: pd.Series, found: Categories, time: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Ids that are the same number are one firm, unless two such ids ever share a time."""
+def firms(
+    column: pd.Series, found: Categories, time: np.ndarray, read_as: str | None
+) -> tuple[np.ndarray, list[str]]:
+    """Each row's firm, and notes. Ids that are one number are two firms if they share a time."""
     merged = as_numbers(found)
-    if len(merged.names) == len(found.names):
-        return found.codes, kept_apart(str(column.name), found)
+    if read_as == "text" or len(merged.names) == len(found.names):
+        return found.codes, [] if read_as == "text" else kept_apart(str(column.name), found)
+    if read_as == "numbers":
+        return merged.codes, []
     rows = pd.DataFrame({"own": found.codes, "merged": merged.codes, "time": time})
     spelled_twice = (rows.groupby("merged")["own"].transform("nunique") > 1).to_numpy()
     first = spelled_twice & (merged.codes == merged.codes[spelled_twice][0])
     example = " and ".join(map(repr, found.names[np.unique(found.codes[first])[:2]]))
     if rows.dropna().drop_duplicates().duplicated(["merged", "time"]).any():
         return found.codes, [f"Values of {column.name} such as {example} are different firms."]
+    is_padded = np.append(found.names.str.match(r"0\d"), False)[found.codes] & spelled_twice
+    if is_padded.any():
+        alike = merged.codes == merged.codes[is_padded][0]
+        raise DataError(
+            f"Some values of {column.name} differ only in leading zeros, and may be one firm or "
+            f"two, as in {values.rows_at_fault(column, alike & ~rows.duplicated('own'))}. "
+            "Set --ids numbers to join them, or --ids text to keep them apart."
+        )
     return merged.codes, [f"Values of {column.name} such as {example} are taken as one firm."]
 
 

@@ -116,13 +116,6 @@ def _implausible(
     if outside or not found.get("admissible", 1):
         which = f": {', '.join(outside)}" if outside else ""
         yield f"An elasticity is outside the range from 0 to 1{which}."
-    by_row = [single.fitted[f"f_{name}"] for name in inputs if f"f_{name}" in single.fitted]
-    if by_row and not outside and "admissible_rows" not in found and single.fitted_mask is not None:
-        negative = ((np.array(by_row) < 0).any(axis=0) & single.fitted_mask).sum()
-        yield from [
-            f"In {negative:,} rows a fitted elasticity is negative. Values by row are far noisier "
-            "than their averages, so their spread overstates how firms differ."
-        ] * bool(negative)
     if short := [n for n, x in estimate.items() if estimate.get(f"square_{n}", math.inf) < x**2]:
         yield (
             f"The second moments imply a negative variance of {', '.join(short)}. They are too "
@@ -131,12 +124,6 @@ def _implausible(
 
 
 def _of_clusters(single: SingleFit, panel: Panel) -> Iterator[str]:
-    found = single.named("diagnostics")
-    if found.get("instruments", 0) > len(panel.output):
-        yield (
-            f"There are {found['instruments']:.0f} instruments for {len(panel.output)} firms, so "
-            "the estimates lean to OLS and the J test has no power. Set last_lag."
-        )
     if panel.clusters is None:
         return
     sizes = np.bincount(panel.clusters, np.sum(panel.mask, axis=1))
@@ -194,8 +181,10 @@ def flagged(method: AnyEstimator, found: Mapping[str, float]) -> Iterator[str]:
         text = f"{FLAGS[flag][0].upper()}{FLAGS[flag][1:]}."
         if flag == "weak_instruments" and "instrument_strength" in found:
             text += f" It is {found['instrument_strength']:.2g}: identification is weak."
+        if flag == "too_many_instruments" and {"instruments", "firms"} <= found.keys():
+            text += f" There are {found['instruments']:,.0f} for {found['firms']:,.0f} firms."
         if isinstance(method, Wooldridge) and method.form == "single":
-            text += " Try form=system, which does not rest on the lags of the free inputs."
+            text += " Use form=system, which does not rest on the lags of the free inputs."
         yield text
 
 

@@ -50,7 +50,9 @@ def exits(frame: pd.DataFrame, roles: Roles, where: Located, log: bool) -> np.nd
             f"{values.rows_at_fault(frame[roles.exit], early)}. Mark only a firm's last period, "
             "or leave out --exit to take that from the panel."
         )
-    return final & alive
+    # A mark on every firm of the last period is the end of the sample.
+    at_the_end = alive & (where.period == where.period[alive].max(initial=0))
+    return final & alive & ~(at_the_end & final[at_the_end].all())
 
 
 def _codes(frame: pd.DataFrame, name: str) -> np.ndarray:

@@ -25,6 +25,16 @@ _ADVICE = {
 def why_failed(method: AnyEstimator, single: SingleFit, data: Panel | CrossSection) -> str:
     """In a sentence or two."""
     found = single.named("diagnostics")
+    if lacks_exits(method, single, data):
+        return (
+            "No firm leaves before the last period, so there is no selection to correct for. "
+            "Set exit_correction=false, or check the column of exits."
+        )
+    if found.get("too_many_instruments") and {"firms", "instruments"} <= found.keys():
+        return (
+            f"Only {found['firms']:,.0f} firms have the periods that the method needs, for "
+            f"{found['instruments']:,.0f} instruments. Set steps=1, collapse=true and last_lag."
+        )
     if single.status == Status.NOT_FINITE and found.get("unattained_rows"):
         return "At median inputs, no output has some percentile of productivity. Try degree=2."
     if single.status == Status.SINGULAR and isinstance(data, Panel):
@@ -43,6 +53,13 @@ def why_failed(method: AnyEstimator, single: SingleFit, data: Panel | CrossSecti
         return cause
     pooling = " Small markets need scope=pooled." * (getattr(method, "scope", "pooled") != "pooled")
     return f"Too few rows are usable: each input needs reports at varied wages.{pooling}"
+
+
+def lacks_exits(method: AnyEstimator, single: SingleFit, data: Panel | CrossSection) -> bool:
+    """Whether a fit failed because it was to correct for exits, and there are none."""
+    if single.status == Status.OK or not getattr(method, "exit_correction", False):
+        return False
+    return isinstance(data, Panel) and not np.asarray(data.exits)[:, :-1].any()
 
 
 def _common_to_firms(panel: Panel) -> str:
@@ -68,9 +85,7 @@ def _too_few_in_panel(method: AnyEstimator, panel: Panel) -> str:
             f"of its ratio to the first state input.{leaves}"
         )
     if not isinstance(method, Terc):
-        corrects = getattr(method, "exit_correction", False)
-        exits = ", and an exit correction needs exits" if corrects else ""
-        return f"Too few rows are usable. Lags need consecutive periods{exits}."
+        return "Too few rows are usable. Lags need consecutive periods."
     firms = seen[seen.sum(axis=1) > 1].sum(axis=0)
     needed = method._columns(panel, method._controls_for_instruments(panel), method.second_moments)
     if not firms.any():

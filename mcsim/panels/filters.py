@@ -139,22 +139,45 @@ class _Parser:
         if (negated := self._takes("not")) or self._takes("in"):
             for word in ["in", "("][not negated :]:
                 self._needs(word)
-            met = self._compare(table, "==", self._operand("a value"))
+            met = self._equal(table, self._operand("a value"))
             while self._takes(","):
-                met |= self._compare(table, "==", self._operand("a value"))
+                met |= self._equal(table, self._operand("a value"))
             self._needs(")")
             return met ^ negated
         sign = next(filter(self._takes, _COMPARISONS), None) or self.fail("a comparison")
+        if sign in ("==", "!="):
+            return self._equal(table, self._operand("a value")) ^ (sign == "!=")
         return self._compare(table, sign, self._operand("a value"))
+
+    def _equal(self, table: pd.DataFrame, value: _Token) -> pd.Series:
+        """A name or a code that no row has is a slip, and would keep rows that were meant to go."""
+        met, name = self._compare(table, "==", value), table.columns[0]
+        if met.any() or self._is_column(value):
+            return met
+        names = labelled(table, name).names
+        is_number = pd.notna(pd.to_numeric(value.text, errors="coerce"))
+        if is_number and names.str.fullmatch(r"-?\d*[.,]\d+").mean() > 0.5:
+            return met  # a measurement, as in `k != 0`
+        advice = "Correct the value, or leave it out of the filter."
+        if not value.text.isascii():
+            advice += " If the file's letters look wrong, set --encoding, as in cp1250."
+        raise DataError(
+            f"{unknown(f'value of {name}', value.text, names[:200])} No row has it. {advice}"
+        )
+
+    def _is_column(self, value: _Token) -> bool:
+        if value.kind != "word":
+            return value.kind == "column"
+        is_number = pd.notna(pd.to_numeric(value.text, errors="coerce"))
+        return not is_number and value.text in map(tidy_name, self._frame.columns)
 
     def _compare(self, table: pd.DataFrame, sign: str, value: _Token) -> pd.Series:
         name, compare = table.columns[0], _COMPARISONS[sign]
-        is_column = value.kind == "word" and value.text in map(tidy_name, self._frame.columns)
         number = pd.to_numeric(value.text, errors="coerce") if value.kind == "word" else np.nan
         if pd.api.types.is_bool_dtype(table[name]):
             number = {"true": 1, "false": 0}.get(value.text.lower(), number)
         by_name = sign in ("==", "!=") and not values.is_numeric(table[name])
-        if value.kind == "column" or (is_column and np.isnan(number)):
+        if self._is_column(value):
             return compare(_numbers(table), _numbers(pick_columns(self._frame, [value.text])))
         is_time = name.casefold() == (self._time or "").casefold()
         if not np.isnan(number) and not is_time and values.is_numeric(table[name]):
@@ -183,11 +206,10 @@ class _Parser:
                 f"The filter cannot order {name!r} by {value.text!r}. Only numbers and times "
                 "have an order."
             )
-        if text not in names:
-            # A quoted number may be written in another way, or have a label.
-            if pd.to_numeric(text, errors="coerce") >= -np.inf and value.kind == "text":
-                return self._compare(table, sign, _Token("word", text))
-            self.notes.append(f"In the filter: {unknown(f'value of {name}', text, names[:200])}")
+        # A quoted number may be written in another way, or have a label.
+        is_quoted_number = value.kind == "text" and pd.notna(pd.to_numeric(text, errors="coerce"))
+        if is_quoted_number and text not in names:
+            return self._compare(table, sign, _Token("word", text))
         return _by_row(compare(names.to_numpy(str), text), codes)
 
     def _compare_times(

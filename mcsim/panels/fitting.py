@@ -1,5 +1,6 @@
 """`mcsim.fit`: an estimator on a frame, through the code that the simulations use."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,18 +10,19 @@ import pandas as pd
 from mcsim import catalog
 from mcsim._runtime import standard_numbers
 from mcsim.model import AnyEstimator, DataError, PythonEstimator, SettingError
-from mcsim.model.coercion import coerce
+from mcsim.model.coercion import Count, coerce
 from mcsim.model.rebuilding import rebuild
 from mcsim.panels.by_row import on_all_rows
 from mcsim.panels.calendars import DateOrder
 from mcsim.panels.categories import kept_apart, labelled
+from mcsim.panels.codes import Codes
+from mcsim.panels.conventions import Ids, Reading
 from mcsim.panels.exits import exits
 from mcsim.panels.filters import rows_where
 from mcsim.panels.one_fit import Request, fit_rows
 from mcsim.panels.periods import locate
 from mcsim.panels.results import FitResult
-from mcsim.panels.roles import Roles, pick_columns
-from mcsim.panels.shaping import Reading
+from mcsim.panels.roles import NAMING, Roles, pick_columns
 from mcsim.panels.side_by_side import Fits
 from mcsim.study.options import Seed
 
@@ -60,12 +62,17 @@ def fit(
     period_dummies: bool = False,
     time_step: float | None = None,
     date_order: DateOrder | None = None,
+    periods_per_year: int | None = None,
+    ids: Ids | None = None,
+    missing: Any = None,
+    zero_investment: float | None = None,
     seed: int = 0,
 ) -> Any:
     """Fit an estimator to real data. The arguments from `output` to `by` name columns.
 
     Without any of them, a `PythonEstimator` gets the frame as it is. The result has the estimates,
-    their errors and covariance, and values by row. With `by` or several estimators it is a `Fits`.
+    their errors, intervals and covariance, values by row, and the methods `aggregate_productivity`
+    and `aggregate_markups`. With `by` or several estimators it is a `Fits`.
 
     Args:
         frame: A row for each firm and period, in any order.
@@ -80,7 +87,7 @@ def fit(
         weights: Sampling weights.
         cluster: Groups of whole firms by which to cluster the errors.
         share: The log of a flexible input's cost over revenue. It gives markups by row.
-        share_of: That input, unless it is the proxy or the only free one.
+        share_of: That input, unless the names tell, as with `share_l`, or only one can be meant.
         categorical: Controls that get a dummy for each value. Text and labelled codes do anyway.
         by: Fit each group of rows apart.
         where: Conditions on the rows, such as "year >= 2010 and sector != 'wood'".
@@ -88,6 +95,11 @@ def fit(
         period_dummies: Add a control for each period but the first.
         time_step: The length of a period; by default the smallest step in `time`.
         date_order: `dmy`, `mdy` or `ymd`, for dates that leave it open.
+        periods_per_year: For times such as 201902, if they leave it open.
+        ids: Whether 7 and 007 are one firm, as `numbers`, or two, as `text`.
+        missing: Values that stand for a missing one: -999, a list, or a mapping by column.
+            `"none"` says that a column has no such codes.
+        zero_investment: The value that stands for no investment, such as a log of 0.
         seed: For bootstraps and the like.
     """
     if not isinstance(frame, pd.DataFrame):
@@ -113,31 +125,42 @@ def fit(
     lists = free, state, proxy, controls, instruments, law_controls, wages, shifters
     later = weights, cluster, share, categorical
     reading = Reading(
-        log, period_dummies, time_step, coerce("date_order", date_order, DateOrder | None)
+        log,
+        period_dummies,
+        time_step,
+        coerce("date_order", date_order, DateOrder | None),
+        coerce("periods_per_year", periods_per_year, Count | None),
+        coerce("ids", ids, Ids | None),
+        coerce("zero_investment", zero_investment, float | None),
+        Codes.of(missing),
     )
+    pick_columns(frame, reading.missing.columns)
     if output is None:
-        others = *lists, *later, id, time, investment, exit, market, share_of, reading != Reading()
+        has_options = dataclasses.replace(reading, missing=Codes()) != Reading()
+        others = *lists, *later, id, time, investment, exit, market, share_of, has_options
         if any(others) or not all(isinstance(each, PythonEstimator) for each in methods.values()):
             raise SettingError("Name the column of output, as in output='y' or --output y.")
+        frame = reading.missing.applied(frame, map(str, frame.columns))
         roles, table, notes = None, frame, []
     else:
         roles = Roles(output, id, time, investment, exit, market, *lists, *later)
-        table, notes = (
-            pick_columns(frame, roles.columns()),
-            list(_misplaced(roles, reading, share_of)),
-        )
+        frame = reading.missing.applied(frame, _measured(frame, roles, by, where))
+        table = pick_columns(frame, roles.columns())
+        notes = list(_misplaced(roles, reading, share_of))
     chosen = np.ones(len(frame), bool)
     for condition in where:
         met, remarks = rows_where(frame, condition, None if time_step else time, reading.date_order)
         remarks += [f"The filter {condition!r} leaves out no row."] * bool(met.all())
         chosen, notes = chosen & met, notes + remarks
-    request = Request(roles, reading, share_of, coerce("seed", seed, Seed), notes)
+    request = Request(frame, roles, reading, share_of, coerce("seed", seed, Seed), notes)
     leaves = np.zeros(len(frame), bool)
     if roles and not roles.wages and any(map(_may_use_exits, methods.values())):
         # From all rows, since a firm that moves to another group has not left.
-        leaves = exits(table, roles, locate(table, roles, time_step, date_order), log)
+        leaves = exits(table, roles, locate(table, roles, reading), log)
     if not (several or by):
-        return fit_rows(next(iter(methods.values())), table, chosen, leaves, request)
+        return fit_rows(
+            next(iter(methods.values())), table, np.ones_like(chosen), chosen, leaves, request
+        )
     groups = _groups(pick_columns(frame, by), chosen, notes) if by else {"": np.ones_like(chosen)}
     return _fit_each(methods, several, groups, table, chosen, leaves, request)
 
@@ -152,6 +175,15 @@ def _check_names(one_each: Mapping[str, Any], listed: Mapping[str, Any]) -> None
 
 def _listed(names: Names | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
+
+
+def _measured(frame: pd.DataFrame, roles: Roles, by: list[str], where: list[str]) -> list[str]:
+    """The columns in use whose values are measurements. Among ids and times, 0 or 99 is no code."""
+    measured = roles.columns(*NAMING)
+    naming = {name.casefold() for name in [*roles.columns(), *by] if name not in measured}
+    conditions = " ".join(where).casefold()
+    filtered = [name for name in map(str, frame.columns) if name.strip().casefold() in conditions]
+    return [*measured, *(name for name in filtered if name.strip().casefold() not in naming)]
 
 
 def _methods(given: Any) -> dict[str, AnyEstimator]:
@@ -197,11 +229,14 @@ def _misplaced(roles: Roles, reading: Reading, share_of: str | None) -> Iterator
         "exit": roles.exit,
         **vars(reading),
         "log": None,
+        "missing": None,
     }
     given = of_panels if roles.wages else {"market": roles.market, "shifters": roles.shifters}
     for name in filter(given.get, given):
         flag, side = name.replace("_", "-"), "with" if roles.wages else "without"
         yield f"--{flag} has no effect on a fit {side} --wages."
+    if reading.zero_investment is not None and not (roles.investment or roles.proxy or roles.wages):
+        yield "--zero-investment has no effect without --investment."
     if share_of and not roles.share:
         yield "--share-of has no effect without --share."
 
@@ -242,7 +277,7 @@ def _fit_each(
         by_row = []
         for group, rows in groups.items():
             try:
-                result = fit_rows(method, table[rows], chosen[rows], leaves[rows], request)
+                result = fit_rows(method, table, rows, chosen, leaves, request)
             except DataError as error:
                 result = FitResult._refused(method, int(rows.sum()), str(error))
                 refusals.append(error)

@@ -1,9 +1,41 @@
 """De Loecker and Warzynski (2012): a flexible input's elasticity over its share of revenue."""
 
+import re
+from collections.abc import Iterable
+
 import numpy as np
 
 from mcsim.engine.single import SingleFit
-from mcsim.model import Panel
+from mcsim.model import DataError, Panel
+from mcsim.model.data import flexible_input
+from mcsim.panels.roles import Roles
+
+
+def input_of_share(roles: Roles, named: str | None, columns: Iterable[object]) -> str:
+    """The free input whose share is given, if the user or the names of the `columns` tell."""
+    advice = (
+        f"It is not certain whose share {roles.share!r} is. Name the input with --share-of. It "
+        f"must be under --free, which has {', '.join(roles.free) or 'none'}."
+    )
+    if named is not None:
+        return flexible_input(roles.free, roles.proxy, named, advice)
+    others = {str(name) for name in columns if _words(name) != _words(roles.share)}
+    others -= {name for name in others if _words(name) == _words(roles.output)}
+    mentioned = {_words(name) for name in others if _words(name) in _words(roles.share)}
+    if mentioned:  # as l is in share_l
+        found = [name for name in roles.free if mentioned == {_words(name)}]
+    else:
+        # A proxy that is no input is mostly materials, which may well be what the share is of.
+        found = [name for name in roles.free if name in roles.proxy or not roles.proxy]
+    if len(found) != 1:
+        raise DataError(advice)
+    return found[0]
+
+
+def _words(name: object) -> str:
+    """Those of a name, each between spaces, and without any that stands for a log."""
+    words = re.findall(r"[^\W_]+", str(name).casefold())
+    return f" {' '.join(word for word in words if word not in ('log', 'ln'))} "
 
 
 def markups(single: SingleFit, panel: Panel, name: str) -> dict[str, np.ndarray]:

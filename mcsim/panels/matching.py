@@ -28,7 +28,7 @@ def matching_cautions(
     if rootless := found.get("imputations_without_root"):
         yield (
             f"In {rootless:,.0f} imputations no input attains the firm's expected output, so "
-            "the one that comes nearest is taken."
+            "the one that comes nearest is taken. Those rows are not usable."
         )
     if isinstance(method, MatchedTsls):
         several = np.count_nonzero(sum(np.isfinite(x) for x in data.inputs.values()) > 1)

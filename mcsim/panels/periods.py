@@ -7,7 +7,7 @@ import pandas as pd
 
 from mcsim.model import DataError
 from mcsim.panels import categories, values
-from mcsim.panels.calendars import DateOrder
+from mcsim.panels.conventions import Reading
 from mcsim.panels.roles import Roles
 from mcsim.panels.times import read_times
 
@@ -26,9 +26,7 @@ class Located(NamedTuple):
     notes: list[str]
 
 
-def locate(
-    frame: pd.DataFrame, roles: Roles, step: float | None, order: DateOrder | None
-) -> Located:
+def locate(frame: pd.DataFrame, roles: Roles, reading: Reading) -> Located:
     """Read the columns of firm and time."""
     if roles.id is None or roles.time is None:
         raise DataError(
@@ -38,15 +36,15 @@ def locate(
     # A firm's dates show how long a period is, and its periods show which ids are one firm.
     merged = categories.as_numbers(ids).codes
     try:
-        times = read_times(frame, roles.time, merged, step, order)
+        times = read_times(frame, roles.time, merged, reading)
     except DataError:
-        times = read_times(frame, roles.time, merged := ids.codes, step, order)
-    firm, notes = categories.firms(frame[roles.id], ids, times.values)
+        times = read_times(frame, roles.time, merged := ids.codes, reading)
+    firm, notes = categories.firms(frame[roles.id], ids, times.values, reading.ids)
     if not np.array_equal(firm, merged):
-        times = read_times(frame, roles.time, firm, step, order)
+        times = read_times(frame, roles.time, firm, reading)
     known, period = (firm >= 0) & np.isfinite(times.values), np.zeros(len(frame), int)
     period[known], labels, on_lags = _number_periods(
-        times.values[known], firm[known], roles.time, step, times.labels
+        times.values[known], firm[known], roles.time, reading.time_step, times.labels
     )
     return Located(firm, times.values, period, known, labels, [*on_lags, *times.notes, *notes])
 

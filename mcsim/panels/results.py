@@ -13,7 +13,14 @@ from mcsim.estimators import GandhiNavarroRivers, Terc
 from mcsim.estimators._panel import PanelEstimator
 from mcsim.model import AnyEstimator, Status
 from mcsim.model.description import describe
+from mcsim.panels import aggregates
 from mcsim.report.escaping import one_line
+
+
+def level_of(method: AnyEstimator) -> float:
+    """That of its intervals."""
+    level = getattr(method, "level", None)
+    return level if isinstance(level, float) and 0.5 < level < 1 else 0.95
 
 
 class ReturnsToScale(NamedTuple):
@@ -32,17 +39,19 @@ class FitResult:
         estimator: What was fitted.
         status: Unless it is `OK`, there are no estimates.
         estimate, std_error: By column, and by name for any other parameter.
-        interval: Limits that are not Wald's, such as the projections of a confidence set.
+        interval: The estimator's own, such as the projections of a confidence set, or else Wald's.
+            Their level is the estimator's `level`, or 95%.
         p_value: By test.
         diagnostics: All else that the estimator reports.
         observations: The rows that the estimator used. It may need more of a row than that it is
             complete, such as its lag.
         rows: The rows of the frame.
-        firms: The firms, or markets, among the complete rows.
+        firms: The firms, or markets, among the complete rows; for `dynamic_panel`, those that have
+            an equation.
         dropped: The rows that were not used, by reason.
         warnings: What to know before trusting the numbers.
-        productivity: Aligned with the frame, and NaN where it is unknown. None if the method has
-            none.
+        productivity: In logs, with any period effects. It is aligned with the frame, and NaN where
+            it is unknown. None if the method has none.
         data: The `Panel` or `CrossSection` that the estimator saw.
         fitted: All that the estimator fits by row, such as elasticities, aligned with the frame.
             The column `usable` marks the rows at which the estimator vouches for them.
@@ -50,6 +59,7 @@ class FitResult:
         returns_to_scale: With the test of constancy. None without all elasticities.
         periods, lags: In a panel, the periods that have complete rows, and the complete rows
             whose firm has one in the period before.
+        share_of: The input whose share was given.
     """
 
     estimator: AnyEstimator
@@ -73,12 +83,38 @@ class FitResult:
     returns_to_scale: ReturnsToScale | None = None
     periods: int | None = None
     lags: int | None = None
+    share_of: str | None = None
     _cluster: str | None = field(default=None, repr=False)
+    _dummies: dict[str, list[str]] = field(default_factory=dict, repr=False)
+    _firms: aggregates.Firms | None = field(default=None, repr=False)
+    _outcome: str | None = field(default=None, repr=False)  # where the status would mislead
 
     @classmethod
     def _refused(cls, method: AnyEstimator, rows: int, reason: str) -> "FitResult":
         status = Status.NOT_APPLICABLE
         return cls(method, status, {}, {}, {}, {}, {}, 0, rows, 0, {}, [reason], None, None)
+
+    def aggregate_productivity(
+        self, by: str | None = None, size: str | None = None
+    ) -> pd.DataFrame:
+        """Log productivity by period, with the decomposition of Olley and Pakes.
+
+        The columns are `firms`, the `aggregate`, which is weighted by size, its two parts `mean`
+        and `covariance`, and its `growth` since the first period.
+
+        Args:
+            by: A column of the fitted frame, whose groups are aggregated apart.
+            size: An input to weight by, in place of output.
+        """
+        return aggregates.indexed(aggregates.productivity(self._firms, by, size), by)
+
+    def aggregate_markups(self, by: str | None = None, size: str | None = None) -> pd.DataFrame:
+        """The usable markups by period. The arguments are those of `aggregate_productivity`.
+
+        The columns are `firms`, the plain `mean` and `median`, and the means `weighted` by size and
+        `cost_weighted` by what was spent on the input.
+        """
+        return aggregates.indexed(aggregates.markups(self._firms, by, size), by)
 
     def to_json(self) -> str:
         """One JSON object, with null for what is not a number."""
@@ -92,27 +128,26 @@ class FitResult:
                 "estimator": describe(self.estimator),
                 "status": self.status.name.lower(),
                 **{name: getattr(self, name) for name in (*names, *counts)},
+                "share_of": self.share_of,
                 "covariance": self.covariance.to_dict(),
                 "returns_to_scale": self.returns_to_scale and self.returns_to_scale._asdict(),
             }
         )
 
     def __str__(self) -> str:
-        lines = [f"{type(self.estimator).__name__}: {self.status.label}"]
+        lines = [f"{type(self.estimator).__name__}: {self._status_in_words}"]
         limits = {
             end: {name: pair[at] for name, pair in self.interval.items()}
             for at, end in enumerate(("lower", "upper"))
         }
         columns = {"estimate": self.estimate, "std_error": self.std_error, **limits}
         if columns := {name: values for name, values in columns.items() if values}:
-            lines += [
-                "",
-                pd.DataFrame(columns).to_string(float_format="{:.6f}".format, na_rep=""),
-                "",
-            ]
-        lines += filter(None, [self._errors_note()])
-        if self.interval and isinstance(level := getattr(self.estimator, "level", None), float):
-            lines.append(f"The limits are those of the level {100 * level:g}%.")
+            numbers = pd.DataFrame(columns).drop(self._folded_names, errors="ignore")
+            shown = numbers.map(lambda x: "" if math.isnan(x) else f"{x:.6f}")
+            for name in self._folded:
+                shown.loc[f"{name} dummies"] = ["yes", *[""] * (len(columns) - 1)]
+            lines += ["", shown.to_string(), ""]
+        lines += filter(None, [self._errors_note(), self._limits_note()])
         lines += self._findings()
         if self.periods is not None:
             lines.append(
@@ -124,6 +159,32 @@ class FitResult:
         ]
         lines += [f"Warning: {one_line(warning)}" for warning in self.warnings]
         return printable("\n".join(lines))
+
+    @property
+    def _status_in_words(self) -> str:
+        return self._outcome or self.status.label
+
+    @property
+    def _folded(self) -> dict[str, list[str]]:
+        """The dummies that tables show as one row. A single one is a coefficient like any other."""
+        return {column: names for column, names in self._dummies.items() if len(names) > 1}
+
+    @property
+    def _folded_names(self) -> list[str]:
+        return [
+            x for names in self._folded.values() for name in names for x in (name, f"lag_{name}")
+        ]
+
+    def _limits_note(self) -> str:
+        if not self.interval:
+            return ""
+        level, is_built_in = (
+            level_of(self.estimator),
+            type(self.estimator).__module__[:6] == "mcsim.",
+        )
+        if is_built_in or level == getattr(self.estimator, "level", None):
+            return f"The limits are those of the level {100 * level:g}%."
+        return "Limits that the estimator does not give itself are Wald's, at the level 95%."
 
     def _errors_note(self) -> str:
         clusters = self.diagnostics.get("clusters", math.inf)
@@ -147,17 +208,35 @@ class FitResult:
             test = f" ({scale.std_error:.4f}); p-value of constancy: {scale.p_value:.4g}"
             yield f"Returns to scale: {scale.estimate:.4f}{test * (scale.std_error > 0)}"
         for name, p in self.p_value.items():
-            yield from [f"p-value of {name}: {p:.4g}"] * (not math.isnan(p))
+            if not math.isnan(p):
+                yield f"p-value of {name}: {p:.4g}{self._j_statistic() if name == 'j' else ''}"
+        if "instruments" in self.diagnostics:
+            yield f"{self.diagnostics['instruments']:,.0f} instruments."
         if "set_share" in self.diagnostics:
             yield f"The joint set holds {self.diagnostics['set_share']:.1%} of the grid."
+        yield from filter(None, [self._markups_note()])
+
+    def _j_statistic(self) -> str:
+        if not {"j_statistic", "j_df"} <= self.diagnostics.keys():
+            return ""
+        statistic, df = self.diagnostics["j_statistic"], self.diagnostics["j_df"]
+        return f" (J = {statistic:.2f} with {df:.0f} degrees of freedom)"
+
+    def _markups_note(self) -> str:
+        if self.share_of is None or "markup" not in self.fitted:
+            return ""
         # That estimator assumes competition, so its markups say nothing.
-        if "markup" in self.fitted and not isinstance(self.estimator, GandhiNavarroRivers):
-            low, median, high = self.fitted["markup"].quantile([0.25, 0.5, 0.75])
-            net = "net of" if "markup_uncorrected" in self.fitted else "with"
-            yield (
-                f"Markups, {net} the noise in output: median {median:.3f}, "
-                f"quartiles {low:.3f} and {high:.3f}."
-            )
+        if isinstance(self.estimator, GandhiNavarroRivers):
+            return f"The share is that of {self.share_of}."
+        usable = self.fitted["markup"][self.fitted["usable"]]
+        if usable.isna().all():
+            return f"No markup of {self.share_of} is usable."
+        low, median, high = usable.quantile([0.25, 0.5, 0.75])
+        net = "net of" if "markup_uncorrected" in self.fitted else "with"
+        return (
+            f"Markups from the share of {self.share_of}, {net} the noise in output: median "
+            f"{median:.3f}, quartiles {low:.3f} and {high:.3f}."
+        )
 
 
 def _finite(value: Any) -> Any:

@@ -10,6 +10,7 @@ from mcsim.model import DataError
 from mcsim.model.errors import unknown
 from mcsim.panels.delimited import tidy_name
 
+NAMING = ("id", "time", "market", "cluster", "exit", "categorical")  # roles that are not numbers
 _LISTS = (
     "free",
     "state",

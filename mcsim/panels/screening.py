@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 
 from mcsim.model import DataError
-from mcsim.panels import categories, values
+from mcsim.panels import categories, codes, values
+from mcsim.panels.conventions import Reading
 from mcsim.panels.odd_values import odd_values
 from mcsim.panels.redundant import redundant
-from mcsim.panels.roles import Roles
-
-_NAMES = ("id", "time", "market", "cluster", "exit", "categorical")  # roles that are not numbers
+from mcsim.panels.roles import NAMING, Roles
 
 
 class Screen:
@@ -38,16 +37,22 @@ class Columns:
     """
 
     def __init__(
-        self, frame: pd.DataFrame, roles: Roles, log: bool, screen: Screen, optional: list[str]
+        self,
+        frame: pd.DataFrame,
+        roles: Roles,
+        reading: Reading,
+        screen: Screen,
+        optional: list[str],
     ) -> None:
-        self._frame, self._roles, self._screen = frame, roles, screen
+        self._frame, self._roles, self._screen, log = frame, roles, screen, reading.log
+        self.dummies: dict[str, list[str]] = {}
         self._categories = {
             name: categories.labelled(frame, name)
             for name in roles.controls
             if name in roles.categorical or categories.is_categorical(frame, name)
         }
-        others = roles.columns(*_NAMES, "controls")
-        names = [n for n in roles.columns(*_NAMES) if n in others or n not in self._categories]
+        others = roles.columns(*NAMING, "controls")
+        names = [n for n in roles.columns(*NAMING) if n in others or n not in self._categories]
         raw = values.numbers(frame, names)
         logs = [roles.output, *roles.free, *roles.state, *roles.proxy, *roles.wages]
         levels = [*logs, *filter(None, [roles.share])] * log
@@ -62,6 +67,10 @@ class Columns:
             screen.drop(np.isinf(raw[name]), f"{name} is infinite")
             if name in levels:
                 screen.drop(raw[name] <= 0, f"{name} is not positive, so it has no log")
+        if roles.investment and reading.zero_investment is not None:
+            has_none = raw[roles.investment] == reading.zero_investment
+            raw[roles.investment] = np.where(has_none, 0 if log else -np.inf, raw[roles.investment])
+        self._refuse_codes(raw, reading, logs)
         with np.errstate(all="ignore"):
             self._values = raw | {name: np.log(raw[name]) for name in levels}
             self.investment = (
@@ -76,16 +85,26 @@ class Columns:
         return self._values[name]
 
     def controls(self) -> dict[str, np.ndarray]:
-        """With dummies for the categories of the rows that are kept."""
+        """With dummies for the categories of the rows that are kept. `dummies` then names them."""
         columns: dict[str, np.ndarray] = {}
         for name in self._roles.controls:
             if name in self._categories:
                 own, note = categories.dummies(name, self._categories[name], self._screen.kept)
                 self._screen.notes.append(note)
+                self.dummies[name] = list(own)
             else:
                 own = {name: self[name]}
             columns |= own
         return columns
+
+    def _refuse_codes(self, raw: dict[str, np.ndarray], reading: Reading, logs: list[str]) -> None:
+        for name, column in raw.items():
+            if reading.missing.are_ruled_out(name):
+                continue
+            used = np.where(self._screen.kept, column, np.nan)
+            if name == self._roles.investment and not reading.log:
+                codes.refuse_pile_of_zeros(self._frame[name], used)
+            codes.refuse_likely_code(self._frame[name], used, may_be_zero=name not in logs)
 
     def _investment(self, column: np.ndarray, log: bool) -> np.ndarray:
         """In levels. Zero investment is data, not a missing value: its log is -inf."""

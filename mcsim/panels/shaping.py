@@ -1,7 +1,7 @@
 """From the rows of a frame to a `Panel` or a `CrossSection`, with an account of each row."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ import pandas as pd
 from mcsim import _runtime
 from mcsim.model import CrossSection, DataError, Panel
 from mcsim.panels import values
-from mcsim.panels.calendars import DateOrder
 from mcsim.panels.categories import categories, kept_apart
+from mcsim.panels.conventions import Reading
 from mcsim.panels.periods import locate, refuse_duplicates
 from mcsim.panels.roles import Roles
 from mcsim.panels.screening import Columns, Screen
@@ -19,26 +19,25 @@ from mcsim.panels.screening import Columns, Screen
 _ARRAYS_PER_CELL = 100
 
 
-@dataclass(frozen=True)
-class Reading:
-    """How to read a panel's columns. The first four are arguments of `mcsim.fit`."""
-
-    log: bool = False
-    period_dummies: bool = False
-    time_step: float | None = None
-    date_order: DateOrder | None = None
-    needs_share: bool = False
-
-
 @dataclass
 class Shaped:
-    """Data for an estimator. `place` is where each kept row of the frame went."""
+    """Data for an estimator.
+
+    Attributes:
+        place: Where each kept row of the frame went.
+        dummies: The names of the controls that a column has become, by its name.
+        periods: The label of each period of a panel that has rows, indexed by its place.
+        times: A number for each of those, which sorts them also among other rows' periods.
+    """
 
     data: Any
     kept: np.ndarray
     place: tuple[np.ndarray, np.ndarray]
     dropped: dict[str, int]
     notes: list[str]
+    dummies: dict[str, list[str]]
+    periods: dict[int, str] = field(default_factory=dict)
+    times: dict[int, float] = field(default_factory=dict)
 
 
 def _canonical_order(group: np.ndarray, signature: np.ndarray) -> np.ndarray:
@@ -63,13 +62,13 @@ def as_panel(frame: pd.DataFrame, roles: Roles, reading: Reading, leaves: np.nda
 
     `leaves` marks the rows after which a firm exits.
     """
-    where, screen = locate(frame, roles, reading.time_step, reading.date_order), Screen(len(frame))
+    where, screen = locate(frame, roles, reading), Screen(len(frame))
     screen.notes += where.notes
     screen.drop(where.firm < 0, f"{roles.id} is missing")
     screen.drop(~where.known, f"{roles.time} is missing")
     refuse_duplicates(frame, roles, where)
     optional = [roles.share] if roles.share and not reading.needs_share else []
-    columns = Columns(frame, roles, reading.log, screen, optional)
+    columns = Columns(frame, roles, reading, screen, optional)
     if not reading.log and (roles.free or roles.state):
         zeros = np.all([columns[x] == 0 for x in (roles.output, *roles.free, *roles.state)], axis=0)
         # Where it is so for every firm, the period is the base of an index.
@@ -87,8 +86,12 @@ def as_panel(frame: pd.DataFrame, roles: Roles, reading: Reading, leaves: np.nda
         return {name: spread(columns[name]) for name in names}
 
     controls = {name: spread(column) for name, column in columns.controls().items()}
-    for later in np.unique(period[kept])[1:] if reading.period_dummies else ():
-        controls[f"{roles.time}={where.labels[later]}"] = spread(period == later)
+    times = pd.Series(where.time[kept]).groupby(place[1]).first().to_dict()
+    labels = {at: where.labels[at + period[kept].min()] for at in times}
+    if reading.period_dummies:
+        later = {f"{roles.time}={label}": at for at, label in labels.items() if at}
+        controls |= {name: spread(period - period[kept].min() == at) for name, at in later.items()}
+        columns.dummies[str(roles.time)] = list(later)
     panel = Panel(
         spread(columns[roles.output]),
         free=role(roles.free),
@@ -108,7 +111,7 @@ def as_panel(frame: pd.DataFrame, roles: Roles, reading: Reading, leaves: np.nda
         screen.notes.append(
             f"{roles.investment} is zero or negative in {zeros:,} rows: no investment there."
         )
-    return Shaped(panel, kept, place, screen.dropped, screen.notes)
+    return Shaped(panel, kept, place, screen.dropped, screen.notes, columns.dummies, labels, times)
 
 
 def _clusters(column: pd.Series, firm: np.ndarray, screen: Screen) -> np.ndarray:
@@ -127,7 +130,7 @@ def _clusters(column: pd.Series, firm: np.ndarray, screen: Screen) -> np.ndarray
     return pd.factorize(codes)[0]
 
 
-def as_cross_section(frame: pd.DataFrame, roles: Roles, log: bool) -> Shaped:
+def as_cross_section(frame: pd.DataFrame, roles: Roles, reading: Reading) -> Shaped:
     """Markets by firms, with NaN for the inputs and wages that a firm did not report."""
     if roles.state or roles.proxy or roles.investment or roles.law_controls or roles.share:
         raise DataError(
@@ -140,7 +143,7 @@ def as_cross_section(frame: pd.DataFrame, roles: Roles, log: bool) -> Shaped:
     # The other firms of a market, or the shifters, can stand in for a wage.
     imputed = [*roles.wages] * bool(roles.shifters or roles.market)
     optional = [*roles.free, *imputed, *(roles.shifters if roles.market else ())]
-    columns = Columns(frame, roles, log, screen, optional)
+    columns = Columns(frame, roles, reading, screen, optional)
     screen.drop(
         np.isfinite([columns[name] for name in roles.free]).sum(axis=0) == 0, "no input is observed"
     )
@@ -173,7 +176,7 @@ def as_cross_section(frame: pd.DataFrame, roles: Roles, log: bool) -> Shaped:
         controls=role(controls),
         weights=spread(columns[roles.weights]) if roles.weights else None,
     )
-    return Shaped(data, kept, place, screen.dropped, screen.notes)
+    return Shaped(data, kept, place, screen.dropped, screen.notes, columns.dummies)
 
 
 def _spreader(kept: np.ndarray, place: tuple[np.ndarray, np.ndarray], blank: float) -> Any:

@@ -2,12 +2,13 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
-from mcsim.model import CrossSection, SettingError, Status
+from mcsim.model import CrossSection, DataError, SettingError, Status
+from mcsim.panels import aggregates
 from mcsim.panels.results import FitResult
 from mcsim.report.formats import Entry, Table
 from mcsim.report.layouts import show_number
@@ -48,9 +49,38 @@ class Fits(Mapping[Any, FitResult]):
     def __len__(self) -> int:
         return len(self._results)
 
-    def table(self, digits: int = 4, caption: str = "", label: str = "") -> Table:
-        """A column for each fit, with its warnings among the notes."""
-        columns = [dict(_entries(each, digits)) for each in self.values()]
+    def aggregate_productivity(
+        self, by: str | None = None, size: str | None = None
+    ) -> pd.DataFrame:
+        """That of each fit that has productivity, one below the other. See `mcsim.fit`."""
+        return self._stacked(aggregates.productivity, by, size)
+
+    def aggregate_markups(self, by: str | None = None, size: str | None = None) -> pd.DataFrame:
+        """The same for markups."""
+        return self._stacked(aggregates.markups, by, size)
+
+    def _stacked(
+        self, of_a_fit: Callable[..., pd.DataFrame], by: str | None, size: str | None
+    ) -> pd.DataFrame:
+        tables, refusals = {}, []
+        for key, result in self.items():
+            try:
+                tables[", ".join(_labels(key))] = of_a_fit(result._firms, by, size)
+            except DataError as refusal:
+                refusals.append(refusal)
+        if not tables:
+            raise refusals[0]
+        stacked = pd.concat(tables, names=["fit"]).reset_index("fit").reset_index(drop=True)
+        return aggregates.indexed(stacked, by)
+
+    def table(
+        self, digits: int = 4, caption: str = "", label: str = "", *, dummies: bool = False
+    ) -> Table:
+        """A column for each fit, with its warnings among the notes.
+
+        The dummies of a column are folded into one row, unless `dummies` is set.
+        """
+        columns = [dict(_entries(each, digits, dummies)) for each in self.values()]
         rows = list(dict.fromkeys(row for column in columns for row in column))
         first = {name: at for at, (_, name, _) in reversed(list(enumerate(rows)))}
         rows.sort(key=lambda row: (row[0], first[row[1]]))
@@ -69,9 +99,11 @@ class Fits(Mapping[Any, FitResult]):
         """Each once, after the fits that it concerns unless those are all."""
         concerned: dict[str, list[str]] = {}
         for key, result in self.items():
-            failure = [f"The fit failed: {result.status.label}."] * (result.status != Status.OK)
-            dropped = [f"Dropped {count:,}: {reason}." for reason, count in result.dropped.items()]
-            for note in filter(None, [result._errors_note(), *dropped, *failure, *result.warnings]):
+            notes = [result._errors_note(), result._limits_note(), result._markups_note()]
+            notes += [f"Dropped {count:,}: {reason}." for reason, count in result.dropped.items()]
+            if result.status != Status.OK:
+                notes.append(f"The fit failed: {result._status_in_words}.")
+            for note in filter(None, [*notes, *result.warnings]):
                 concerned.setdefault(note, []).append(" ".join(_labels(key)))
         return [
             note if len(names) == len(self) else f"{'; '.join(names)}: {note}"
@@ -94,7 +126,7 @@ def _labels(key: Any) -> tuple[str, ...]:
     return tuple(map(str, key if isinstance(key, tuple) else [key]))
 
 
-def _entries(result: FitResult, digits: int) -> Iterator[tuple[_Row, Entry]]:
+def _entries(result: FitResult, digits: int, dummies: bool) -> Iterator[tuple[_Row, Entry]]:
     def number(value: float, form: str = "{}") -> Entry:
         return (
             Entry()
@@ -102,23 +134,34 @@ def _entries(result: FitResult, digits: int) -> Iterator[tuple[_Row, Entry]]:
             else Entry(value, shown=form.format(show_number(value, digits)))
         )
 
-    for name in result.estimate | result.interval:
+    folded = set() if dummies else set(result._folded_names)
+    for name in (name for name in result.estimate | result.interval if name not in folded):
         if name in result.estimate:
             yield (0, name, "estimate"), number(result.estimate[name])
         if name in result.std_error:
             yield (0, name, "std. error"), number(result.std_error[name], "({})")
-        # Unless the criterion is flat, its limits only repeat the error.
-        if name in result.interval and result.diagnostics.get("flat_criterion", 1):
+        if name in result.interval:
             for end, limit in zip(("lower", "upper"), result.interval[name], strict=True):
                 yield (0, name, f"{end} limit"), number(limit)
+    for name in result._folded if folded and result.status == Status.OK else ():
+        yield (1, f"{name} dummies", ""), Entry(shown="yes")
     if scale := result.returns_to_scale:
         yield (1, "returns to scale", "estimate"), number(scale.estimate)
         yield (1, "returns to scale", "std. error"), number(scale.std_error, "({})")
         yield (1, "returns to scale", "p-value of 1"), number(scale.p_value)
     for name, p in result.p_value.items():
         if not math.isnan(p):
+            if name == "j" and {"j_statistic", "j_df"} <= result.diagnostics.keys():
+                yield (2, "j test", "statistic"), number(result.diagnostics["j_statistic"])
+                yield (2, "j test", "degrees of freedom"), _count(result.diagnostics["j_df"])
             yield (2, f"{name} test", "p-value"), number(p)
     is_grouped = isinstance(result.data, CrossSection) and result.data.output.shape[1] > 1
     for field, words in (_COUNTS | ({"firms": "markets"} if is_grouped else {})).items():
         if (count := getattr(result, field)) is not None and result.data is not None:
-            yield (3, "sample", words), Entry(count, shown=str(count))
+            yield (3, "sample", words), _count(count)
+    if "instruments" in result.diagnostics:
+        yield (3, "sample", "instruments"), _count(result.diagnostics["instruments"])
+
+
+def _count(count: float) -> Entry:
+    return Entry(int(count), shown=f"{count:.0f}")

@@ -18,11 +18,14 @@ from mcsim.panels.calendars import (
     date_of_digits,
     days_of,
     kinds,
+    numbered_parts,
     years_and_parts,
 )
+from mcsim.panels.conventions import Reading
 from mcsim.panels.year_ends import is_yearly, looks_like_days, periods_of_dates
 
 _EXAMPLES = "2019, 2019Q1, 2019-01, Jan 2019, 2019/20, 2019-12-31 or 31/12/2019"
+_WEEKS = 53
 
 
 class Times(NamedTuple):
@@ -33,16 +36,16 @@ class Times(NamedTuple):
     notes: list[str]
 
 
-def read_times(
-    frame: pd.DataFrame, name: str, firm: np.ndarray, step: float | None, order: DateOrder | None
-) -> Times:
+def read_times(frame: pd.DataFrame, name: str, firm: np.ndarray, reading: Reading) -> Times:
     """Dates count in years, or in months if a firm has several in a year.
 
-    With a `step`, digits are plain numbers unless there is an `order` too.
+    With a time step, digits are plain numbers unless there is an order of dates too.
     """
-    column = frame[name]
+    column, step, order = frame[name], reading.time_step, reading.date_order
     if isinstance(column.dtype, pd.PeriodDtype):
         return Times(np.where(column.isna(), np.nan, column.array.asi8), {}, [])
+    if reading.periods_per_year:
+        return _in_parts_of_years(column, reading.periods_per_year)
     reader = _Reader(column, firm, step, order)
     try:
         numbers = values.numbers(frame, [name])[name]
@@ -54,6 +57,46 @@ def read_times(
     unused = order is not None and not reader.has_dates
     found.notes.extend([f"--date-order has no effect: {name} holds no such dates."] * unused)
     return found
+
+
+def _distinct_texts(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    codes, distinct = pd.factorize(column if values.is_numeric(column) else values.as_text(column))
+    return codes, [f"{x:.15g}" if isinstance(x, float) else str(x) for x in distinct]
+
+
+def _in_parts_of_years(column: pd.Series, per_year: int) -> Times:
+    codes, texts = _distinct_texts(column)
+    years, parts = numbered_parts(texts)
+    if (faulty := ~((parts >= 1) & (parts <= per_year))).any():
+        raise DataError(
+            f"With --periods-per-year {per_year}, each {column.name!r} must be a year and a number "
+            f"from 1 to {per_year}, as in 201901 or 2019-1, unlike "
+            f"{values.rows_at_fault(column, np.append(faulty, False)[codes])}."
+        )
+    counts = per_year * years + parts
+    return Times(np.append(counts, np.nan)[codes], dict(zip(counts, texts, strict=True)), [])
+
+
+def _refuse_unclear_parts(column: pd.Series, per_year: int | None) -> None:
+    """Raise if a year and a number may count other parts of a year than `per_year` of them.
+
+    201101, 201102, 201201 are half-years, or months with a gap. None stands for plain numbers.
+    """
+    codes, texts = _distinct_texts(column)
+    years, parts = numbered_parts(texts)
+    if np.isnan(parts).any() or len(set(years)) < 2 or not 1 <= parts.min() < parts.max() <= _WEEKS:
+        return
+    highest = int(parts.max())
+    is_even = per_year and len(set(np.diff(np.unique(per_year * years + parts)))) == 1
+    if highest == per_year or is_even:
+        return
+    other = f"--periods-per-year {per_year}" if per_year else "--time-step 1 for plain numbers"
+    first = np.append(years == years.min(), False)[codes] & ~column.duplicated()
+    raise DataError(
+        f"The column {column.name!r} has a year and a number up to {highest}, as in "
+        f"{values.rows_at_fault(column, first)}, and does not show how many periods a year has. "
+        f"Set --periods-per-year {highest} if that is all of them, or else {other}."
+    )
 
 
 class _Reader:
@@ -99,6 +142,8 @@ class _Reader:
             return Times(
                 counts, first.to_dict(), [f"{self._column.name} is read as a count of days."]
             )
+        if all(len(text) == 6 for text in texts):  # as weeks are written
+            _refuse_unclear_parts(self._column, None)
         return None
 
     @property
@@ -117,6 +162,8 @@ class _Reader:
             note = f"The values of {self._column.name} are read as the ends of firms' own years."
             return Times(periods_of_dates(ends, self._firm, self._column, None), {}, [note])
         in_doubt = kind != "years" and not any(map(str.isalpha, "".join(texts)))
+        if in_doubt and self._step is None:
+            _refuse_unclear_parts(self._column, PER_YEAR[kind])
         labels = dict(sorted(zip(counts.tolist(), texts, strict=True), reverse=True))
         note = f"The values of {self._column.name} are read as {kind}."
         return Times(np.append(counts, np.nan)[codes], labels, [note] * in_doubt)

@@ -1,6 +1,7 @@
 """Plots as matplotlib figures. Each of a study takes `select`, the labels to keep by dimension."""
 
 from mcsim.report.figures import save
+from mcsim.report.plots.aggregates import markups, productivity
 from mcsim.report.plots.distributions import density, fitted, zipper
 from mcsim.report.plots.measures import heatmap, measure, nested_loop
 from mcsim.report.plots.surfaces import confidence_set, power
@@ -11,9 +12,11 @@ __all__ = [
     "density",
     "fitted",
     "heatmap",
+    "markups",
     "measure",
     "nested_loop",
     "power",
+    "productivity",
     "save",
     "technical_bias",
     "zipper",
