@@ -1,7 +1,7 @@
-"""Minimisation, maximum likelihood and GMM, on the search that the built-in estimators use."""
+"""Minimisation, maximum likelihood and GMM, in any units."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -10,12 +10,16 @@ from jaxtyping import Array, ArrayLike, Float
 
 from mcsim.model import Estimate, Status
 from mcsim.numerics import solvers
+from mcsim.numerics.axes import Axes, principal_axes
 from mcsim.numerics.fits import Fit, Names, named, unless
-from mcsim.numerics.linalg import cross, invert_gram, solve_positive, whitener
+from mcsim.numerics.linalg import combine, cross, invert_gram
 from mcsim.numerics.p_values import chisquare_p_value
 from mcsim.numerics.sandwiches import Dependence
+from mcsim.numerics.search import Criterion, End, search
 
 Bounds = tuple[ArrayLike, ArrayLike]
+
+_FADED = 1e3  # how many times more than another's a moment's variance has shrunk
 
 
 class Minimum(eqx.Module):
@@ -24,7 +28,8 @@ class Minimum(eqx.Module):
     Attributes:
         point: The minimiser, as a vector.
         value: The function there.
-        status: A `mcsim.Status` code. It is `SINGULAR` where the function is flat or concave.
+        status: A `mcsim.Status` code. It is `SINGULAR` where the function is flat or concave, and
+            `NOT_CONVERGED` where it falls for ever or only levels off.
         on_boundary: Whether the point lies on a bound.
     """
 
@@ -61,9 +66,8 @@ def minimize(
             raise ValueError(f"the function must return one number, not the shape {value.shape}")
         return value.reshape(())
 
-    end = _search(solvers.second_order(objective), start, bounds, max_steps)
-    singular = invert_gram(_on_free(end.hessian, end.free))[1]
-    return Minimum(end.point, end.value, end.status(singular), ~end.free.all())
+    end = _search(Criterion(objective), start, bounds, max_steps)
+    return Minimum(end.point, end.value, end.status, ~end.free.all())
 
 
 def maximum_likelihood(
@@ -76,7 +80,7 @@ def maximum_likelihood(
     bounds: Bounds | None = None,
     max_steps: int = 100,
 ) -> Fit:
-    """Maximum likelihood. One that rises for ever, as under separation, is `NOT_CONVERGED`.
+    """Maximum likelihood. A likelihood that rises for ever, as under separation, fails.
 
     Args:
         log_likelihood: From the parameters to each observation's log likelihood, of shape (n,).
@@ -94,11 +98,12 @@ def maximum_likelihood(
             )
         return values
 
-    end = _search(solvers.second_order(lambda point: -terms(point).sum()), start, bounds, max_steps)
-    scores = jax.jacfwd(terms)(end.point).T
+    criterion = Criterion(lambda point: -terms(point).sum())
+    end = _search(criterion, start, bounds, max_steps)
+    scores = _derivatives(terms, end).T
     kinds = ("sandwich", "hessian", "outer_product")
     dependence = Dependence(errors, cluster, lags, scores.shape[1], kinds)
-    covariance, singular = invert_gram(end.hessian)
+    covariance, singular = invert_gram(criterion.along(end.point, end.axes.directions)[2])
     used = jnp.ones(scores.shape[1], bool)
     if dependence.kind == "outer_product":
         covariance, degenerate = invert_gram(cross(scores, scores))
@@ -106,13 +111,9 @@ def maximum_likelihood(
     elif dependence.kind != "hessian":
         factor = dependence.small_sample_factor(used, len(scores))
         covariance = factor * covariance @ dependence.meat(scores) @ covariance
-    status = jnp.where(end.receding, Status.NOT_CONVERGED.value, end.status(singular))
-    status = jnp.where(dependence.units(used) < 2, Status.TOO_FEW_OBSERVATIONS.value, status)
-    diagnostics = {"log_likelihood": -end.value} | end.boundary_diagnostic(bounds)
-    failed = status != Status.OK
-    return Fit(
-        unless(failed, end.point), unless(failed, covariance), status, diagnostics=diagnostics
-    )
+    fit = _fit(end, covariance, singular, too_few=dependence.units(used) < 2)
+    diagnostics = {"log_likelihood": -end.value} | _boundary_diagnostic(end, bounds)
+    return Fit(*fit, diagnostics=diagnostics)
 
 
 def gmm(
@@ -154,57 +155,90 @@ def gmm(
 
     count, rows = jax.eval_shape(by_row, _starts(start)[0]).shape
     dependence = Dependence(errors, cluster, lags, rows, ("robust",))
+    at_start = by_row(_starts(start)[0])
     if first_weight is None:
-        at_start = by_row(_starts(start)[0])
-        root, rank = whitener(cross(at_start, at_start))
-        root = jnp.where(rank == count, root, jnp.eye(count))
+        axes = _axes_of_moments(at_start, lambda rows: cross(rows, rows))
+        # A moment that is redundant at the start need not be so elsewhere, and must count.
+        root = jnp.where(axes.flat, axes.original, axes.directions).T
     elif jnp.shape(weight := jnp.asarray(first_weight, float)) != (count, count):
         raise ValueError(f"first_weight must have shape {(count, count)}, not {weight.shape}")
     else:
-        root, rank = jnp.linalg.cholesky(weight).T, jnp.array(count)
+        root = jnp.linalg.cholesky(weight).T
     if steps < 1:
         raise ValueError(f"steps must be at least 1, not {steps}")
 
-    def step(root: Array, start: Any) -> _End:
-        return _search(
-            solvers.sum_of_squares(lambda at: root @ total(at)), start, bounds, max_steps
-        )
+    def step(root: Array, start: Any) -> End:
+        criterion = Criterion(lambda point: root @ total(point), squares=True)
+        return _search(criterion, start, bounds, max_steps)
 
-    end = step(root, start)
-    for _ in range(steps - 1):
-        root, rank = whitener(dependence.meat(by_row(end.point)))
+    end, tests = step(root, start), {}
+    overidentified = count > len(end.point)
+    # Weights do not move a root of the moments, so further steps would only repeat the first.
+    for _ in range(steps - 1 if overidentified or bounds is not None else 0):
+        axes = _axes_of_moments(by_row(end.point), dependence.meat)
+        root = jnp.where(axes.flat, 0.0, axes.directions).T
         following = step(root, end.point)
-        end = following._replace(converged=following.converged & end.converged)
+        end = following._replace(
+            status=jnp.where(end.status == Status.OK, following.status, end.status)
+        )
+        if overidentified:
+            tests = {"J": chisquare_p_value(end.value, (~axes.flat).sum() - len(end.point))}
 
-    jacobian = root @ jax.jacfwd(total)(end.point)
+    jacobian = root @ _derivatives(total, end)
     inverse, singular = invert_gram(jacobian.T @ jacobian)
-    bread, status = inverse @ jacobian.T @ root, end.status(singular)
+    influence = combine(inverse @ jacobian.T @ root, by_row(end.point))
     units = dependence.units(jnp.ones(rows, bool))
     too_few = units <= (count if steps > 1 else 1)  # then J is a constant
+    if overidentified:
+        separated = (end.status == Status.OK) & _separated(at_start, by_row(end.point))
+        end = end._replace(status=jnp.where(separated, Status.NOT_CONVERGED.value, end.status))
+    fit = _fit(end, dependence.meat(influence), singular, too_few)
+    diagnostics = {"criterion": end.value} | _boundary_diagnostic(end, bounds)
+    return Fit(*fit, tests=tests, diagnostics=diagnostics)
+
+
+def _axes_of_moments(by_row: Float[Array, "q n"], covariance: Callable[[Array], Array]) -> Axes:
+    """Combinations of the moments that are uncorrelated and have a variance of one."""
+
+    def along(directions: Array) -> solvers.Local:
+        return jnp.zeros(()), jnp.zeros(len(by_row)), covariance(combine(directions.T, by_row))
+
+    return principal_axes(along, held=jnp.zeros(len(by_row), bool))
+
+
+def _separated(at_start: Float[Array, "q n"], at_end: Float[Array, "q n"]) -> Array:
+    """Whether a combination of the moments has faded away in every row, without changing sign.
+
+    Such a moment holds only in the limit, as under separation. An overidentified criterion may
+    still have a minimum on the way there, where the last of it offsets the other moments.
+    """
+    axes = _axes_of_moments(at_end, lambda rows: cross(rows, rows))
+    before, after = combine(axes.directions.T, at_start), combine(axes.directions.T, at_end)
+    shrinkage = jnp.where(axes.flat, jnp.nan, (before**2).sum(axis=1))
+    faded = shrinkage > _FADED * jnp.nanmin(shrinkage)
+    one_sign = jnp.abs(after.sum(axis=1)) > 0.99 * jnp.abs(after).sum(axis=1)
+    return (faded & one_sign).any()
+
+
+def _derivatives(function: Callable[[Array], Array], end: End) -> Array:
+    """The Jacobian at the end of a search, along its axes."""
+    origin = jnp.zeros(len(end.point))
+    return jax.jacfwd(lambda step: function(end.point + end.axes.directions @ step))(origin)
+
+
+def _fit(
+    end: End, covariance: Array, singular: Array, too_few: Array
+) -> tuple[Array, Array, Array]:
+    """The coefficients, covariance and status, from the covariance along the search's axes."""
+    singular = (end.status == Status.OK) & (singular | end.axes.flat.any())
+    status = jnp.where(singular, Status.SINGULAR.value, end.status)
     status = jnp.where(too_few, Status.TOO_FEW_OBSERVATIONS.value, status)
-    tested = steps > 1 and count > len(end.point)
-    return Fit(
-        unless(status != Status.OK, end.point),
-        unless(status != Status.OK, bread @ dependence.meat(by_row(end.point)) @ bread.T),
-        status,
-        tests={"J": chisquare_p_value(end.value, rank - len(end.point))} if tested else {},
-        diagnostics={"criterion": end.value} | end.boundary_diagnostic(bounds),
-    )
+    failed, directions = status != Status.OK, end.axes.directions
+    return unless(failed, end.point), unless(failed, directions @ covariance @ directions.T), status
 
 
-class _End(NamedTuple):
-    point: Array
-    value: Array
-    hessian: Array
-    converged: Array
-    free: Array  # the coordinates that are on no bound
-    receding: Array  # whether the curvature still fades, so that there is no minimum ahead
-
-    def status(self, singular: Array) -> Array:
-        return Status.of(singular=singular & self.converged, not_converged=~self.converged)
-
-    def boundary_diagnostic(self, bounds: Bounds | None) -> dict[str, Array]:
-        return {} if bounds is None else {"on_boundary": ~self.free.all()}
+def _boundary_diagnostic(end: End, bounds: Bounds | None) -> dict[str, Array]:
+    return {} if bounds is None else {"on_boundary": ~end.free.all()}
 
 
 def _starts(start: Any) -> Float[Array, "starts k"]:
@@ -225,37 +259,6 @@ def _box(bounds: Any, size: int) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _on_free(hessian: Array, free: Array) -> Array:
-    return jnp.where(free[:, None] & free, hessian, jnp.eye(len(free)))
-
-
-def _search(model: solvers.Model, start: Any, bounds: Any, max_steps: int) -> _End:
+def _search(criterion: Criterion, start: Any, bounds: Any, max_steps: int) -> End:
     starts = _starts(start)
-    lower, upper = box = _box(bounds, starts.shape[1])
-    model = jax.jit(model)  # traced once for its two uses
-
-    def search(start: Array) -> solvers.Solution:
-        return solvers.minimize(model, jnp.clip(start, lower, upper), box, max_steps)
-
-    if len(starts) == 1:
-        found = search(starts[0])
-    else:
-        found = jax.vmap(search)(starts)
-        found = solvers.pick(found, found.value)
-    # The search stops on the criterion, which leaves seven digits. A full step doubles them.
-    free = (lower < found.point) & (found.point < upper)
-    step = solve_positive(_on_free(found.hessian, free), found.gradient * free)
-    point = jnp.clip(found.point - step, lower, upper)
-    value, _, hessian, *_ = model(point)
-    better = value <= found.value + 1e-11 * jnp.abs(found.value)
-    # At an exact root the criterion is all rounding, whose size depends on the units.
-    size = found.point**2 @ jnp.abs(jnp.diagonal(found.hessian))
-    at_rest = step @ found.hessian @ step <= 1e-22 * size
-    return _End(
-        jnp.where(better, point, found.point),
-        jnp.where(better, value, found.value),
-        jnp.where(better, hessian, found.hessian),
-        (found.converged | (at_rest & (found.value < solvers.UNSEEN))) & (lower <= upper).all(),
-        free,
-        step @ hessian @ step < 0.9 * step @ found.hessian @ step,
-    )
+    return search(criterion, starts, _box(bounds, starts.shape[1]), max_steps)

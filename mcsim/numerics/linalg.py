@@ -14,6 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 # A variable that the others explain to within this share of its variance is collinear.
 COLLINEAR = 1e-11
+# The same share where the data are at hand, since they have twice the digits of cross-products.
+ROUNDING_SHARE = COLLINEAR**2
 _RIDGE = 1e-12
 
 
@@ -103,7 +105,7 @@ def invert_gram(gram: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Bool[Ar
     """
     scaled, scale = _unit_diagonal(gram)
     inverse = solve_positive(scaled, jnp.eye(len(gram)))
-    return inverse * scale[:, None] * scale, ~(jnp.diagonal(inverse).max() < 1 / COLLINEAR)
+    return inverse * scale[:, None] * scale, ~(jnp.diagonal(inverse) < 1 / COLLINEAR).all()
 
 
 def _ridge_factor(scaled: Array) -> Array:
@@ -131,6 +133,16 @@ def inverse_root(gram: Float[Array, "p p"]) -> Float[Array, "p p"]:
     scaled, scale = _unit_diagonal(gram)
     factor = _ridge_factor(scaled)
     return solve_triangular(factor, jnp.diag(scale), lower=True)
+
+
+def decorrelate(x: Float[Array, "p rows"]) -> tuple[Array, Float[Array, "p p"]]:
+    """Nearly orthogonal variables, and the lower triangular matrix that makes them from x.
+
+    Cross-products of variables far from zero, such as years and their squares, lose most of their
+    digits. They still show roughly what to subtract, and those of the result lose none.
+    """
+    change = inverse_root(cross(x, x))
+    return stored(combine(change, x)), change
 
 
 def whitener(gram: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Array]:

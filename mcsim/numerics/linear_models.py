@@ -1,6 +1,6 @@
 """OLS, 2SLS and LIML on data with a row for each observation, as statsmodels takes them."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
@@ -8,7 +8,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from mcsim.model import Status
 from mcsim.numerics.fits import Fit, unless
-from mcsim.numerics.linalg import COLLINEAR, combine, cross, invert_gram, stored
+from mcsim.numerics.linalg import (
+    COLLINEAR,
+    ROUNDING_SHARE,
+    combine,
+    cross,
+    decorrelate,
+    invert_gram,
+)
 from mcsim.numerics.sandwiches import Dependence
 from mcsim.numerics.strength import WEAK
 
@@ -49,10 +56,9 @@ def ols(
     dependence = Dependence(
         errors, cluster, lags, rows.count, ("classical", "HC0", "HC1", *_POWER_OF_LEVERAGE)
     )
-    regressors, to_units = rows.centered(rows.columns("x", x))
-    bread, singular = invert_gram(cross(regressors, regressors))
-    coefficients = bread @ (regressors @ rows.y)
-    return rows.fit(regressors, regressors, coefficients, bread, singular, to_units, dependence)
+    basis = _Basis.of(rows.columns("x", x))
+    coefficients = basis.inverse @ (basis.variables @ rows.y)
+    return rows.fit(basis, basis.variables, coefficients, basis.inverse, basis.singular, dependence)
 
 
 def tsls(
@@ -124,12 +130,16 @@ def _k_class(
         raise ValueError(
             f"{len(suspect)} endogenous regressors need as many instruments, not {len(outside)}"
         )
-    x, to_units = rows.centered(jnp.vstack([own, suspect]), len(own))
-    z = rows.centered(jnp.vstack([own, outside]), len(own))[0]
+    regressors = _Basis.of(jnp.vstack([own, suspect]))
+    first_stage = _Basis.of(jnp.vstack([own, outside]))
+    x, z = regressors.variables, first_stage.variables
     joint = jnp.vstack([rows.y, x[len(own) :]])
-    unexplained, singular = _residuals(joint, z)
+    unexplained = _residuals(joint, z, first_stage.inverse)
     within = cross(unexplained, unexplained)
-    gained = _residuals(joint, x[: len(own)])[0] - unexplained
+    gained = joint - unexplained
+    if len(own):
+        included = x[: len(own)]
+        gained = _residuals(gained, included, invert_gram(cross(included, included))[0])
     between, spare = cross(gained, gained), rows.used.sum() - len(z)
 
     strength = _smallest_root(between[1:, 1:], within[1:, 1:]) * spare / len(outside)
@@ -145,16 +155,13 @@ def _k_class(
     moments = projected - excess * left
     bread, unidentified = invert_gram(cross(projected, projected) - excess * cross(left, left))
     irrelevant = (jnp.diagonal(between) < 1e-20 * jnp.diagonal(within))[1:].any()
-    singular |= unidentified | irrelevant
+    singular = regressors.singular | first_stage.singular | unidentified | irrelevant
     coefficients = bread @ (moments @ rows.y)
-    return rows.fit(x, projected, coefficients, bread, singular, to_units, dependence, diagnostics)
+    return rows.fit(regressors, projected, coefficients, bread, singular, dependence, diagnostics)
 
 
-def _residuals(values: Array, x: Array) -> tuple[Array, Array]:
-    if not len(x):
-        return values, jnp.array(False)
-    inverse, singular = invert_gram(cross(x, x))
-    return values - combine(cross(values, x) @ inverse, x), singular
+def _residuals(values: Array, x: Array, inverse: Array) -> Array:
+    return values - combine(cross(values, x) @ inverse, x)
 
 
 def _smallest_root(between: Array, within: Array) -> Array:
@@ -165,6 +172,26 @@ def _smallest_root(between: Array, within: Array) -> Array:
     half = solve_triangular(factor, between, lower=True)
     share = jnp.linalg.eigvalsh(solve_triangular(factor, half.T, lower=True))[0]
     return jnp.maximum(share, 0) / (1 - share)
+
+
+class _Basis(NamedTuple):
+    """Variables whose first j span the same as the first j of x, in any units and origins of x."""
+
+    variables: Float[Array, "k n"]
+    inverse: Float[Array, "k k"]  # of their cross-products
+    to_units: Float[Array, "k k"]  # turns their coefficients into those of x
+    singular: Array
+    finite: Array
+
+    @classmethod
+    def of(cls, x: Float[Array, "k n"]) -> "_Basis":
+        """The basis of x, which is singular if the others explain one variable to rounding."""
+        variables, change = decorrelate(x)
+        inverse, singular = invert_gram(cross(variables, variables))
+        squares = (x**2).sum(axis=1)
+        inflation = squares * (change * (inverse @ change)).sum(axis=0)
+        singular |= (inflation > 1 / ROUNDING_SHARE).any()
+        return cls(variables, inverse, change.T, singular, jnp.isfinite(squares).all())
 
 
 class _Rows:
@@ -182,48 +209,31 @@ class _Rows:
         self.y = jnp.where(self.used, y * self._root, 0.0)
 
     def columns(self, name: str, x: Any) -> Float[Array, "k n"]:
-        """One matrix of the data, with zeros in the rows that are left out."""
+        """One weighted matrix of the data, with zeros in the rows that are left out."""
         if isinstance(x, list | tuple) and x and jnp.ndim(x[0]) and len(x) != self.count:
             raise ValueError(f"{name} is a list of variables. Join them with jnp.column_stack")
         x = jnp.asarray(x, float)
         if x.ndim not in (1, 2) or len(x) != self.count or not x.size:
             turned = x.ndim == 2 and x.shape[1] == self.count
+            remedy = f". Pass {name}.T" if turned else ""
             raise ValueError(
                 f"{name} must have shape ({self.count},) or ({self.count}, k), a row for each "
-                f"value of y, not {x.shape}" + f". Pass {name}.T" * turned
+                f"value of y, not {x.shape}{remedy}"
             )
-        return jnp.where(self.used, x.reshape(self.count, -1).T, 0.0)
-
-    def centered(self, x: Array, candidates: int | None = None) -> tuple[Array, Array]:
-        """The weighted variables, and the matrix that turns their coefficients into those of x.
-
-        If one of the first `candidates` is constant, the others lose their means. Cross-products
-        of variables far from zero, such as years, would lose most of their digits.
-        """
-        first = x[:, jnp.argmax(self.used)]
-        constant = ((x == first[:, None]) | ~self.used).all(axis=1) & (first != 0)
-        constant &= jnp.arange(len(x)) < (len(x) if candidates is None else candidates)
-        constant &= jnp.cumsum(constant) == 1
-        mean = x @ self._root**2 / (self._root**2).sum()
-        shift = jnp.where(constant | ~constant.any(), 0.0, mean)
-        centered = x - shift[:, None]
-        # What is left of a second constant is rounding, and must not pass for variation.
-        varies = centered**2 @ self._root**2 > 1e-24 * shift**2 * (self._root**2).sum()
-        to_units = jnp.eye(len(x)) - jnp.outer(jnp.where(constant, 1 / first, 0.0), shift)
-        return stored(centered * self._root * varies[:, None]), to_units
+        return jnp.where(self.used, x.reshape(self.count, -1).T * self._root, 0.0)
 
     def fit(
         self,
-        x: Array,
+        regressors: _Basis,
         instruments: Array,
         coefficients: Array,
         bread: Array,
         singular: Array,
-        to_units: Array,
         dependence: Dependence,
         diagnostics: dict[str, Array] | None = None,
     ) -> Fit:
         """The result, with its sandwich."""
+        x, to_units = regressors.variables, regressors.to_units
         residual, spare = self.y - coefficients @ x, self.used.sum() - len(x)
         if dependence.kind == "classical":
             covariance = bread * (residual @ residual / spare)
@@ -236,11 +246,11 @@ class _Rows:
             covariance = factor * bread @ dependence.meat(scores) @ bread
         df = dependence.units(self.used) - 1 if dependence.kind == "cluster" else spare
         # Data that are not finite make a fit that is not finite, which says more than "singular".
-        finite = jnp.isfinite(x.sum())
+        collinear = singular & regressors.finite
         return Fit(
             unless(singular, to_units @ coefficients),
             unless(singular, to_units @ covariance @ to_units.T),
-            Status.of(too_few_observations=(spare < 1) | (df < 1), singular=singular & finite),
+            Status.of(too_few_observations=(spare < 1) | (df < 1), singular=collinear),
             df,
             jnp.where(self.used, unless(singular, residual) / self._root, 0.0),
             diagnostics=diagnostics or {},

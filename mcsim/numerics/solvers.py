@@ -24,7 +24,9 @@ _SAME_POINT = 1e-3
 _RELATIVE_TOLERANCE = 1e-13
 _ABSOLUTE_TOLERANCE = 1e-24
 _ROUNDING = 1e-11
-UNSEEN = 1e300
+_UNSEEN = 1e300
+FIRST_DAMPING = 1e-3
+NO_STEPS = -1  # as `max_steps`, this returns the start without evaluating the model
 
 
 class Solution(NamedTuple):
@@ -37,6 +39,7 @@ class Solution(NamedTuple):
     on_boundary: Array
     steps: Array
     gradient: Array
+    damping: Array
 
     def take(self, starts: int | Array) -> "Solution":
         """The search from one start, or those from several in this order."""
@@ -56,21 +59,22 @@ def minimize(
     model: Model,
     start: Array,
     box: Box = UNBOUNDED,
-    max_steps: int = 100,
+    max_steps: ArrayLike = 100,
+    tolerance: ArrayLike = _ABSOLUTE_TOLERANCE,
+    damping: ArrayLike = FIRST_DAMPING,
 ) -> Solution:
     """Minimise by Newton steps with Levenberg-Marquardt damping.
 
     The model returns a `Local`, or NaN as the value to rule a point out. For a sum of squares it
     adds the residuals and their Jacobian. A coordinate that presses against the box stays on it.
+    The tolerances suit parameters of standardised data; `search.py` has the search for any others.
     """
     lower, upper = box
-
-    def unconstrained(point: Array, gradient: Array) -> Array:
-        return ~(((point <= lower) & (gradient > 0)) | ((point >= upper) & (gradient < 0)))
+    most_damping = 1e12 * jnp.maximum(damping, 1.0)
 
     def advance(state: _State) -> _State:
         value, gradient, hessian = state.local[:3]
-        free, scale = unconstrained(state.point, gradient), _scale(hessian)
+        free, scale = ~pressed(state.point, gradient, box), _scale(hessian)
         hessian += state.correction
         damped = jnp.where(free[:, None] & free, hessian, 0.0)
         damped += jnp.diag(jnp.where(free, state.damping * scale, 1.0))
@@ -92,23 +96,23 @@ def minimize(
         point, local = jax.tree.map(
             lambda new, old: jnp.where(accepted, new, old), (trial, local), state[:2]
         )
-        remaining = jnp.sum(unconstrained(point, local[1]) * local[1] ** 2 / _scale(local[2]))
-        converged = remaining <= _RELATIVE_TOLERANCE * jnp.abs(local[0]) + _ABSOLUTE_TOLERANCE
+        remaining = jnp.sum(~pressed(point, local[1], box) * local[1] ** 2 / _scale(local[2]))
+        converged = remaining <= _RELATIVE_TOLERANCE * jnp.abs(local[0]) + tolerance
         return _State(point, local, correction, damping, state.steps + 1, converged)
 
     def unfinished(state: _State) -> Array:
-        return ~state.converged & (state.steps < max_steps) & (state.damping < 1e12)
+        return ~state.converged & (state.steps < max_steps) & (state.damping < most_damping)
 
     # The first pass takes a step of zero, so the model is compiled once, inside the loop.
     model = jax.jit(model)  # so that finding its shapes does not trace it again
     blank = [jnp.zeros(part.shape) for part in jax.eval_shape(model, start)]
-    blank[0], blank[2] = jnp.array(UNSEEN), jnp.eye(len(start))
+    blank[0], blank[2] = jnp.array(_UNSEEN), jnp.eye(len(start))
     state = _State(
-        start, tuple(blank), 0 * blank[2], jnp.array(1e-3), jnp.array(-1), jnp.array(False)
+        start, tuple(blank), 0 * blank[2], jnp.array(damping), jnp.array(-1), jnp.array(False)
     )
     state = jax.lax.while_loop(unfinished, advance, state)
     on_boundary = ((state.point <= lower) | (state.point >= upper)).any()
-    converged = state.converged & (jnp.abs(state.local[0]) < UNSEEN)
+    converged = state.converged & (jnp.abs(state.local[0]) < _UNSEEN)
     return Solution(
         state.point,
         state.local[0],
@@ -117,7 +121,14 @@ def minimize(
         on_boundary,
         state.steps,
         state.local[1],
+        state.damping,
     )
+
+
+def pressed(point: Array, gradient: Array, box: Box) -> Bool[Array, " p"]:
+    """The coordinates that lie on a bound, beyond which the function would fall."""
+    lower, upper = box
+    return ((point <= lower) & (gradient > 0)) | ((point >= upper) & (gradient < 0))
 
 
 def _secant(
