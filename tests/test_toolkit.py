@@ -262,7 +262,9 @@ def test_each_bootstrap_gives_the_variance_of_a_mean_that_theory_does():
 def test_the_wild_test_is_the_exact_sign_test_and_counts_its_ties():
     y = np.array([0.9, 1.7, 0.3, 1.1, 0.7])
     result = compiled(
-        lambda: numerics.wild_bootstrap(KEY, jnp.mean, y, y, under_null=True, draws=19_999)
+        lambda: numerics.wild_bootstrap(
+            KEY, jnp.mean, y, y, under_null=True, weights="rademacher", draws=19_999
+        )
     )
     assert result.estimate("mean").p_value["mean"] == pytest.approx(2 / 32, abs=0.006)
 
@@ -297,6 +299,7 @@ def test_a_result_is_named_in_one_call():
         (lambda: numerics.ols(Y, X, errors="HC1", cluster=GROUP), "no effect"),
         (lambda: numerics.ols(Y, X, cluster=GROUP[1:]), "a label for each"),
         (lambda: numerics.tsls(Y, X, ENDOGENOUS, Z[:, 0]), "as many instruments"),
+        (lambda: numerics.regress(Y, X.T, weight=WEIGHT[:1]), "weight must have shape"),
         (lambda: numerics.regress(Y, X), r"Pass x\.T"),
         (lambda: numerics.regress(Y, X[:, 1]), r"Pass x\[None\]"),
         (lambda: numerics.regress(Y, X.T, instruments=Z), r"Pass instruments\.T"),

@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from mcsim.model import Estimate, Status
 from mcsim.model.errors import unknown
+from mcsim.numerics.copies import beside_the_sample
 from mcsim.numerics.fits import Names, named
 from mcsim.numerics.random import uniform
 from mcsim.numerics.random_selection import choice, integers, signs
@@ -22,6 +23,7 @@ _ELEMENTS_AT_ONCE = 2**15
 _TIE = 1e-9  # signs that are all equal give back the statistic, up to rounding
 _GOLDEN = (1 + math.sqrt(5)) / 2
 _WEBB = np.sqrt([0.5, 1.0, 1.5])
+_FEW = 12  # up to this many clusters, signs alone give too few patterns
 _WILD_WEIGHTS: dict[str, Callable[[PRNGKeyArray, tuple[int, ...]], Array]] = {
     "rademacher": signs,
     "mammen": lambda key, shape: jnp.where(
@@ -156,7 +158,8 @@ def cluster_bootstrap(
     Args:
         statistic: From the weights to a number or a vector, as in
             `lambda weight: ols(y, x, weight=weight).coefficients`. A row's weight is the number
-            of times that its cluster was drawn.
+            of times that its cluster was drawn. The toolkit's fits count each copy as a cluster of
+            its own, so their standard errors and t statistics can be resampled too.
         cluster: A label for each row.
         draws: The number of resamples.
     """
@@ -168,7 +171,9 @@ def cluster_bootstrap(
         times = jax.vmap(lambda row: jnp.zeros(most).at[row].add(jnp.arange(most) < count))(drawn)
         return times[:, codes]
 
-    return Bootstrap(*_resample(key, statistic, jnp.ones(len(codes)), weights, draws))
+    return Bootstrap(
+        *_resample(key, statistic, jnp.ones(len(codes)), weights, draws, beside_the_sample)
+    )
 
 
 def wild_bootstrap(
@@ -179,7 +184,7 @@ def wild_bootstrap(
     *,
     under_null: bool,
     cluster: ArrayLike | None = None,
-    weights: Literal["rademacher", "mammen", "webb"] = "rademacher",
+    weights: Literal["rademacher", "mammen", "webb"] | None = None,
     draws: int = 999,
 ) -> Bootstrap:
     """Keep the fitted values, and multiply each residual by a random weight.
@@ -190,20 +195,37 @@ def wild_bootstrap(
         residual: Its residuals.
         under_null: True if they come from a fit that imposes the null hypothesis.
         cluster: A label for each row. The rows of a cluster share a weight.
-        weights: Their law. Webb's has six points, for a dozen clusters or fewer.
+        weights: Their law. The default is Webb's six points for a dozen clusters or fewer, and
+            Rademacher's signs for more. A cluster whose residuals are all zero does not count.
         draws: The number of resamples.
     """
     y, residual = jnp.asarray(y, float), jnp.asarray(residual, float)
     if y.ndim != 1 or residual.shape != y.shape:
         raise ValueError(f"y and residual need one shape (n,), not {y.shape} and {residual.shape}")
-    if weights not in _WILD_WEIGHTS:
+    if weights is not None and weights not in _WILD_WEIGHTS:
         raise ValueError(unknown("weights", weights, _WILD_WEIGHTS))
     codes, most = (slice(None), len(y)) if cluster is None else cluster_codes(cluster, len(y))
+    counted = jnp.zeros(most, bool).at[codes].max(jnp.abs(residual) > 0)
 
     def outcomes(key: PRNGKeyArray, batch: int) -> Array:
-        return y + (_WILD_WEIGHTS[weights](key, (batch, most))[:, codes] - 1) * residual
+        if weights is None:
+            drawn = _signs_or_webb(key, batch, counted)
+        else:
+            drawn = _WILD_WEIGHTS[weights](key, (batch, most))
+        return y + (drawn[:, codes] - 1) * residual
 
     return Bootstrap(*_resample(key, statistic, y, outcomes, draws), under_null)
+
+
+def _signs_or_webb(key: PRNGKeyArray, batch: int, counted: Bool[Array, " clusters"]) -> Array:
+    """Signs, which Webb's three sizes multiply if few clusters count.
+
+    Their number may be traced, so sizes are always drawn, but only as many as few clusters need.
+    """
+    sizes = choice(jax.random.fold_in(key, 0), _WEBB, (batch, _FEW))
+    sizes = jnp.where(counted.sum() <= _FEW, sizes, 1.0)
+    places = jnp.clip(jnp.cumsum(counted) - 1, 0, _FEW - 1)
+    return signs(key, (batch, len(counted))) * sizes[:, places]
 
 
 def _with_rows(data: Any) -> tuple[Any, int]:
@@ -232,18 +254,23 @@ def _of_rows(
     return Bootstrap(*_resample(key, statistic, data, resamples, draws))
 
 
+def _of_each(statistic: Callable[[Any], Array], resamples: Any) -> Array:
+    return jax.vmap(statistic)(resamples)
+
+
 def _resample(
     key: PRNGKeyArray,
     statistic: Callable[[Any], ArrayLike],
     sample: Any,
     resamples: Callable[[PRNGKeyArray, int], Any],
     draws: int,
+    of_batch: Callable[[Callable[[Any], Array], Any], Array] = _of_each,
 ) -> tuple[Array, Array]:
     """The statistic of the sample and of its resamples, in batches that stay in the cache."""
     if not isinstance(draws, numbers.Integral) or draws < 2:
         raise ValueError(f"draws must be a Python integer of at least 2, not {draws!r}")
 
-    @jax.jit  # traced once for its three uses
+    @jax.jit  # so that its three uses can share a trace
     def checked(data: Any) -> Array:
         result = statistic(data)
         if isinstance(result, eqx.Module | dict | Estimate) or jnp.asarray(result).ndim > 1:
@@ -258,6 +285,6 @@ def _resample(
     batches = min(math.ceil(draws * size / _ELEMENTS_AT_ONCE), draws)
     batch = math.ceil(draws / batches)
     values = jax.lax.map(
-        lambda key: jax.vmap(checked)(resamples(key, batch)), jax.random.split(key, batches)
+        lambda key: of_batch(checked, resamples(key, batch)), jax.random.split(key, batches)
     )
     return checked(sample), values.reshape(-1, *values.shape[2:])[:draws]

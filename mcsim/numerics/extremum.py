@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from mcsim.model import Estimate, Status
 from mcsim.numerics import solvers
 from mcsim.numerics.axes import Axes, principal_axes
+from mcsim.numerics.copies import in_the_sample
 from mcsim.numerics.fits import Fit, Names, named, unless
 from mcsim.numerics.linalg import combine, cross, invert_gram
 from mcsim.numerics.p_values import chisquare_p_value
@@ -102,16 +103,15 @@ def maximum_likelihood(
     end = _search(criterion, start, bounds, max_steps)
     scores = _derivatives(terms, end).T
     kinds = ("sandwich", "hessian", "outer_product")
-    dependence = Dependence(errors, cluster, lags, scores.shape[1], kinds)
+    dependence = Dependence(errors, cluster, lags, kinds, _sizes(terms, end.point))
     covariance, singular = invert_gram(criterion.along(end.point, end.axes.directions)[2])
-    used = jnp.ones(scores.shape[1], bool)
     if dependence.kind == "outer_product":
-        covariance, degenerate = invert_gram(cross(scores, scores))
+        covariance, degenerate = invert_gram(dependence.meat(scores))
         singular |= degenerate
     elif dependence.kind != "hessian":
-        factor = dependence.small_sample_factor(used, len(scores))
+        factor = dependence.small_sample_factor(len(scores))
         covariance = factor * covariance @ dependence.meat(scores) @ covariance
-    fit = _fit(end, covariance, singular, too_few=dependence.units(used) < 2)
+    fit = _fit(end, covariance, singular, too_few=dependence.units < 2)
     diagnostics = {"log_likelihood": -end.value} | _boundary_diagnostic(end, bounds)
     return Fit(*fit, diagnostics=diagnostics)
 
@@ -153,9 +153,8 @@ def gmm(
     def total(point: Array) -> Array:
         return by_row(point).sum(axis=1)
 
-    count, rows = jax.eval_shape(by_row, _starts(start)[0]).shape
-    dependence = Dependence(errors, cluster, lags, rows, ("robust",))
     at_start = by_row(_starts(start)[0])
+    count = len(at_start)
     if first_weight is None:
         axes = _axes_of_moments(at_start, lambda rows: cross(rows, rows))
         # A moment that is redundant at the start need not be so elsewhere, and must count.
@@ -172,6 +171,7 @@ def gmm(
         return _search(criterion, start, bounds, max_steps)
 
     end, tests = step(root, start), {}
+    dependence = Dependence(errors, cluster, lags, ("robust",), _sizes(by_row, end.point))
     overidentified = count > len(end.point)
     # Weights do not move a root of the moments, so further steps would only repeat the first.
     for _ in range(steps - 1 if overidentified or bounds is not None else 0):
@@ -187,8 +187,7 @@ def gmm(
     jacobian = root @ _derivatives(total, end)
     inverse, singular = invert_gram(jacobian.T @ jacobian)
     influence = combine(inverse @ jacobian.T @ root, by_row(end.point))
-    units = dependence.units(jnp.ones(rows, bool))
-    too_few = units <= (count if steps > 1 else 1)  # then J is a constant
+    too_few = dependence.units <= (count if steps > 1 else 1)  # then J is a constant
     if overidentified:
         separated = (end.status == Status.OK) & _separated(at_start, by_row(end.point))
         end = end._replace(status=jnp.where(separated, Status.NOT_CONVERGED.value, end.status))
@@ -218,6 +217,11 @@ def _separated(at_start: Float[Array, "q n"], at_end: Float[Array, "q n"]) -> Ar
     faded = shrinkage > _FADED * jnp.nanmin(shrinkage)
     one_sign = jnp.abs(after.sum(axis=1)) > 0.99 * jnp.abs(after).sum(axis=1)
     return (faded & one_sign).any()
+
+
+def _sizes(by_row: Callable[[Array], Array], point: Array) -> Float[Array, " n"]:
+    """The size of each row's terms, at a point that all resamples of a cluster bootstrap share."""
+    return jnp.abs(jnp.atleast_2d(by_row(in_the_sample(point)))).sum(axis=0)
 
 
 def _derivatives(function: Callable[[Array], Array], end: End) -> Array:

@@ -21,6 +21,7 @@ from mcsim.numerics.strength import WEAK
 
 Errors = Literal["classical", "HC0", "HC1", "HC2", "HC3", "cluster", "newey_west"]
 
+_KINDS = ("classical", "HC0", "HC1")
 _POWER_OF_LEVERAGE = {"HC2": 0.5, "HC3": 1.0}
 
 
@@ -53,9 +54,7 @@ def ols(
         weight: Inverse variances. Rows of weight zero are left out, and may hold NaN.
     """
     rows = _Rows(y, weight)
-    dependence = Dependence(
-        errors, cluster, lags, rows.count, ("classical", "HC0", "HC1", *_POWER_OF_LEVERAGE)
-    )
+    dependence = rows.dependence(errors, cluster, lags, (*_KINDS, *_POWER_OF_LEVERAGE))
     basis = _Basis.of(rows.columns("x", x))
     coefficients = basis.inverse @ (basis.variables @ rows.y)
     return rows.fit(basis, basis.variables, coefficients, basis.inverse, basis.singular, dependence)
@@ -85,7 +84,7 @@ def tsls(
         errors: As in `ols`, without `HC2` and `HC3`. So are `cluster`, `lags` and `weight`.
     """
     rows = _Rows(y, weight)
-    dependence = Dependence(errors, cluster, lags, rows.count, ("classical", "HC0", "HC1"))
+    dependence = rows.dependence(errors, cluster, lags, _KINDS)
     return _k_class(rows, exogenous, endogenous, instruments, dependence, None)
 
 
@@ -109,7 +108,7 @@ def liml(
         fuller: Fuller's constant. With 1, the estimator has moments and is nearly unbiased.
     """
     rows = _Rows(y, weight)
-    dependence = Dependence(errors, cluster, lags, rows.count, ("classical", "HC0", "HC1"))
+    dependence = rows.dependence(errors, cluster, lags, _KINDS)
     return _k_class(rows, exogenous, endogenous, instruments, dependence, fuller)
 
 
@@ -140,7 +139,7 @@ def _k_class(
     if len(own):
         included = x[: len(own)]
         gained = _residuals(gained, included, invert_gram(cross(included, included))[0])
-    between, spare = cross(gained, gained), rows.used.sum() - len(z)
+    between, spare = cross(gained, gained), dependence.observations - len(z)
 
     strength = _smallest_root(between[1:, 1:], within[1:, 1:]) * spare / len(outside)
     diagnostics, excess = (
@@ -205,8 +204,15 @@ class _Rows:
         self._root = jnp.ones_like(y) if weight is None else jnp.sqrt(jnp.asarray(weight, float))
         if self._root.shape != y.shape:
             raise ValueError(f"weight must have shape {y.shape}, as y, not {self._root.shape}")
-        self.used = self._root != 0
+        self._weighted, self.used = weight is not None, self._root != 0
         self.y = jnp.where(self.used, y * self._root, 0.0)
+
+    def dependence(
+        self, errors: str | None, cluster: Any, lags: Any, kinds: tuple[str, ...]
+    ) -> Dependence:
+        """That of these rows."""
+        used = self.used if self._weighted else None
+        return Dependence(errors, cluster, lags, kinds, self._root**2, used)
 
     def columns(self, name: str, x: Any) -> Float[Array, "k n"]:
         """One weighted matrix of the data, with zeros in the rows that are left out."""
@@ -234,17 +240,17 @@ class _Rows:
     ) -> Fit:
         """The result, with its sandwich."""
         x, to_units = regressors.variables, regressors.to_units
-        residual, spare = self.y - coefficients @ x, self.used.sum() - len(x)
+        residual, spare = self.y - coefficients @ x, dependence.observations - len(x)
         if dependence.kind == "classical":
             covariance = bread * (residual @ residual / spare)
         else:
             scores = instruments * residual
             if dependence.kind in _POWER_OF_LEVERAGE:
-                free = 1 - (combine(bread, x) * x).sum(axis=0)
+                free = 1 - (combine(bread, x) * x).sum(axis=0) / jnp.maximum(dependence.copies, 1)
                 scores /= unless(free < COLLINEAR, free) ** _POWER_OF_LEVERAGE[dependence.kind]
-            factor = dependence.small_sample_factor(self.used, len(x))
+            factor = dependence.small_sample_factor(len(x))
             covariance = factor * bread @ dependence.meat(scores) @ bread
-        df = dependence.units(self.used) - 1 if dependence.kind == "cluster" else spare
+        df = dependence.units - 1 if dependence.kind == "cluster" else spare
         # Data that are not finite make a fit that is not finite, which says more than "singular".
         collinear = singular & regressors.finite
         return Fit(

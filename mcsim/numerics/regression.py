@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from mcsim.model import Estimate, Status
 from mcsim.numerics import solvers
+from mcsim.numerics.copies import count_copies
 from mcsim.numerics.fits import Names, named
 from mcsim.numerics.linalg import (
     combine,
@@ -21,6 +22,8 @@ from mcsim.numerics.linalg import (
     weighted_mean,
     with_constant,
 )
+
+_HUGE = 1e100  # the square of a larger number may overflow
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,19 @@ class Regression:
 
     def covariance(self, residual: Array | None = None) -> Float[Array, "k k"]:
         """The heteroskedasticity-robust sandwich, with no small-sample factor."""
-        squares = self.weight * (self.residual if residual is None else residual) ** 2
+        scores = self.weight * (self.residual if residual is None else residual)
+        squares = scores**2 / jnp.maximum(count_copies(self.weight), 1)
         squares = _collapse(squares, self.instruments.shape[1:])
         return self.bread @ cross(self.instruments, self.instruments * squares) @ self.bread.T
 
     def influence(self) -> Float[Array, "k clusters"]:
         """Each cluster's part of the error, for rows of shape (members, clusters)."""
         return self.bread @ (self.instruments * (self.weight * self.residual)).sum(axis=1)
+
+    @property
+    def observations(self) -> Array:
+        """The number of observations that are not left out."""
+        return (count_copies(self.weight) * (self.weight > 0)).sum()
 
     @property
     def std_error(self) -> Float[Array, " k"]:
@@ -57,11 +66,12 @@ class Regression:
     def first_stage_f(self) -> Float[Array, " k-1"]:
         """For each regressor, the classical F statistic of all instruments."""
         count = len(self.instruments)
-        return self.explained / (1 - self.explained) * (self.weight.sum() - count) / (count - 1)
+        return self.explained / (1 - self.explained) * (self.observations - count) / (count - 1)
 
     def estimate(self, names: Names = "beta") -> Estimate:
         """As an `Estimate` with robust errors and its status. `names` is as in `Fit.estimate`."""
-        status = Status.of(singular=self.singular)
+        too_few = self.observations <= len(self.coefficients)
+        status = Status.of(too_few_observations=too_few, singular=self.singular)
         return Estimate(
             named(names, self.coefficients), named(names, self.std_error), status=status
         )
@@ -88,6 +98,12 @@ def _collapse(values: Array, shape: tuple[int, ...]) -> Array:
     return values.sum(axis=axes, keepdims=True) if axes else values
 
 
+def _without_missing(x: Array, weight: Array) -> Array:
+    """Zeros in place of what a weight of zero would not cancel, such as NaN."""
+    used = _collapse(weight, x.shape[1:]) != 0
+    return jnp.where(used | (jnp.abs(x) < _HUGE), x, 0.0)
+
+
 def regress(
     y: Float[Array, " *rows"],
     x: Float[Array, "regressors *rows"],
@@ -97,12 +113,23 @@ def regress(
 ) -> Regression:
     """OLS or 2SLS of y on a constant and x. Variables go along the first axis.
 
-    `instruments` must list the exogenous regressors too. Rows of weight zero must be finite.
+    Args:
+        instruments: They must list the exogenous regressors too.
+        weight: Inverse variances, as in `ols`. Rows of weight zero are left out, and may hold NaN.
+            Where they are finite, their `residual` is the error of the prediction.
     """
     _check_layout("x", x, y)
     if instruments is not None:
         _check_layout("instruments", instruments, y)
-    weight = jnp.ones(y.shape) if weight is None else stored(weight.astype(float))
+    if weight is None:
+        weight = jnp.ones(y.shape)
+    elif jnp.shape(weight) != y.shape:
+        raise ValueError(f"weight must have shape {y.shape}, as y, not {jnp.shape(weight)}")
+    else:
+        weight = jnp.asarray(weight, float)
+        weight = stored(jnp.where(weight < 0, jnp.nan, weight))
+        y, x = _without_missing(y[None], weight)[0], _without_missing(x, weight)
+        instruments = None if instruments is None else _without_missing(instruments, weight)
     regressors, mean, scale = standardize(x, weight)
     if instruments is None:
         z, z_weight = with_constant(regressors), weight

@@ -64,8 +64,7 @@ def linear_estimate(
     names, inputs = linear_names(data), len(data.inputs)
     clusters = Clusters.of(cluster, fit.weight)
     if clusters.within is None:
-        scaled = residual if data.weights is None else residual * jnp.sqrt(fit.weight)
-        covariance = fit.covariance(scaled)
+        covariance = fit.covariance(residual)
     else:
         scores = strength.by_cluster(fit.instruments, fit.weight * residual, clusters.within)
         covariance = clusters.covariance(fit.bread @ scores)

@@ -41,7 +41,7 @@ class Duality(Estimator):
             std_error[f"alpha_{index}"] = jnp.exp(log_share) * spread
 
             fit = regress(y, jnp.stack([x, z]), weight=weight)
-            covariance = fit.covariance(fit.residual * jnp.sqrt(weight))
+            covariance = fit.covariance()
             precision, degenerate = invert_gram(covariance[1:, 1:])
             statistics[name] = (fit.coefficients[1:] - 1) @ precision @ (fit.coefficients[1:] - 1)
             too_few, singular = too_few | (count <= 3), singular | fit.singular | degenerate
