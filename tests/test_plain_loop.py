@@ -59,6 +59,16 @@ def test_a_setting_keeps_its_order_and_another_order_is_another_design():
     assert run(designs, replications=1)["estimate"].values.ravel().tolist() == [2, 1]
 
 
+def test_a_bootstrap_keeps_the_order_too():
+    x = np.arange(1.0, 9)
+
+    def slope(data):
+        return slope_by_position(data).value["b"]
+
+    found = mcsim.numerics.pairs_bootstrap(jax.random.key(0), slope, {"y": 2 * x, "x": x}, draws=5)
+    np.testing.assert_allclose(found.draws, 2)
+
+
 def test_a_mask_is_kept_or_refused():
     design = Drawing(function=lambda rng: {"x": np.ma.masked_less(rng.normal(size=50), 0)})
     smallest = Calling(lambda data: mcsim.Estimate({"mu": data["x"].min()}))

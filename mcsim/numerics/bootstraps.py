@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from mcsim.model import Estimate, Status
+from mcsim.model import Estimate, Status, trees
 from mcsim.model.errors import unknown
 from mcsim.numerics.copies import beside_the_sample
 from mcsim.numerics.fits import Names, named
@@ -229,7 +229,7 @@ def _signs_or_webb(key: PRNGKeyArray, batch: int, counted: Bool[Array, " cluster
 
 
 def _with_rows(data: Any) -> tuple[Any, int]:
-    data = jax.tree.map(jnp.asarray, data)
+    data = trees.map_leaves(jnp.asarray, data)
     shapes = [each.shape for each in jax.tree.leaves(data)]
     if len({shape[:1] for shape in shapes}) != 1 or () in shapes:
         raise ValueError(
@@ -272,7 +272,7 @@ def _resample(
 
     @jax.jit  # so that its three uses can share a trace
     def checked(data: Any) -> Array:
-        result = statistic(data)
+        result = statistic(trees.with_leaves(sample, jax.tree.leaves(data)))
         if isinstance(result, eqx.Module | dict | Estimate) or jnp.asarray(result).ndim > 1:
             raise ValueError("the statistic must return a number or a vector, as fit.coefficients")
         return jnp.asarray(result, float)
