@@ -60,7 +60,8 @@ def hiding(draw):
 
 @pytest.mark.parametrize("draw", (SAMPLERS | PLACES).values(), ids=SAMPLERS | PLACES)
 def test_a_comparison_does_not_hide_an_impossible_parameter(draw):
-    draws = run(hiding(draw), replications=20, sweep={"p": [0.5, -0.5]})
+    with pytest.warns(UserWarning, match="impossible parameter, at .*test_impossible_draws.py"):
+        draws = run(hiding(draw), replications=20, sweep={"p": [0.5, -0.5]})
     assert (draws["status"].sel(p=0.5) == Status.OK).all()
     assert (draws["status"].sel(p=-0.5) == Status.INVALID_SAMPLE).all()
 
@@ -85,6 +86,11 @@ def test_the_check_leaves_the_draws_as_they_are(name):
 def test_a_branch_that_is_not_taken_does_not_count():
     design = hiding(lambda key, p: lax.cond(p > 0, nm.gamma, lambda key, p: p, key, p))
     assert (run(design, sweep={"p": [-0.5]})["status"] == Status.OK).all()
+
+
+def test_a_gamma_of_shape_zero_is_zero_as_in_a_compound_poisson_law():
+    draws = run(hiding(jax.random.gamma), sweep={"p": [0.0]})
+    assert (draws["estimate"] == 0).all()
 
 
 def test_a_fit_that_draws_with_an_impossible_parameter_fails():

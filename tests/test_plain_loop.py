@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import statsmodels.formula.api as smf
 from scipy import stats
 
@@ -102,6 +103,55 @@ def test_a_population_that_is_drawn_once_is_the_same_in_every_worker(
     design = Drawing(function=lambda rng: {"x": population(size), "noise": rng.normal()})
     estimates = run(design, {"it": Average()}, 300)["estimate"]
     np.testing.assert_array_equal(estimates, population(size).mean())
+
+
+@functools.cache
+def critical_value(count):
+    return np.random.normal(size=count).max()
+
+
+@functools.cache
+def seeded_critical_value(count):
+    return np.random.default_rng(count).normal(size=count).max()
+
+
+@pytest.mark.parametrize("value_of", [critical_value, seeded_critical_value])
+def test_a_cache_that_fills_as_the_study_goes_has_one_value_for_each_key(value_of, recwarn):
+    def fit(data):
+        count = int((data["x"] > 0).sum())
+        return mcsim.Estimate({"mu": value_of(count)}, diagnostics={"count": count})
+
+    draws = run(Gaussian(), {"it": Calling(fit)}, 300)
+    counts = draws["diagnostics"].values.ravel().astype(int).tolist()
+    assert draws["estimate"].values.ravel().tolist() == list(map(value_of, counts))
+    moved = any("critical_value keeps random" in str(each.message) for each in recwarn)
+    assert moved == (value_of is critical_value)
+
+
+def test_the_settings_of_libraries_reach_the_workers_and_do_not_outlast_their_run():
+    def fit(data):
+        as_frames = sklearn.get_config()["transform_output"] == "pandas"
+        changed = (
+            as_frames,
+            np.geterr()["over"] == "raise",
+            not pd.get_option("compute.use_numexpr"),
+        )
+        return mcsim.Estimate({"mu": sum(changed)})
+
+    with (
+        sklearn.config_context(transform_output="pandas"),
+        np.errstate(over="raise"),
+        pd.option_context("compute.use_numexpr", False),
+    ):
+        assert (run(Gaussian(), {"it": Calling(fit)}, 5)["estimate"] == 3).all()
+    assert (run(Gaussian(), {"it": Calling(fit)}, 5)["estimate"] == 0).all()
+
+
+def test_a_function_with_single_dispatch_reaches_a_worker(recwarn):
+    size = functools.singledispatch(lambda x: 0)
+    size.register(np.ndarray, len)
+    method = Calling(lambda data: mcsim.Estimate({"mu": size(data["x"])}))
+    assert (run(Gaussian(), {"it": method}, 5)["estimate"] == 20).all() and not recwarn.list
 
 
 def test_a_module_that_a_method_imports_keeps_its_state(tmp_path, monkeypatch):

@@ -31,6 +31,7 @@ except mcsim.FolderError as error:
     ("top", "inside", "limit", "helper"),
     [
         ("", "from helper import limit", "limit()", "def limit(): return {}"),
+        ("import importlib", "", "importlib.import_module('helper').L", "L = {}"),
         ("from helper import C", "", "C.limit", "from argparse import *; C = Namespace(limit={})"),
         ("from helper import C", "", "C(0)", "import numpy; C = numpy.poly1d([1, {}])"),
     ],

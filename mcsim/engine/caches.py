@@ -2,7 +2,8 @@
 
 import functools
 import gc
-from collections.abc import Callable
+import pickle
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 CACHED_FUNCTION = type(functools.cache(abs))
@@ -41,7 +42,43 @@ def fill_unpickled() -> None:
         cached.answers.clear()
 
 
+class DrawnApart(Exception):
+    """A worker has kept random numbers that the other workers do not have."""
+
+
+class Watch:
+    """Notices in a worker that a cache has gained random numbers since it was sent."""
+
+    def __init__(self, caches: Sequence[Any]) -> None:
+        self._caches = caches
+        self._known: list[set[Any]] | None = None
+
+    def start(self) -> None:
+        """Call it before any of the user's code has run."""
+        self._known = self._known or [set(_keys(each)) for each in self._caches]
+
+    def check(self) -> None:
+        """Raise `DrawnApart`, unless all new entries come out alike each time."""
+        for cache, known in zip(self._caches, self._known or (), strict=True):
+            for key in set(_keys(cache)) - known:
+                if isinstance(cache, dict) or not _is_repeatable(cache, key):
+                    raise DrawnApart(
+                        f"{getattr(cache, '__name__', 'a dict')} keeps random numbers that the "
+                        "first replication did not draw; use functools.cache on a function that "
+                        "seeds its own generator"
+                    )
+                known.add(key)
+
+
+def _is_repeatable(cached: Any, key: Any) -> bool:
+    arguments, keywords = _call_of(key, cached.cache_parameters()["typed"])
+    kept, anew = (call(*arguments, **keywords) for call in (cached, cached.__wrapped__))
+    return pickle.dumps(kept) == pickle.dumps(anew)
+
+
 def _keys(cached: Any) -> list[Any]:
+    if isinstance(cached, dict):
+        return list(cached)
     # The garbage collector is shown the cache's table just before its function.
     held = gc.get_referents(cached)
     last = max(at for at, each in enumerate(held) if each is cached.__wrapped__)

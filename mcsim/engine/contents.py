@@ -61,6 +61,7 @@ class Contents:
         modules: The user's modules that the code imports as it runs.
         named_in_text: The globals that only a string names, each as its namespace and its name.
         keeps_draws: Whether the code may keep random numbers from one call for the next.
+        caches: The cached functions and the dicts in which it may keep them.
     """
 
     exact: str
@@ -69,6 +70,7 @@ class Contents:
     modules: tuple[ModuleType, ...]
     named_in_text: tuple[tuple[dict[str, Any], str], ...]
     keeps_draws: bool
+    caches: tuple[Any, ...]
 
 
 def contents_of(value: Any) -> Contents:
@@ -78,13 +80,15 @@ def contents_of(value: Any) -> Contents:
     if walk.changes:  # only now is it known what to leave out
         walk = _Walk(frozenset(walk.changes))
         found = walk.whole(value)
+    changed = [value for changes, value in walk.left_out if changes & walk.changes_with_draws]
     return Contents(
         found.exact,
         None if found.portable is None else f"{_SCHEME}:{found.portable}",
         tuple(walk.unseen),
         tuple(walk.modules.values()),
         tuple(walk.named_in_text.values()),
-        walk.caches_draws or bool(walk.left_out & walk.changes_with_draws),
+        bool(walk.drawing_caches or changed),
+        tuple(x for x in [*walk.drawing_caches, *changed] if isinstance(x, dict | CACHED_FUNCTION)),
     )
 
 
@@ -97,8 +101,8 @@ class _Walk:
         self.named_in_text: dict[tuple[int, str], tuple[dict[str, Any], str]] = {}
         self.changes: set[Change] = set()
         self.changes_with_draws: set[Change] = set()
-        self.left_out: set[Change] = set()
-        self.caches_draws = False
+        self.left_out: list[tuple[Set[Change], Any]] = []
+        self.drawing_caches: list[Any] = []
         self._changing = changing
         self._own_packages: set[str] = set()
         self._namespaces: dict[int, dict[str, Any]] = {}
@@ -119,9 +123,10 @@ class _Walk:
         if self._names_in_code & _LOOK_UP_GLOBALS:
             names |= self._texts
         if self._names_in_code & _LOOK_UP_MODULES:
-            for name in sorted(self._texts & modules.own_modules().keys() - self.modules.keys()):
-                self.modules[name] = sys.modules[name]
-                found.append(self._visit(sys.modules[name]))
+            for name in sorted(self._texts - self.modules.keys()):
+                if modules.is_importable(name) and (module := modules.imported(name)):
+                    self.modules[name] = module
+                    found.append(self._visit(module))
         for namespace in list(self._namespaces.values()):
             for name in sorted(names & namespace.keys()):
                 if (id(namespace), name) not in self.named_in_text and not name.startswith("__"):
@@ -202,7 +207,7 @@ class _Walk:
         if not changes or isinstance(value, FunctionType | type | ModuleType):
             return self._visit(value)
         if any(each.is_certain for each in changes) or isinstance(value, dict | list | set | deque):
-            self.left_out |= changes
+            self.left_out.append((changes, value))
             self.unseen.append(value)
             return of_plain("changing")
         if _is_model(value):  # fitting it leaves its parameters as they are
@@ -311,7 +316,8 @@ class _Walk:
         found = self._each(
             "descriptor", (getattr(value, n, None) for n in ("fget", "func", "__func__"))
         )
-        self.caches_draws |= found.draws and isinstance(value, functools.cached_property)
+        if found.draws and isinstance(value, functools.cached_property):
+            self.drawing_caches.append(value)
         return found
 
     def _class(self, cls: type) -> Hashed:
@@ -360,7 +366,8 @@ class _Walk:
             return of_plain("path", os.fspath(value))
         if "__wrapped__" in own:  # all else is what it has compiled or cached
             found = joined("wrapper", [kind, self._visit(own["__wrapped__"])])
-            self.caches_draws |= found.draws and isinstance(value, CACHED_FUNCTION)
+            if found.draws and isinstance(value, CACHED_FUNCTION):
+                self.drawing_caches.append(value)
             return found
         recipe = _recipe(value)
         state = self._each("pickled", recipe) if recipe else self._unseen(value)

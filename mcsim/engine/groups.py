@@ -8,6 +8,7 @@ import jax
 
 from mcsim.engine import compiled_work, program, shipping
 from mcsim.engine.backlog import Group
+from mcsim.engine.caches import Watch
 from mcsim.engine.generators import Generators
 from mcsim.engine.jobs import Job
 from mcsim.engine.mixed import CompiledFit, Sampler
@@ -38,9 +39,11 @@ def groups_of(jobs: Sequence[Job], devices: Sequence[Any], batch_size: int | Non
 def _python_groups(jobs: Sequence[Job]) -> list[Group]:
     if not jobs:
         return []
-    parts = [_parts_of(job) for job in jobs]
     traces = (each for job in jobs for each in (job.traced, *(fit.traced for fit in job.fits)))
     contents = {id(each): each.contents for each in traces if hasattr(each, "contents")}
+    held = {id(cache): cache for each in contents.values() for cache in each.caches}
+    watch = Watch(list(held.values()))
+    parts = [_parts_of(job, watch) for job in jobs]
     shipment, reason = shipping.pack(parts, list(contents.values()))
     # The user's Python code runs on this thread, and only compiling on others.
     references = [
@@ -69,7 +72,7 @@ def _python_groups(jobs: Sequence[Job]) -> list[Group]:
     ]
 
 
-def _parts_of(job: Job) -> PythonParts:
+def _parts_of(job: Job, watch: Watch) -> PythonParts:
     def generators(component: Any, traced: Any) -> Generators:
         if not hasattr(traced, "contents"):  # it is compiled
             return Generators(job.seed, job.stream)
@@ -90,6 +93,7 @@ def _parts_of(job: Job) -> PythonParts:
             *(generators((fit.estimator, fit.scorer), fit.traced) for fit in job.fits),
             generators(job.design, job.traced),
         ],
+        watch,
     )
 
 

@@ -4,7 +4,7 @@ Such a draw is NaN or some other number, and a comparison or a `where` would hid
 is rewritten to return one more result, which loops and branches pass outwards.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend import core
 
 from mcsim.engine import jaxprs
+from mcsim.engine.sources import Line, users_lines
 from mcsim.numerics.random_arguments import is_covariance
 
 Results = tuple[list[Any], Any]  # those of a function, and whether all its parameters were possible
@@ -28,11 +29,12 @@ def _is_probability(p: Any) -> Any:
 
 # Conditions on the arguments after the key, by the name of the function in `jax.random`.
 _OF_JAX: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("t", "gamma", "chisquare", "beta", "dirichlet", "f"), _positive),
-    **dict.fromkeys(("pareto", "wald", "weibull_min", "rayleigh", "generalized_normal"), _positive),
+    **dict.fromkeys(("t", "chisquare", "beta", "f"), _positive),
+    **dict.fromkeys(("pareto", "wald", "weibull_min", "generalized_normal"), _positive),
     "bernoulli": _is_probability,
     "geometric": lambda p: (p > 0) & (p <= 1),
-    "poisson": lambda lam: lam >= 0,
+    **dict.fromkeys(("poisson", "gamma", "rayleigh"), lambda size: size >= 0),  # 0 gives 0
+    "dirichlet": lambda alpha: (alpha >= 0).all() & (alpha > 0).any(axis=-1).all(),
     "truncated_normal": lambda lower, upper: lower <= upper,
     "multivariate_normal": lambda mean, cov: is_covariance(cov),
 }
@@ -41,6 +43,15 @@ _OF_JAX: dict[str, Callable[..., Any]] = {
 def can_occur(traced: Any) -> bool:
     """Whether a function has a sampler with parameters to check."""
     return any(map(_has_checks, traced.eqns))
+
+
+def places(traced: Any) -> Iterator[Line]:
+    """The user's lines that call such samplers."""
+    for equation in filter(_has_checks, traced.eqns):
+        inner = [] if _condition(equation) else core.jaxprs_in_params(equation.params)
+        frames = getattr(equation.source_info.traceback, "frames", ())
+        own = users_lines(Line(frame.file_name, frame.line_num) for frame in frames)
+        yield from [line for each in inner for line in places(each)] or own[:1]
 
 
 def evaluate(traced: Any, arguments: Sequence[Any]) -> Results:

@@ -43,6 +43,13 @@ def is_own_package(name: str) -> bool:
     return spec.origin.endswith(".py") and not is_library(spec.origin)
 
 
+def is_importable(text: str) -> bool:
+    """Whether a string names a module of the user's, other than the script that is running."""
+    top, script = text.partition(".")[0], getattr(sys.modules["__main__"], "__file__", "")
+    is_name = all(part.isidentifier() for part in text.split("."))
+    return is_name and top not in ("__main__", Path(script).stem) and is_own_package(top)
+
+
 def imported(name: str) -> ModuleType | None:
     """A module that a method imports. None if that fails, as it then will in the method too.
 

@@ -10,6 +10,7 @@ import importlib
 import marshal
 import sys
 import threading
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
 from types import CodeType, FunctionType, ModuleType
@@ -89,6 +90,8 @@ class Pickler(cloudpickle.Pickler):
             return _installed, (self._blank(value),), variables
         if place := place_in_library(value):
             return _library_object, place, value.__getstate__()
+        if isinstance(value, weakref.WeakKeyDictionary):  # as `functools.singledispatch` has
+            return weakref.WeakKeyDictionary, (), None, None, iter(list(value.items()))
         if isinstance(value, FunctionType):
             self.namespace(value.__globals__)
         reduced = super().reducer_override(value)

@@ -15,6 +15,7 @@ import numpy as np
 
 from mcsim.engine import python_calls, record, repeatability
 from mcsim.engine.blame import as_message, describe_error
+from mcsim.engine.caches import Watch
 from mcsim.engine.generators import SHARED, Generators, states_kept
 from mcsim.engine.parcels import Parcel
 from mcsim.engine.plain_rows import plain_row
@@ -38,6 +39,7 @@ class PythonParts:
     Attributes:
         example: A sample whose leaves only hold places, if one passes to or from compiled code.
         generators: Those of each fit, and last the design's.
+        watch: That of the caches in which they may keep random numbers.
     """
 
     design: PythonDesign | None
@@ -46,6 +48,7 @@ class PythonParts:
     estimators: list[PythonEstimator | None]
     scorers: list[Any]
     generators: list[Generators]
+    watch: Watch
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,7 @@ class PythonWork:
             TimeLimit(self.timeout) as limit,
         ):
             calls = _Calls(self, parts, limit, lost, caught)
+            parts.watch.start()
             for replication in replications:
                 try:
                     done.append(calls.replicate(replication))
@@ -115,6 +119,8 @@ class PythonWork:
                     inside.leaks.after_replication()
                 if time.monotonic() > deadline or (inside.leaks and inside.leaks.has_leaked):
                     break
+            if inside.leaks:  # this is a worker
+                parts.watch.check()
         return [joined(blocks) for blocks in zip(*done, strict=True)]
 
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from mcsim.engine import caches, modules, open_files
 from mcsim.engine.functions import read_code
 from mcsim.engine.generators import GENERATORS, SHARED, Generators
+from mcsim.engine.library_settings import LibrarySettings
 from mcsim.engine.parcels import Parcel
 from mcsim.engine.pickling import Discard, Pickler, own_modules_by_value, place_in_library
 from mcsim.engine.pool.inside import ENVIRONMENT
@@ -32,6 +33,7 @@ def pack(objects: Any, contents: Sequence["Contents"]) -> tuple[Parcel, str]:
         with own_modules_by_value():
             # The worker may have been started by an earlier run.
             pickle.dump((str(Path.cwd()), sys.path, dict(os.environ), _notebook_cells()), file)
+            pickle.dump(LibrarySettings.of_this_thread(), file)
             pickler = Pickler(file)
             pickler.dump((objects, *_beyond_pickle(pickler, contents)))
     except Exception as error:  # an object's own way of being pickled can fail in any way
@@ -59,6 +61,7 @@ def _unpack(data: bytes) -> Any:
     for name in os.environ.keys() - environment.keys() - ENVIRONMENT.keys():
         del os.environ[name]
     os.environ.update(environment | ENVIRONMENT)
+    pickle.load(file).apply()
     objects, named, _ = pickle.load(file)
     for namespace, name, value in named:
         namespace[name] = value

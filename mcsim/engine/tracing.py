@@ -22,6 +22,7 @@ from mcsim.engine.fingerprints import fingerprint
 from mcsim.engine.hashed import is_plain
 from mcsim.engine.naming import scalars
 from mcsim.engine.simplifying import simplified
+from mcsim.engine.sources import Line
 from mcsim.model import (
     Design,
     Estimate,
@@ -104,6 +105,7 @@ class Traced:
 
     jaxpr: Any
     output: Any
+    samplers: tuple[Line, ...] = ()  # the user's lines whose parameters are checked
 
     @classmethod
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Traced":
@@ -131,7 +133,8 @@ class Traced:
             results, possible = impossible_draws.evaluate(self.jaxpr, arguments)
             return judge(trees.with_leaves(self.output, results), possible)
 
-        return Traced.of(checked, *self.jaxpr.in_avals)
+        samplers = tuple(dict.fromkeys(impossible_draws.places(self.jaxpr)))
+        return dataclasses.replace(Traced.of(checked, *self.jaxpr.in_avals), samplers=samplers)
 
     def simplified(self) -> "Traced":
         """The same function, without unused or repeated work."""

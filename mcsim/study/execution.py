@@ -112,6 +112,7 @@ def _complete(
     rows.tidy()
     draws = cube.assemble(manifest, rows)
     found += [*findings.never_reported(plan, rows, draws), *findings.warned(plan, rows, draws)]
+    found += findings.invalid_samples(plan, rows)
     rows.release()
     attributes = with_warnings(manifest.attributes, found)
     attributes = attributes | provenance.of_machines(rows.machines(), launcher is not None)

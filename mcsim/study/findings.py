@@ -12,6 +12,7 @@ from mcsim.study.plan import Plan
 
 _KINDS = {"std_error": "standard error", "lower": "interval", "p_value": "p-value"}
 _LONGEST_TEXT = 300
+_MOST_LINES = 3
 
 
 def unmatched(plan: Plan, rows: Rows) -> Iterator[str]:
@@ -38,6 +39,21 @@ def never_reported(plan: Plan, rows: Rows, draws: xr.Dataset) -> Iterator[str]:
         values = own[variable].where(own[dimension] == label, drop=True)
         if values.isnull().all() and (own["status"] == Status.OK).any():
             yield f"The {_KINDS[variable]} of {label!r} from the estimator {name!r} is always NaN."
+
+
+def invalid_samples(plan: Plan, rows: Rows) -> Iterator[str]:
+    """The samplers that may have made samples invalid, which no message by row can name."""
+    for key, (design, traced) in plan.designs.items():
+        lines = getattr(traced, "samplers", ())
+        if not lines or type(design).__module__.startswith("mcsim."):
+            continue
+        if any((block.rows[:, 0] == Status.INVALID_SAMPLE).any() for block in rows.blocks(key)):
+            yield (
+                f"Some samples of {type(design).__name__} are invalid, and are left out. Unless it "
+                "says so itself, a sampler had an impossible parameter, at "
+                f"{' or '.join(map(str, lines[:_MOST_LINES]))}. Keep the parameter in range also "
+                "where the draw is not used: jnp.where, and lax.cond under vmap, compute both arms."
+            )
 
 
 def warned(plan: Plan, rows: Rows, draws: xr.Dataset) -> Iterator[str]:
