@@ -121,6 +121,15 @@ def test_productivity_by_row_has_the_period_effects_which_are_a_column_too(metho
     np.testing.assert_allclose(means["productivity"].diff()[1:], residual.diff()[1:], atol=0.02)
 
 
+@pytest.mark.parametrize("controls", [["year"], ["later", "last"]])
+def test_any_control_that_all_firms_share_is_a_period_effect(controls):
+    rows = ROWS.assign(later=ROWS["year"] > 2012, last=ROWS["year"] == 2016)
+    found = mcsim.fit(rows, "ols", **ROLES, controls=controls)
+    residual = rows["y"] - found.estimate["l"] * rows["l"] - found.estimate["k"] * rows["k"]
+    assert np.ptp(found.productivity - residual) < 1e-9 and abs(found.productivity.mean()) < 1
+    assert (found.fitted["period_effect"][rows["year"] == 2011] == 0).all()
+
+
 @pytest.mark.built_in
 def test_a_trend_is_a_period_effect():
     found = mcsim.fit(ROWS, TranslogTiming(trend_degree=1), **ROLES).fitted

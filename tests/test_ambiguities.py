@@ -50,6 +50,46 @@ def test_a_code_for_missing_is_refused_until_it_is_declared(code, spell):
     assert echo(rows, missing={"l": "none"}).estimate["l_sum"] == pytest.approx(coded.sum())
 
 
+@pytest.mark.parametrize("codes", [(-999, -998), (-9, -8), (-99, 9999), (np.float32(-999.9), 99)])
+def test_one_code_does_not_hide_another_and_those_that_are_declared_add_up(codes):
+    rows = ROWS.copy()
+    rows.loc[[3, 4, 70, 71], "l"] = np.repeat(codes, 2)
+    first, second = (f"{code:.5g}" for code in codes)
+    with pytest.raises(mcsim.DataError, match=f"l is {first} in row 3"):
+        echo(rows)
+    with pytest.raises(mcsim.DataError, match=f"l is {second} in row 70"):
+        echo(rows, missing=first)
+    assert echo(rows, missing=[first, f"l={second}"]).dropped == {"l is missing": 4}
+
+
+def test_a_code_that_passes_a_filter_is_asked_about():
+    rows = ROWS.assign(age=np.where(ROWS.index < 3, -999, ROWS.index % 20))
+    with pytest.raises(mcsim.DataError, match="age is -999 in row 0"):
+        echo(rows, where="age < 10")
+    assert echo(rows, where="age >= 0 and age < 10").observations == 97
+
+
+@pytest.mark.parametrize(
+    ("condition", "periods"),
+    [
+        ("year == 2011Q2", [1]),
+        ("year >= 2011H2", [2, 3, 4]),
+        ("year < 201103", [0, 1]),
+        ("year == 2012", [4]),
+    ],
+)
+def test_a_filter_knows_the_periods_of_a_year(condition, periods):
+    rows = ROWS.assign(year=np.array([201101, 201102, 201103, 201104, 201201])[ROWS.index % 5])
+    result = echo(rows, periods_per_year=4, where=condition)
+    assert result.estimate["l_sum"] == pytest.approx(
+        ROWS["l"][(ROWS.index % 5).isin(periods)].sum()
+    )
+
+
+def test_years_of_two_digits_pass_the_century():
+    assert fit(PANEL.assign(year=(97 + PANEL["t"]) % 100)).estimate == EXPECTED
+
+
 def test_a_code_reaches_a_filter_and_spares_ids():
     rows = ROWS.assign(
         age=np.where(ROWS.index < 10, 9, 3), l=ROWS["l"].mask(ROWS.index == 99, "XX")
@@ -66,6 +106,8 @@ def test_a_pile_of_zeros_in_log_investment_is_asked_about(centre):
     with pytest.raises(mcsim.DataError, match=r"exactly 0 in row 4.*--zero-investment 0"):
         echo(rows, investment="i")
     assert echo(rows, investment="i", zero_investment=0).estimate["idle"] == 20
+    with pytest.raises(mcsim.DataError, match="--zero-investment 1"):
+        echo(rows.assign(**np.exp(rows[["y", "l", "i"]])), investment="i", log=True)
     assert echo(rows, investment="i", missing="i=0").dropped == {"i is missing": 20}
     assert echo(rows, investment="i", missing="i=none").estimate["idle"] == 0
 
@@ -85,6 +127,7 @@ def test_ids_that_differ_by_leading_zeros_are_asked_about():
     with pytest.raises(mcsim.DataError, match=r"row 0 \('1'\), row 3 \('001'\).*--ids numbers"):
         fit(rows)
     assert fit(rows, ids="numbers").estimate == EXPECTED
+    assert fit(rows, ids="numbers", cluster="firm").data.clusters.max() == 5
     assert fit(rows, ids="text").firms == 11
     assert fit(PANEL.assign(firm=PANEL["firm"].map("{:03}".format))).estimate == EXPECTED
 
@@ -130,6 +173,7 @@ def test_evenly_spaced_months_need_no_flag(months):
         ("share", {"proxy": "m"}, None),
         ("share_m", {"proxy": "m"}, None),
         ("share_m", {}, None),
+        ("share_energy", {}, None),
         ("share", {"free": ["l", "m"]}, None),
     ],
 )

@@ -59,11 +59,11 @@ def write(what: str, path: Path, result: Any, arguments: argparse.Namespace) -> 
 
 def _as_table(numbers: pd.DataFrame, note: str) -> Table:
     def entry(name: str, value: float) -> Entry:
-        return Entry(value, shown=show_number(value, 0 if name == "firms" else 4))
+        return Entry(value, shown=show_number(value, 0 if name in ("firms", "left_out") else 4))
 
     labels = numbers.index.to_frame().astype(str)
     return Table(
-        list(map(str, numbers.index.names)),
+        [heading(x) if x in ("fit", "period") else str(x) for x in numbers.index.names],
         list(map(tuple, labels.to_numpy())),
         [(heading(name),) for name in numbers],
         [list(map(entry, numbers.columns, row)) for row in numbers.to_numpy()],

@@ -251,7 +251,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     }.items():
         totals.add_argument(flag, nargs="+", action="extend", metavar="FILE", help=summary)
     totals.add_argument("--aggregate-by", metavar="NAME", help="groups within each fit")
-    totals.add_argument("--size", metavar="NAME", help="an input to weight by, in place of output")
+    totals.add_argument("--size", metavar="NAME", help="a column to weight by, in place of output")
     reading = parser.add_argument_group("reading the file")
     reading.add_argument(
         "--missing",

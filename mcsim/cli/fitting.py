@@ -15,7 +15,7 @@ from mcsim.cli.building import build
 from mcsim.cli.overrides import single_values
 from mcsim.model import SettingError, Status
 from mcsim.model.errors import unknown
-from mcsim.panels.roles import Roles
+from mcsim.panels.roles import Roles, pick_columns
 from mcsim.panels.side_by_side import Fits
 from mcsim.panels.values import with_numbers
 
@@ -31,6 +31,7 @@ def fit(arguments: argparse.Namespace) -> int:
     methods = _estimators(arguments.estimator, arguments.set)
     fit_files.check(arguments, list(methods.values()))
     frame, roles = _read(arguments)
+    pick_columns(frame, list(filter(None, [arguments.size, arguments.aggregate_by])))
     result = mcsim.fit(
         frame,
         methods if len(methods) > 1 else next(iter(methods.values())),

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from mcsim.engine.single import SingleFit
-from mcsim.model import DataError, SettingError
-from mcsim.model.errors import unknown
+from mcsim.model import DataError
 from mcsim.panels.categories import labelled
+from mcsim.panels.odd_values import IMPLAUSIBLE_LOG
 from mcsim.panels.roles import pick_columns
 from mcsim.panels.shaping import Shaped
+from mcsim.panels.values import numbers
 
 # From the rows of one period, and their shares of its size, to that period's numbers.
 Measures = Callable[[pd.DataFrame, pd.Series], dict[str, float]]
@@ -24,16 +25,21 @@ class Firms:
 
     Attributes:
         rows: Their period, sampling weight and fitted values, indexed by their place in `frame`.
-        sizes: The logs of their output and inputs, with output first.
+        are_levels: Whether the frame has its sizes in levels.
     """
 
     rows: pd.DataFrame
-    sizes: pd.DataFrame
     frame: pd.DataFrame
+    are_levels: bool
 
     @classmethod
     def of(
-        cls, single: SingleFit, shaped: Shaped, output: str, frame: pd.DataFrame, used: np.ndarray
+        cls,
+        single: SingleFit,
+        shaped: Shaped,
+        frame: pd.DataFrame,
+        used: np.ndarray,
+        are_levels: bool,
     ) -> "Firms":
         """`used` are the places in the frame of the rows that were shaped."""
         panel, shape = shaped.data, shaped.data.output.shape
@@ -44,9 +50,15 @@ class Firms:
             }
             return pd.DataFrame(by_row, used[shaped.kept])
 
-        sizes = table({output: panel.output, **panel.free, **panel.state})
         fitted = table(single.fitted)
-        rows = table({"weight": panel.weights, "share": panel.share, "usable": single.fitted_mask})
+        rows = table(
+            {
+                "output": panel.output,
+                "weight": panel.weights,
+                "share": panel.share,
+                "usable": single.fitted_mask,
+            }
+        )
         rows["weight"] = rows.get("weight", 1.0)
         rows["period"] = [shaped.periods[at] for at in shaped.place[1].tolist()]
         rows["time"] = [shaped.times[at] for at in shaped.place[1].tolist()]
@@ -58,32 +70,52 @@ class Firms:
             terms = table({**panel.free, **panel.state, **panel.controls})
             if "noise" in fitted and all(f"beta_{name}" in slopes for name in terms):
                 # Olley-Pakes has none without investment, and to leave those out would select.
-                residual = sizes[output] - terms @ [slopes[f"beta_{name}"] for name in terms]
+                residual = rows["output"] - terms @ [slopes[f"beta_{name}"] for name in terms]
+                shared = (rows["productivity"] + fitted["noise"] - residual).groupby(rows["time"])
                 rows["productivity"] = rows["productivity"].fillna(
-                    residual + fitted.get("period_effect", 0.0)
+                    residual + shared.transform("mean")
                 )
-        return cls(rows, sizes, frame)
+        return cls(rows, frame, are_levels)
 
     def by_period(
         self, name: str, measures: Measures, by: str | None, size: str | None
     ) -> pd.DataFrame:
         """A row for each group and period, from the rows that have the fitted value `name`."""
-        if size is not None and size not in self.sizes:
-            raise SettingError(f"size: {unknown('output or input', size, self.sizes)}")
-        rows = self.rows.assign(size=self.sizes[size or self.sizes.columns[0]], group=0)
+        rows = self.rows.assign(size=self._log_size(size), group=0)
         if by is not None:
             codes, names = labelled(pick_columns(self.frame, [by]), by)
             rows["group"] = codes[rows.index]
-        rows = rows[np.isfinite(rows[name]) & (rows["group"] >= 0)]
-        if rows.empty:
-            raise DataError(f"No row has a usable {name}, and a group if one is asked for.")
         records = []
-        for (group, time, period), own in rows.groupby(["group", "time", "period"]):
+        for (group, time, period), every in rows[rows["group"] >= 0].groupby(
+            ["group", "time", "period"]
+        ):
+            own = every[np.isfinite(every[name]) & np.isfinite(every["size"])]
+            if own.empty:
+                continue
             level = own["weight"] * np.exp(own["size"] - own["size"].max())
             labels = {} if by is None else {"subgroup": names[group]}
-            counts = {"time": time, "period": period, "firms": len(own)}
+            counts = {
+                "time": time,
+                "period": period,
+                "firms": len(own),
+                "left_out": len(every) - len(own),
+            }
             records.append(labels | counts | measures(own, level / level.sum()))
+        if not records:
+            raise DataError(f"No row has a usable {name}, with a size and any group.")
         return pd.DataFrame(records)
+
+    def _log_size(self, name: str | None) -> Any:
+        if name is None:
+            return self.rows["output"]
+        column = numbers(pick_columns(self.frame, [name]), [name])[name][self.rows.index]
+        if self.are_levels:
+            return np.log(np.where(column > 0, column, np.nan))
+        if np.nanmax(column) > IMPLAUSIBLE_LOG:
+            raise DataError(
+                f"The size {name} must be in logs, as output is, and seems to be a level."
+            )
+        return column
 
 
 def productivity(firms: Firms | None, by: str | None, size: str | None) -> pd.DataFrame:
@@ -104,11 +136,14 @@ def productivity(firms: Firms | None, by: str | None, size: str | None) -> pd.Da
 def markups(firms: Firms | None, by: str | None, size: str | None) -> pd.DataFrame:
     """Their plain mean and median, and their means weighted by size and by the input's cost."""
     if firms is None or "markup" not in firms.rows:
-        raise DataError("Markups need a panel's fit with a flexible input's share, as by --share.")
+        raise DataError(
+            "Markups need a panel's fit with a flexible input's share, as by --share. Those of gnr "
+            "say nothing, since it assumes that firms take prices as given."
+        )
 
     def measures(rows: pd.DataFrame, share: pd.Series) -> dict[str, float]:
         markup, weight = rows["markup"], rows["weight"]
-        log_cost = firms.sizes.iloc[:, 0][rows.index] + rows["share"]
+        log_cost = rows["output"] + rows["share"]
         # The lowest and the highest median, which differ if the weights split evenly.
         medians = (
             side * np.quantile(side * markup, 0.5, weights=weight, method="inverted_cdf")

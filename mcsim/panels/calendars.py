@@ -148,6 +148,15 @@ def days_of(kind: str, counts: np.ndarray) -> np.ndarray:
     return months.astype("datetime64[M]").astype("datetime64[D]")
 
 
+def days_of_parts(texts: Sequence[str], per_year: int) -> np.ndarray:
+    """`days_of` for `numbered_parts` of a year that has so many. NaT for any other text."""
+    years, parts = numbered_parts(texts)[:, :, None]
+    ends = parts - 1 + np.arange(2)
+    if 12 % per_year:
+        return (years - 1970).astype("datetime64[Y]") + (ends * (365 // per_year)).astype("m8[D]")
+    return (12 * (years - 1970) + ends * (12 // per_year)).astype("M8[M]").astype("datetime64[D]")
+
+
 def spans(texts: Sequence[str], order: DateOrder | None) -> list[np.ndarray]:
     """`days_of` for times written alike, once for each way in which they can be read."""
     spelled = list(map(Spelling.of, texts))

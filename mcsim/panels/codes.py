@@ -1,6 +1,7 @@
 """Values such as -999 that stand for a missing one: the declared and the likely ones."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -14,8 +15,9 @@ from mcsim.panels import values
 from mcsim.panels.delimited import tidy_name
 
 _NONE = "none"
-_CODE = re.compile(r"-[19]|-9\.9+|-?(9{2,}[78]?|8{2,}|7{2,}|6{2,})(\.9+)?")
+_CODE = re.compile(r"-[1-9]|-9\.9+|-?(9+[6-9]|8{2,}|7{2,}|6{2,})(\.9+)?")
 _FAR = 3  # standard deviations beyond all other values
+_MOST_CODES = 4  # at each end of a column
 _FEWEST_IN_A_PILE = 3
 _PILE = 3  # times as frequent as any other value
 
@@ -62,8 +64,11 @@ class Codes:
         return result
 
     def _of(self, name: str, shared: bool) -> tuple[str, ...]:
-        """A column's own codes replace the shared ones."""
-        return self.by_column.get(_key(name), self.by_column.get(None, ()) if shared else ())
+        """Its own and the shared ones, unless its own say that it has none."""
+        own = self.by_column.get(_key(name), ())
+        if not shared or _NONE in map(str.casefold, own):
+            return own
+        return (*own, *self.by_column.get(None, ()))
 
 
 def _key(name: object) -> str:
@@ -86,23 +91,25 @@ def _is_among(table: pd.DataFrame, codes: list[str]) -> np.ndarray:
 
 
 def refuse_likely_code(column: pd.Series, numbers: np.ndarray, may_be_zero: bool) -> None:
-    """Raise if the lowest or highest number is written like a code and stands apart.
+    """Raise if some of the lowest or highest numbers are written like codes and stand apart.
 
     Args:
         numbers: The column's, with NaN in the rows that are not used.
         may_be_zero: Whether a zero far from all else is usual, as in a control.
     """
     known = numbers[np.isfinite(numbers)]
-    for value in (known.min(), known.max()) if len(known) else ():
-        others = known[known != value]
-        is_written_so = _CODE.fullmatch(f"{value:.12g}") or (value == 0 and not may_be_zero)
-        if not is_written_so or len(np.unique(others[:1000])) < 2:
-            continue
-        is_repeated = len(known) - len(others) >= _FEWEST_IN_A_PILE
+    distinct = np.unique(known)
+    suspects: list[float] = []
+    for end in (distinct[:_MOST_CODES], distinct[::-1][:_MOST_CODES]):
+        suspects += itertools.takewhile(lambda x: _CODE.fullmatch(_written(x)) or x == 0, end)
+    suspects = [value for value in suspects if value != 0 or not may_be_zero]
+    others = known[~np.isin(known, suspects)]  # one code must not hide another
+    for value in suspects if len(np.unique(others[:1000])) > 1 else ():
+        is_repeated = (known == value).sum() >= _FEWEST_IN_A_PILE
         is_apart = np.abs(others - value).min() > _FAR * others.std()
         is_outlier = is_apart and len(others) > len(known) / 2 and (value != 0 or is_repeated)
         if is_outlier or (abs(value) >= 999 and is_repeated):
-            name, code = column.name, f"{value:.12g}"
+            name, code = column.name, _written(value)
             raise DataError(
                 f"{name} is {code} in {values.rows_at_fault(column, numbers == value)}, which "
                 f"looks like a code for a missing value. If it is one, set --missing {code}, or "
@@ -110,14 +117,21 @@ def refuse_likely_code(column: pd.Series, numbers: np.ndarray, may_be_zero: bool
             )
 
 
-def refuse_pile_of_zeros(column: pd.Series, logs: np.ndarray) -> None:
+def _written(value: float) -> str:
+    """As it was typed, also if a file has stored it with single precision."""
+    is_single = abs(value) < 1e7 and np.float32(value).item() == value
+    return f"{value:.7g}" if is_single else f"{value:.12g}"
+
+
+def refuse_pile_of_zeros(column: pd.Series, numbers: np.ndarray, are_levels: bool) -> None:
     """Raise if log investment is 0 so often that this may stand for no investment."""
-    counts = pd.Series(logs[np.isfinite(logs)]).value_counts()
-    zeros, others = counts.get(0.0, 0), counts.drop(0.0, errors="ignore")
-    if zeros >= max(_FEWEST_IN_A_PILE, _PILE * others.to_numpy().max(initial=0)):
+    counts, code = pd.Series(numbers[np.isfinite(numbers)]).value_counts(), int(are_levels)
+    others = counts.drop([0.0, code], errors="ignore")
+    if counts.get(code, 0) >= max(_FEWEST_IN_A_PILE, _PILE * others.to_numpy().max(initial=0)):
         name = column.name
         raise DataError(
-            f"The log {name} is exactly 0 in {values.rows_at_fault(column, logs == 0)}. If that "
-            f"stands for no investment, set --zero-investment 0. If it stands for a missing value, "
-            f"set --missing {name}=0, and if investment was 1 there, --missing {name}=none."
+            f"The log of investment, {name}, is exactly 0 in "
+            f"{values.rows_at_fault(column, numbers == code)}. If that stands for no investment, "
+            f"set --zero-investment {code}. If it stands for a missing value, set --missing "
+            f"{name}={code}, and if investment was 1 there, --missing {name}=none."
         )

@@ -15,8 +15,9 @@ import pandas as pd
 from mcsim.model import DataError, SettingError
 from mcsim.model.errors import unknown
 from mcsim.panels import values
-from mcsim.panels.calendars import DateOrder, spans
+from mcsim.panels.calendars import days_of_parts, spans
 from mcsim.panels.categories import labelled, lookalikes
+from mcsim.panels.conventions import Reading
 from mcsim.panels.delimited import tidy_name
 from mcsim.panels.roles import pick_columns
 
@@ -62,15 +63,20 @@ def _tokens(condition: str) -> Iterator[_Token]:
         yield _Token(kind, match[kind][1:-1] if quoted else _SAME.get(match[kind], match[kind]))
 
 
+def words_of(condition: str) -> list[str]:
+    """Those that may name a column."""
+    return [token.text for token in _tokens(condition) if token.kind in ("word", "column")]
+
+
 def rows_where(
-    frame: pd.DataFrame, condition: str, time: str | None = None, order: DateOrder | None = None
+    frame: pd.DataFrame, condition: str, time: str | None = None, reading: Reading | None = None
 ) -> tuple[np.ndarray, list[str]]:
     """The rows that meet it, and notes. A comparison with a missing value is never met.
 
     Args:
         time: The column in which digits such as 20191231 are times, not numbers.
     """
-    parser = _Parser(frame, condition, time, order)
+    parser = _Parser(frame, condition, time, reading or Reading())
     met = parser.either(0).fillna(False).to_numpy(bool)
     if parser.tokens:
         parser.fail("`and` or `or`")
@@ -79,9 +85,10 @@ def rows_where(
 
 class _Parser:
     def __init__(
-        self, frame: pd.DataFrame, condition: str, time: str | None, order: DateOrder | None
+        self, frame: pd.DataFrame, condition: str, time: str | None, reading: Reading
     ) -> None:
-        self._frame, self._condition, self._time, self._order = frame, condition, time, order
+        self._frame, self._condition, self._time = frame, condition, time
+        self._order, self._per_year = reading.date_order, reading.periods_per_year
         self.tokens, self.notes = list(_tokens(condition)), list[str]()
 
     def fail(self, expected: str) -> NoReturn:
@@ -221,20 +228,7 @@ class _Parser:
         value: str,
     ) -> np.ndarray | None:
         """For each name, if all are times. One that starts within the value's period equals it."""
-        are_digits = (
-            names.str.fullmatch(r"[-+\d.,]*\d").all()
-            and not names.str.contains(r"\d-|\..*\.").any()
-        )
-        if not len(names) or (are_digits and not (is_time and names.str.len().min() > 4)):
-            return None
-        if not spans(names[:1].tolist(), self._order) or not (
-            own := spans(names.tolist(), self._order)
-        ):
-            return None
-        together = spans([*names, value], self._order)
-        pairs = [(each[:-1], each[-1]) for each in together] or [
-            (days, alone[0]) for days in own for alone in spans([value], self._order)
-        ]
+        pairs = self._spans(names.tolist(), is_time, value)
         answers = [
             compare((days[:, 0] >= stop).astype(int) - (days[:, 0] < start), 0)
             for days, (start, stop) in pairs
@@ -245,6 +239,28 @@ class _Parser:
                 "Set --date-order dmy or mdy."
             )
         return answers[0] if answers else None
+
+    def _spans(self, names: list[str], is_time: bool, value: str) -> list[tuple[Any, Any]]:
+        """The days of the names and those of the value, once for each way to read them."""
+        if is_time and self._per_year:
+            own, wanted = (days_of_parts(x, self._per_year) for x in (names, [value]))
+            # 2011Q2 says itself how long it is.
+            is_spelled_out = np.isnat(wanted).any() or re.search("[a-vx-z]", value.lower())
+            meant = spans([value], self._order) if is_spelled_out else [wanted]
+            return [(own, each[0]) for each in meant]
+        texts = pd.Index(names, dtype=str)
+        are_digits = (
+            texts.str.fullmatch(r"[-+\d.,]*\d").all()
+            and not texts.str.contains(r"\d-|\..*\.").any()
+        )
+        if not names or (are_digits and not (is_time and texts.str.len().min() > 4)):
+            return []
+        if not spans(names[:1], self._order) or not (readings := spans(names, self._order)):
+            return []
+        together = spans([*names, value], self._order)
+        return [(each[:-1], each[-1]) for each in together] or [
+            (days, alone[0]) for days in readings for alone in spans([value], self._order)
+        ]
 
 
 def _by_row(met: np.ndarray, codes: np.ndarray) -> pd.Series:

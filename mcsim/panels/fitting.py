@@ -15,21 +15,24 @@ from mcsim.model.rebuilding import rebuild
 from mcsim.panels.by_row import on_all_rows
 from mcsim.panels.calendars import DateOrder
 from mcsim.panels.categories import kept_apart, labelled
-from mcsim.panels.codes import Codes
+from mcsim.panels.codes import Codes, refuse_likely_code
 from mcsim.panels.conventions import Ids, Reading
+from mcsim.panels.delimited import tidy_name
 from mcsim.panels.exits import exits
-from mcsim.panels.filters import rows_where
+from mcsim.panels.filters import rows_where, words_of
 from mcsim.panels.one_fit import Request, fit_rows
 from mcsim.panels.periods import locate
 from mcsim.panels.results import FitResult
 from mcsim.panels.roles import NAMING, Roles, pick_columns
 from mcsim.panels.side_by_side import Fits
+from mcsim.panels.values import numbers
 from mcsim.study.options import Seed
 
 Names = str | Sequence[str]
 Named = AnyEstimator | str
 
 _MOST_GROUPS = 500
+_MOST_LABELS = 5
 
 
 @standard_numbers()
@@ -144,14 +147,18 @@ def fit(
         roles, table, notes = None, frame, []
     else:
         roles = Roles(output, id, time, investment, exit, market, *lists, *later)
-        frame = reading.missing.applied(frame, _measured(frame, roles, by, where))
+        frame = reading.missing.applied(
+            frame, [*roles.columns(*NAMING), *_only_filtered(frame, roles, by, where)]
+        )
         table = pick_columns(frame, roles.columns())
         notes = list(_misplaced(roles, reading, share_of))
     chosen = np.ones(len(frame), bool)
     for condition in where:
-        met, remarks = rows_where(frame, condition, None if time_step else time, reading.date_order)
+        met, remarks = rows_where(frame, condition, None if time_step else time, reading)
         remarks += [f"The filter {condition!r} leaves out no row."] * bool(met.all())
         chosen, notes = chosen & met, notes + remarks
+    if roles:
+        _refuse_codes_that_pass(frame, chosen, _only_filtered(frame, roles, by, where), reading)
     request = Request(frame, roles, reading, share_of, coerce("seed", seed, Seed), notes)
     leaves = np.zeros(len(frame), bool)
     if roles and not roles.wages and any(map(_may_use_exits, methods.values())):
@@ -177,13 +184,26 @@ def _listed(names: Names | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names or ())
 
 
-def _measured(frame: pd.DataFrame, roles: Roles, by: list[str], where: list[str]) -> list[str]:
-    """The columns in use whose values are measurements. Among ids and times, 0 or 99 is no code."""
-    measured = roles.columns(*NAMING)
-    naming = {name.casefold() for name in [*roles.columns(), *by] if name not in measured}
-    conditions = " ".join(where).casefold()
-    filtered = [name for name in map(str, frame.columns) if name.strip().casefold() in conditions]
-    return [*measured, *(name for name in filtered if name.strip().casefold() not in naming)]
+def _only_filtered(frame: pd.DataFrame, roles: Roles, by: list[str], where: list[str]) -> list[str]:
+    """The columns that a condition names, and that have no other use."""
+    in_use = {name.casefold() for name in [*roles.columns(), *by]}
+    names = {name.casefold() for condition in where for name in words_of(condition)} - in_use
+    return [name for name in map(tidy_name, frame.columns) if name.casefold() in names]
+
+
+def _refuse_codes_that_pass(
+    frame: pd.DataFrame, chosen: np.ndarray, names: list[str], reading: Reading
+) -> None:
+    """An age of -999 is below 10."""
+    for name in names:
+        table = pick_columns(frame, [name])
+        try:
+            column = numbers(table, [name])[name]
+        except DataError:  # it holds words
+            continue
+        # A few distinct numbers are labels, among which 99 is as good as any.
+        if len(np.unique(column)) > _MOST_LABELS and not reading.missing.are_ruled_out(name):
+            refuse_likely_code(table[name], np.where(chosen, column, np.nan), may_be_zero=True)
 
 
 def _methods(given: Any) -> dict[str, AnyEstimator]:

@@ -10,9 +10,17 @@ from mcsim.model import DataError, Panel
 from mcsim.model.data import flexible_input
 from mcsim.panels.roles import Roles
 
+_PLAIN_WORDS = {"s", "sh", "share", "lnshare", "logshare", "cost", "of", "rev", "revenue"}
 
-def input_of_share(roles: Roles, named: str | None, columns: Iterable[object]) -> str:
-    """The free input whose share is given, if the user or the names of the `columns` tell."""
+
+def input_of_share(
+    roles: Roles, named: str | None, columns: Iterable[object], is_modelled: bool
+) -> str:
+    """The free input whose share is given, if the user or the names of the `columns` tell.
+
+    Args:
+        is_modelled: The estimator takes a lone free input for the one whose share it has.
+    """
     advice = (
         f"It is not certain whose share {roles.share!r} is. Name the input with --share-of. It "
         f"must be under --free, which has {', '.join(roles.free) or 'none'}."
@@ -25,8 +33,11 @@ def input_of_share(roles: Roles, named: str | None, columns: Iterable[object]) -
     if mentioned:  # as l is in share_l
         found = [name for name in roles.free if mentioned == {_words(name)}]
     else:
-        # A proxy that is no input is mostly materials, which may well be what the share is of.
-        found = [name for name in roles.free if name in roles.proxy or not roles.proxy]
+        # With a name such as share_energy, or a proxy that is no input, it may be another's.
+        is_unnamed = set(_words(roles.share).split()) <= _PLAIN_WORDS and not roles.proxy
+        found = [name for name in roles.free if name in roles.proxy]
+        if not found and (is_unnamed or is_modelled):
+            found = list(roles.free)
     if len(found) != 1:
         raise DataError(advice)
     return found[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from mcsim.model import DataError
 
-_IMPLAUSIBLE_LOG = 60
+IMPLAUSIBLE_LOG = 60
 
 
 def odd_values(
@@ -30,8 +30,8 @@ def odd_values(
             yield f"{name} is often negative. If it is a log already, leave out --log."
         elif name in logs and not are_levels:
             counts = len(np.unique(column[:1000])) > 12 and (column % 1 == 0).all()
-            if counts or np.abs(column).max() > _IMPLAUSIBLE_LOG:
+            if counts or np.abs(column).max() > IMPLAUSIBLE_LOG:
                 yield (
-                    f"{name} looks like a level, not a log: it goes up to {column.max():.6g}. "
+                    f"{name} looks like a level, not a log: it reaches {max(column, key=abs):.6g}. "
                     "Take its log, or use --log if all are levels."
                 )

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mcsim.engine.single import SingleFit, fit_replication
+from mcsim.engine.single import fit_replication
 from mcsim.estimators import DynamicPanel, GandhiNavarroRivers, OlleyPakes, Terc, TwoGroupTest
 from mcsim.estimators._criterion_interval import CriterionEstimator
-from mcsim.estimators._panel import PanelEstimator
 from mcsim.model import AnyEstimator, DataError, Panel, Sample, Status
 from mcsim.panels.aggregates import Firms
 from mcsim.panels.assembly import plain_result, result_with_roles, without_omitted
@@ -20,7 +19,7 @@ from mcsim.panels.markups import input_of_share, markups
 from mcsim.panels.period_effects import differing_periods, with_period_effects
 from mcsim.panels.results import FitResult
 from mcsim.panels.roles import Roles
-from mcsim.panels.shaping import Shaped, as_cross_section, as_panel
+from mcsim.panels.shaping import as_cross_section, as_panel
 from mcsim.panels.two_groups import with_group_as_category, with_group_dummy
 from mcsim.panels.unused import without_effect
 
@@ -86,7 +85,8 @@ def _fit_with_roles(
         roles = dataclasses.replace(roles, investment=roles.proxy[0], proxy=())
     if roles.share and not roles.wages:
         named = request.share_of or getattr(method, "flexible", None)
-        flexible = input_of_share(roles, named, request.frame.columns)
+        is_modelled = isinstance(method, GandhiNavarroRivers)
+        flexible = input_of_share(roles, named, request.frame.columns, is_modelled)
     if isinstance(method, GandhiNavarroRivers):
         reading = dataclasses.replace(reading, needs_share=True)
         method = method._replace({"flexible": flexible})
@@ -110,7 +110,7 @@ def _fit_with_roles(
     if isinstance(shaped.data, Panel):
         notes += _of_periods(method, shaped.data, roles, reading)
         single = dataclasses.replace(
-            single, fitted=own | _period_effects(method, single, shaped, roles)
+            single, fitted=own | with_period_effects(method, single, shaped.data)
         )
     if flexible:
         if not (found := markups(single, shaped.data, flexible)):
@@ -121,24 +121,16 @@ def _fit_with_roles(
     result = result_with_roles(method, single, shaped, roles, table.index)
     if not isinstance(shaped.data, Panel):
         return result
+    if isinstance(method, GandhiNavarroRivers):  # it assumes competition
+        single.fitted.pop("markup")
     return dataclasses.replace(
         result,
         share_of=flexible,
-        _firms=Firms.of(single, shaped, roles.output, request.frame, np.flatnonzero(used)),
+        _firms=Firms.of(single, shaped, request.frame, np.flatnonzero(used), reading.log),
         _fitted_productivity=own["productivity"] - own.get("period_effect", 0)
         if "productivity" in result.fitted
         else None,
     )
-
-
-def _period_effects(
-    method: AnyEstimator, single: SingleFit, shaped: Shaped, roles: Roles
-) -> dict[str, np.ndarray]:
-    is_built_in = isinstance(method, PanelEstimator)
-    dummies = shaped.dummies.get(str(roles.time), [])
-    if not (dummies or isinstance(method, DynamicPanel)):
-        return {}
-    return with_period_effects(single, shaped.data, dummies, is_built_in)
 
 
 def _of_periods(

@@ -1,51 +1,63 @@
 """What is common to all firms in a period. It is part of their productivity."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from mcsim.engine.single import SingleFit
-from mcsim.model import Panel
+from mcsim.estimators import DynamicPanel
+from mcsim.estimators._panel import PanelEstimator
+from mcsim.model import AnyEstimator, Panel
 
 _SIGNIFICANCE = 0.001
 _LEAST_SHARE_OF_VARIANCE = 0.02
 
 
 def with_period_effects(
-    single: SingleFit, panel: Panel, dummies: Sequence[str], is_built_in: bool
+    method: AnyEstimator, single: SingleFit, panel: Panel
 ) -> dict[str, np.ndarray]:
-    """`productivity` with the effects of the period dummies, and `period_effect` from the first.
+    """`productivity` with the effects of the controls that all firms share, and `period_effect`.
 
-    A built-in estimator that reports their coefficients has taken them out of productivity. One
-    that does not has left them in, and the other controls' effects too.
+    Those are period dummies, a trend and the like. A built-in estimator that reports their
+    coefficients has taken them out of productivity. One that does not has left all controls in.
     """
-    productivity = single.fitted.get("productivity")
-    if productivity is None or productivity.shape != panel.output.shape:
+    productivity, seen = single.fitted.get("productivity"), np.asarray(panel.mask)
+    if productivity is None or productivity.shape != seen.shape or "period_effect" in single.fitted:
         return {}
-    if "period_effect" in single.fitted:
+    by_period = {
+        name: np.ma.masked_array(np.asarray(x), ~seen) for name, x in panel.controls.items()
+    }
+    common = {
+        name: x.max(axis=0).filled(0) for name, x in by_period.items() if not x.ptp(axis=0).any()
+    }
+    has_own_effects = isinstance(method, DynamicPanel)
+    if not (common or has_own_effects):
         return {}
-    estimate, by_period = single.named("estimate"), _dummies_of_periods(panel)
-    controls = [np.asarray(x) for name, x in panel.controls.items() if name not in dummies]
-    known = np.asarray(panel.mask) & np.isfinite(productivity)
-    root = (
-        np.ones(known.sum()) if panel.weights is None else np.sqrt(np.asarray(panel.weights)[known])
-    )
-    x = np.array([np.ones(known.shape), *by_period, *controls])[:, known]
-    slopes = np.linalg.lstsq((x * root).T, productivity[known] * root)[0][1:]
-    left_in, of_others = np.split(slopes, [len(by_period)])
-    if not dummies or any(f"beta_{name}" not in estimate for name in dummies):
-        if is_built_in:
-            productivity = productivity - sum(
-                b * x for b, x in zip(of_others, controls, strict=True)
-            )
-        return {"productivity": productivity, "period_effect": np.tensordot(left_in, by_period, 1)}
-    reported = np.array([estimate[f"beta_{name}"] for name in dummies])
-    effect = np.tensordot(reported, by_period, 1)
+    others = [np.asarray(x) for name, x in panel.controls.items() if name not in common]
+    left_in, of_others = _effects_on(productivity, panel, others)
+    estimate, is_built_in = single.named("estimate"), isinstance(method, PanelEstimator)
+    if has_own_effects or any(f"beta_{name}" not in estimate for name in common):
+        return {"productivity": productivity - is_built_in * of_others, "period_effect": left_in}
+    level = np.ones(seen.shape) * sum(estimate[f"beta_{name}"] * x for name, x in common.items())
+    effect = level - level[:, :1]
     # Of another estimator, only its productivity can tell whether they are in it.
-    if is_built_in or np.linalg.norm(left_in) < np.linalg.norm(left_in - reported):
-        productivity = productivity + effect
+    if is_built_in or np.linalg.norm(left_in[seen]) < np.linalg.norm((left_in - effect)[seen]):
+        # A trend in years is far from zero, which the constant offsets only if it is in there.
+        productivity = min(
+            productivity + level, productivity + effect, key=lambda x: abs(np.nanmean(x[seen]))
+        )
     return {"productivity": productivity, "period_effect": effect}
+
+
+def _effects_on(values: np.ndarray, panel: Panel, others: list[np.ndarray]) -> tuple[Any, Any]:
+    """The parts of the period dummies and of other variables, in a regression on both."""
+    dummies, known = _dummies_of_periods(panel), np.asarray(panel.mask) & np.isfinite(values)
+    root = 1 if panel.weights is None else np.sqrt(np.asarray(panel.weights)[known])
+    x = np.array([np.ones(known.shape), *dummies, *others])
+    slopes, end = np.linalg.lstsq((x[:, known] * root).T, values[known] * root)[0], 1 + len(dummies)
+    return np.tensordot(slopes[1:end], x[1:end], 1), np.tensordot(slopes[end:], x[end:], 1)
 
 
 def differing_periods(panel: Panel, proxies: Mapping[str, np.ndarray]) -> Iterator[str]:

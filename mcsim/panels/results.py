@@ -99,20 +99,20 @@ class FitResult:
     ) -> pd.DataFrame:
         """Log productivity by period, with the decomposition of Olley and Pakes.
 
-        The columns are `firms`, the `aggregate`, which is weighted by size, its two parts `mean`
-        and `covariance`, and its `growth` since the first period.
+        The columns are `firms`, those `left_out`, the `aggregate`, which is weighted by size, its
+        two parts `mean` and `covariance`, and its `growth` since the first period.
 
         Args:
             by: A column of the fitted frame, whose groups are aggregated apart.
-            size: An input to weight by, in place of output.
+            size: A column to weight by in place of output, and in logs if that is.
         """
         return aggregates.indexed(aggregates.productivity(self._firms, by, size), by)
 
     def aggregate_markups(self, by: str | None = None, size: str | None = None) -> pd.DataFrame:
         """The usable markups by period. The arguments are those of `aggregate_productivity`.
 
-        The columns are `firms`, the plain `mean` and `median`, and the means `weighted` by size and
-        `cost_weighted` by what was spent on the input.
+        The columns are `firms`, those `left_out`, the plain `mean` and `median`, and the means
+        `weighted` by size and `cost_weighted` by what was spent on the input.
         """
         return aggregates.indexed(aggregates.markups(self._firms, by, size), by)
 

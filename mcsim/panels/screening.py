@@ -102,8 +102,8 @@ class Columns:
             if reading.missing.are_ruled_out(name):
                 continue
             used = np.where(self._screen.kept, column, np.nan)
-            if name == self._roles.investment and not reading.log:
-                codes.refuse_pile_of_zeros(self._frame[name], used)
+            if name == self._roles.investment:
+                codes.refuse_pile_of_zeros(self._frame[name], used, reading.log)
             codes.refuse_likely_code(self._frame[name], used, may_be_zero=name not in logs)
 
     def _investment(self, column: np.ndarray, log: bool) -> np.ndarray:

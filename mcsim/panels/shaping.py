@@ -74,7 +74,12 @@ def as_panel(frame: pd.DataFrame, roles: Roles, reading: Reading, leaves: np.nda
         # Where it is so for every firm, the period is the base of an index.
         is_base = pd.Series(zeros | ~screen.kept).groupby(where.period).transform("all").to_numpy()
         screen.drop(zeros & ~is_base, "output and all inputs are 0, as in a padded panel")
-    cluster = _clusters(frame[roles.cluster], where.firm, screen) if roles.cluster else None
+    cluster = None
+    if roles.cluster:
+        # The id may be spelled in several ways for one firm.
+        firms = pd.Series(where.firm, frame.index, name=roles.id)
+        column = firms if roles.cluster == roles.id else frame[roles.cluster]
+        cluster = _clusters(column, where.firm, screen)
     kept, period = screen.kept, where.period
     signature = _signature(
         [period, *(columns[name] for name in (roles.output, *roles.free, *roles.state))]

@@ -142,6 +142,9 @@ class _Reader:
             return Times(
                 counts, first.to_dict(), [f"{self._column.name} is read as a count of days."]
             )
+        if {0, 99} <= set(distinct) <= set(range(100)) and len(distinct) < 100:
+            years = numbers + np.where(numbers >= min(set(range(100)) - set(distinct)), 1900, 2000)
+            return Times(years, {}, [f"The values of {self._column.name} are read as years."])
         if all(len(text) == 6 for text in texts):  # as weeks are written
             _refuse_unclear_parts(self._column, None)
         return None
@@ -162,6 +165,7 @@ class _Reader:
             note = f"The values of {self._column.name} are read as the ends of firms' own years."
             return Times(periods_of_dates(ends, self._firm, self._column, None), {}, [note])
         in_doubt = kind != "years" and not any(map(str.isalpha, "".join(texts)))
+        in_doubt &= len(np.unique(counts % PER_YEAR[kind])) > 1
         if in_doubt and self._step is None:
             _refuse_unclear_parts(self._column, PER_YEAR[kind])
         labels = dict(sorted(zip(counts.tolist(), texts, strict=True), reverse=True))

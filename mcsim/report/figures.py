@@ -103,8 +103,8 @@ def grid(
     """Titled panels. The figure belongs to no window, so it needs no display and no closing."""
     if len(titles) > _MOST_PANELS:
         raise SettingError(
-            f"The plot would have {len(titles)} panels. Select "
-            f"fewer labels, as in parameter=beta_l."
+            f"The plot would have {len(titles)} panels. Take fewer groups, or select fewer labels, "
+            "as in parameter=beta_l."
         )
     columns = 2 if len(titles) == 4 and across > 1 else min(across, len(titles))
     rows = math.ceil(len(titles) / columns)

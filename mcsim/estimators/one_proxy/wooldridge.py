@@ -114,6 +114,8 @@ class Wooldridge(CriterionEstimator):
             Status.of(singular=fit.singular, not_converged=~fit.converged),
             counted(system.weight),
             {
+                "j_statistic": fit.j_statistic,
+                "j_df": fit.overidentification,
                 "admissible": _minima.is_admissible(beta),
                 **_minima.rivals(
                     fit.minima, fit.statistics, names, fit.minima.point[:, : len(names)]
