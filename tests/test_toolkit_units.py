@@ -1,5 +1,6 @@
 """No fit depends on the scale or the origin of its regressors, and no false one is OK."""
 
+import dataclasses
 import functools
 
 import jax
@@ -10,6 +11,7 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from linearmodels import IV2SLS, IVGMM, IVLIML
+from scipy import stats
 
 from mcsim import Status, numerics
 
@@ -87,11 +89,14 @@ FITS = {
 
 @functools.cache
 def compiled_with_reference(name):
-    """Our fit as a function of the data, and the slopes and errors of another package."""
+    """Our fit as a function of the data, and the slopes and covariance of another package."""
     ours, theirs = FITS[name]
     other = theirs()
-    errors = other.bse if hasattr(other, "bse") else other.std_errors
-    return jax.jit(ours), np.asarray(other.params)[1:], np.asarray(errors)[1:]
+    covariance = other.cov_params() if hasattr(other, "cov_params") else other.cov
+    return jax.jit(ours), np.asarray(other.params)[1:], np.asarray(covariance)[1:, 1:]
+
+
+WALD = jax.jit(numerics.Fit.wald_p_value)
 
 
 MAGNITUDES = st.tuples(st.sampled_from([-1, 1]), st.floats(-6, 6)).map(lambda x: x[0] * 10 ** x[1])
@@ -105,15 +110,26 @@ def in_units(scale, origin):
 
 @pytest.mark.parametrize("name", FITS)
 @given(scale=UNITS, origin=UNITS)
-def test_slopes_and_errors_are_the_same_in_any_units(name, scale, origin):
+def test_slopes_errors_and_joint_tests_are_the_same_in_any_units(name, scale, origin):
     # An origin of a million takes six digits from the data, and leaves ten.
-    fit_of, slopes, errors = compiled_with_reference(name)
+    fit_of, slopes, covariance = compiled_with_reference(name)
     fit = jax.device_get(fit_of(*in_units(scale, origin)))
     assert fit.status == Status.OK
     np.testing.assert_allclose(fit.coefficients[1:] * scale[:2], slopes, rtol=1e-7)
     if fit.covariance is not None:
         ours = np.sqrt(np.diagonal(fit.covariance))[1:] * abs(scale[:2])
-        np.testing.assert_allclose(ours, errors, rtol=1e-7)
+        np.testing.assert_allclose(ours, np.sqrt(np.diagonal(covariance)), rtol=1e-7)
+    if fit.factors is not None:
+        # The hypothesis is that the slopes and the mean at the old origin are each a little off.
+        at_the_origin = np.r_[1, (origin * scale)[:2]]
+        restrictions = np.vstack([at_the_origin, np.diag(np.r_[1, scale[:2]])[1:]])
+        plain = fit_of(X, Z)
+        null = plain.coefficients + plain.std_error
+        expected = float(WALD(plain, np.eye(3), null))
+        assert WALD(fit, restrictions, null) == pytest.approx(expected, rel=1e-6)
+        # With the constant itself in place of that mean, the rows of R V R' are nearly collinear.
+        null = np.r_[null[0] - origin[:2] @ null[1:], null[1:] / scale[:2]]
+        assert WALD(fit, np.eye(3), null) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -131,6 +147,41 @@ def test_a_quadratic_in_five_years_is_not_singular(name):
     centred, raw = (fit_of(np.vander(years + origin, 3, True), Z) for origin in (0, 2017))
     assert raw.status == Status.OK
     assert raw.coefficients[2] == pytest.approx(float(centred.coefficients[2]), rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["ols", "poisson", "exact gmm"])
+def test_a_cubic_trend_in_calendar_years_has_the_joint_test_of_centred_years(name):
+    def terms(x, beta):
+        return COUNT * (x @ beta) - jnp.exp(x @ beta)
+
+    def moments(x, beta):
+        return x * (COUNT - jnp.exp(x @ beta))[:, None]
+
+    ours = {
+        "ols": lambda x: numerics.ols(COUNT, x, errors="HC0"),
+        "poisson": lambda x: numerics.maximum_likelihood(lambda b: terms(x, b), np.zeros(4)),
+        "exact gmm": lambda x: numerics.gmm(lambda b: moments(x, b), np.zeros(4)),
+    }[name]
+    years, trend = np.arange(N) % 31 - 15.0, np.eye(4)[1:]
+    model = (sm.OLS if name == "ols" else sm.Poisson)(COUNT, np.vander(years, 4, True))
+    statistic = model.fit(cov_type="HC0").wald_test(trend, use_f=False, scalar=True).statistic
+    expected = stats.f.sf(statistic / 3, 3, N - 4) if name == "ols" else stats.chi2.sf(statistic, 3)
+    fit = jax.jit(ours)(np.vander(years + 2005, 4, True))
+    assert WALD(fit, trend) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_joint_test_is_nan_for_redundant_restrictions_or_too_few_clusters():
+    fit = compiled_with_reference("ols")[0](*in_units(np.array([1e-5, 1e5, 1, 1]), 2000))
+    for restrictions in ([[0, 1, 0], [0, 1, 0.3], [0, 0, 1]], np.zeros((3, 3)), np.eye(4, 3)):
+        assert np.isnan(WALD(fit, np.array(restrictions)))
+    clustered = jax.jit(lambda: numerics.ols(Y, X, cluster=np.arange(N) % 3))()
+    assert np.isnan(WALD(clustered, np.eye(3)))
+
+
+def test_a_joint_test_follows_a_replaced_covariance():
+    fit = compiled_with_reference("ols")[0](X, Z)
+    wider = dataclasses.replace(fit, covariance=4 * fit.covariance)
+    assert WALD(wider, np.eye(3)[1]) == pytest.approx(float(wider.p_value()[1]), rel=1e-10)
 
 
 def test_a_full_set_of_dummies_serves_as_the_constant():

@@ -111,9 +111,8 @@ def maximum_likelihood(
     elif dependence.kind != "hessian":
         factor = dependence.small_sample_factor(len(scores))
         covariance = factor * covariance @ dependence.meat(scores) @ covariance
-    fit = _fit(end, covariance, singular, too_few=dependence.units < 2)
     diagnostics = {"log_likelihood": -end.value} | _boundary_diagnostic(end, bounds)
-    return Fit(*fit, diagnostics=diagnostics)
+    return _fit(end, covariance, singular, too_few=dependence.units < 2, diagnostics=diagnostics)
 
 
 def gmm(
@@ -191,9 +190,9 @@ def gmm(
     if overidentified:
         separated = (end.status == Status.OK) & _separated(at_start, by_row(end.point))
         end = end._replace(status=jnp.where(separated, Status.NOT_CONVERGED.value, end.status))
-    fit = _fit(end, dependence.meat(influence), singular, too_few)
     diagnostics = {"criterion": end.value} | _boundary_diagnostic(end, bounds)
-    return Fit(*fit, tests=tests, diagnostics=diagnostics)
+    covariance = dependence.meat(influence)
+    return _fit(end, covariance, singular, too_few, tests=tests, diagnostics=diagnostics)
 
 
 def _axes_of_moments(by_row: Float[Array, "q n"], covariance: Callable[[Array], Array]) -> Axes:
@@ -230,15 +229,15 @@ def _derivatives(function: Callable[[Array], Array], end: End) -> Array:
     return jax.jacfwd(lambda step: function(end.point + end.axes.directions @ step))(origin)
 
 
-def _fit(
-    end: End, covariance: Array, singular: Array, too_few: Array
-) -> tuple[Array, Array, Array]:
-    """The coefficients, covariance and status, from the covariance along the search's axes."""
+def _fit(end: End, covariance: Array, singular: Array, too_few: Array, **reports: Any) -> Fit:
+    """The result, from the covariance along the search's axes."""
     singular = (end.status == Status.OK) & (singular | end.axes.flat.any())
     status = jnp.where(singular, Status.SINGULAR.value, end.status)
     status = jnp.where(too_few, Status.TOO_FEW_OBSERVATIONS.value, status)
     failed, directions = status != Status.OK, end.axes.directions
-    return unless(failed, end.point), unless(failed, directions @ covariance @ directions.T), status
+    point, covariance = unless(failed, end.point), unless(failed, covariance)
+    in_units = directions @ covariance @ directions.T
+    return Fit(point, in_units, status, factors=(directions, covariance), **reports)
 
 
 def _boundary_diagnostic(end: End, bounds: Bounds | None) -> dict[str, Array]:

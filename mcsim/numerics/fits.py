@@ -5,10 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from mcsim.model import Estimate
-from mcsim.numerics.linalg import invert_gram
+from mcsim.numerics.linalg import ROUNDING_SHARE, invert_gram
 from mcsim.numerics.p_values import chisquare_p_value, f_p_value, normal_p_value, t_p_value
 
 Names = str | Sequence[str | None] | Mapping[str, int]
@@ -46,6 +47,8 @@ class Fit(eqx.Module):
         residual: The residuals of a regression.
         tests: P-values of specification tests, by name.
         diagnostics: Further numbers, such as the first stage's F statistic.
+        factors: Matrices A and C with `covariance == A @ C @ A.T`, where C is well conditioned.
+            Joint tests need them where regressors are nearly collinear, as powers of a year are.
     """
 
     coefficients: Float[Array, " k"]
@@ -55,6 +58,7 @@ class Fit(eqx.Module):
     residual: Float[Array, " n"] | None = None
     tests: dict[str, Array] = eqx.field(default_factory=dict)
     diagnostics: dict[str, Array] = eqx.field(default_factory=dict)
+    factors: tuple[Float[Array, "k k"], Float[Array, "k k"]] | None = None
 
     @property
     def std_error(self) -> Float[Array, " k"]:
@@ -79,11 +83,19 @@ class Fit(eqx.Module):
                 f"{len(self.coefficients)} coefficients"
             )
         gap, count = matrix @ self.coefficients - jnp.asarray(null), len(matrix)
-        inverse, singular = invert_gram(matrix @ self.covariance @ matrix.T)
-        statistic = jnp.where(singular, jnp.nan, gap @ inverse @ gap)
+        statistic = _wald_statistic(matrix, gap, *self._current_factors())
         if self.df is None:
             return chisquare_p_value(statistic, count)
         return f_p_value(statistic / count, count, self.df)
+
+    def _current_factors(self) -> tuple[Array, Array]:
+        """`factors`, unless they are missing or the covariance has since been replaced."""
+        scale = jnp.where(self.std_error > 0, self.std_error, 1.0)
+        sizes = jnp.outer(scale, scale)
+        plain = jnp.diag(scale), self.covariance / sizes
+        axes, inner = self.factors or plain
+        current = (jnp.abs(axes @ inner @ axes.T - self.covariance) <= 1e-9 * sizes).all()
+        return jnp.where(current, axes, plain[0]), jnp.where(current, inner, plain[1])
 
     def estimate(
         self, names: Names = "beta", *, p_value: Mapping[str, ArrayLike] | None = None
@@ -103,6 +115,23 @@ class Fit(eqx.Module):
             p_value=self.tests | dict(p_value or {}),
             diagnostics=self.diagnostics,
         )
+
+
+def _wald_statistic(restrictions: Array, gap: Array, axes: Array, inner: Array) -> Array:
+    """Wald's statistic, or NaN if a restriction is redundant or has no variance.
+
+    Forming R V R' would square the condition of the regressors. So the restrictions are first
+    exchanged for equivalent ones that are orthonormal along the axes.
+    """
+    if len(restrictions) > len(axes):
+        return jnp.array(jnp.nan)
+    orthonormal, triangle = jnp.linalg.qr((restrictions @ axes).T)
+    exchange = solve_triangular(triangle, jnp.eye(len(triangle))).T
+    squares = (restrictions**2 @ axes**2).sum(axis=1)
+    redundant = ~(exchange**2 * squares < 1 / ROUNDING_SHARE).all()
+    inverse, singular = invert_gram(orthonormal.T @ inner @ orthonormal)
+    gap = exchange @ gap
+    return unless(redundant | singular, gap @ inverse @ gap)
 
 
 def unless(singular: Array, values: Array) -> Array:

@@ -260,4 +260,5 @@ class _Rows:
             df,
             jnp.where(self.used, unless(singular, residual) / self._root, 0.0),
             diagnostics=diagnostics or {},
+            factors=(to_units, unless(singular, covariance)),
         )
