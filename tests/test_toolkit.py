@@ -176,6 +176,21 @@ def test_gmm_equals_linearmodels(ours, kind, theirs):
     assert fit.estimate().p_value["J"] == pytest.approx(other.j_stat.pval, rel=1e-8)
 
 
+def test_three_steps_of_gmm_from_several_starts_equal_linearmodels():
+    x, z = np.hstack([X, ENDOGENOUS]), np.hstack([X, Z])
+
+    def three_steps(y):
+        return numerics.gmm(
+            lambda beta: z * (y - x @ beta)[:, None],
+            jnp.eye(2, 5),
+            first_weight=np.linalg.inv(z.T @ z),
+            steps=3,
+        )
+
+    other = IVGMM(Y, X, ENDOGENOUS, Z).fit(iter_limit=3, tol=0)
+    assert_matches(compiled(three_steps, Y), other.params, other.cov)
+
+
 def test_gmm_does_not_depend_on_the_units_of_the_moments():
     @jax.jit
     def fits(origin, scale):

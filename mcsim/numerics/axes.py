@@ -24,11 +24,18 @@ class Axes(NamedTuple):
     """Directions in columns, each scaled to a curvature of 1 or -1."""
 
     directions: Float[Array, "k k"]
-    curvature: Float[Array, " k"]
+    inverse: Float[Array, "k k"]  # turns a displacement into steps along the directions
+    matrix: Float[Array, "k k"]  # along the directions; diagonal, except among held coordinates
     flat: Bool[Array, " k"]  # the curvature of these is rounding, so the matrix is singular
     diagonal: Float[Array, " k"]  # the sizes of the diagonal entries in the original coordinates
     value: Array
     gradient: Float[Array, " k"]  # along the directions
+
+    @classmethod
+    def blank(cls, size: int) -> "Axes":
+        """The original coordinates, before anything is known along them."""
+        identity, zeros = jnp.eye(size), jnp.zeros(size)
+        return cls(identity, identity, identity, zeros > 0, zeros, jnp.zeros(()), zeros)
 
     @property
     def original(self) -> Float[Array, "k k"]:
@@ -54,44 +61,53 @@ def principal_axes(along: Callable[[Array], tuple[Array, ...]], held: Bool[Array
         axes, passes, _ = state
         value, gradient, matrix = along(axes.directions)[:3]
         sizes, repeated = jnp.abs(jnp.diagonal(matrix)), passes > 0
-        axes = axes._replace(diagonal=jnp.where(repeated, axes.diagonal, sizes))
-        change, pivots = _eliminate(matrix, axes, held)
+        diagonal = jnp.where(repeated, axes.diagonal, sizes)
+        axes = axes._replace(matrix=matrix, diagonal=diagonal, value=value, gradient=gradient)
+        axes = _eliminate(axes, held)
+        pivots = jnp.abs(jnp.diagonal(axes.matrix))
         # A pivot that has cancelled to zero may still be real. The next pass tells.
-        scale = _unit_scale(jnp.maximum(jnp.abs(pivots), 1e-16 * sizes))
-        change, curvature = change * scale, pivots * scale**2
-        axes = axes._replace(directions=axes.directions @ change)
+        axes = _rescale(axes, _unit_scale(jnp.maximum(pivots, 1e-16 * sizes)))
         lost = (sizes == 0) | (repeated & (axes.inflation > 1 / ROUNDING_SHARE))
-        reproduced = repeated & (jnp.abs(jnp.abs(pivots) - 1) < _REPRODUCED)
+        reproduced = repeated & (jnp.abs(pivots - 1) < _REPRODUCED)
         trusted = reproduced | (axes.inflation < 1 / _TRUSTED_SHARE)
-        axes = axes._replace(
-            curvature=curvature, flat=lost | ~trusted, value=value, gradient=gradient @ change
-        )
-        return axes, passes + 1, (trusted | lost).all()
+        return axes._replace(flat=lost | ~trusted), passes + 1, (trusted | lost).all()
 
     def unsettled(state: tuple[Axes, Array, Array]) -> Array:
         _, passes, settled = state
         return ~settled & (passes < _MOST_PASSES)
 
-    zeros = jnp.zeros(len(held))
-    first = Axes(jnp.eye(len(held)), zeros, zeros > 0, zeros, jnp.zeros(()), zeros)
-    return jax.lax.while_loop(unsettled, refine, (first, jnp.array(0), jnp.array(False)))[0]
+    first = Axes.blank(len(held)), jnp.array(0), jnp.array(False)
+    return jax.lax.while_loop(unsettled, refine, first)[0]
 
 
-def _eliminate(matrix: Array, axes: Axes, held: Array) -> tuple[Array, Array]:
-    """Symmetric Gaussian elimination: the change of axes, and the diagonal that it leaves."""
-    size, least = len(matrix), _USABLE_SHARE * jnp.abs(jnp.diagonal(matrix))
+def _eliminate(axes: Axes, held: Array) -> Axes:
+    """Make the matrix diagonal, by symmetric Gaussian elimination."""
+    size, least = len(held), _USABLE_SHARE * jnp.abs(jnp.diagonal(axes.matrix))
 
-    def sweep(at: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        change, matrix = state
-        row, column = matrix[at], change[:, at]
-        rounding = ROUNDING_SHARE * axes.diagonal @ (axes.directions @ column) ** 2
+    def sweep(at: Array, axes: Axes) -> Axes:
+        row, direction = axes.matrix[at], axes.directions[:, at]
+        rounding = ROUNDING_SHARE * axes.diagonal @ direction**2
         usable = ~held[at] & (jnp.abs(row[at]) > jnp.maximum(least[at], rounding))
         factors = jnp.where(usable & (held | (jnp.arange(size) > at)), row / row[at], 0.0)
-        matrix = matrix - jnp.outer(row, factors)
-        return change - jnp.outer(column, factors), matrix - jnp.outer(factors, matrix[at])
+        matrix = axes.matrix - jnp.outer(row, factors)
+        return axes._replace(
+            directions=axes.directions - jnp.outer(direction, factors),
+            inverse=axes.inverse + jnp.outer(jnp.arange(size) == at, factors @ axes.inverse),
+            matrix=matrix - jnp.outer(factors, matrix[at]),
+            gradient=axes.gradient - axes.gradient[at] * factors,
+        )
 
-    change, matrix = jax.lax.fori_loop(0, size, sweep, (jnp.eye(size), (matrix + matrix.T) / 2))
-    return change, jnp.diagonal(matrix)
+    symmetric = axes._replace(matrix=(axes.matrix + axes.matrix.T) / 2)
+    return jax.lax.fori_loop(0, size, sweep, symmetric)
+
+
+def _rescale(axes: Axes, scale: Array) -> Axes:
+    return axes._replace(
+        directions=axes.directions * scale,
+        inverse=axes.inverse / scale[:, None],
+        matrix=axes.matrix * scale * scale[:, None],
+        gradient=axes.gradient * scale,
+    )
 
 
 def _unit_scale(curvature: Array) -> Array:

@@ -1,7 +1,7 @@
 """Minimisation, maximum likelihood and GMM, in any units."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -43,6 +43,14 @@ class Minimum(eqx.Module):
         """As an `Estimate` with its status. `names` is as in `Fit.estimate`."""
         diagnostics = {"criterion": self.value, "on_boundary": self.on_boundary}
         return Estimate(named(names, self.point), status=self.status, diagnostics=diagnostics)
+
+
+class _Step(NamedTuple):
+    """What a step of GMM takes from those before it."""
+
+    start: Array
+    root: Float[Array, "q q"]  # of the weight matrix, with zero rows for redundant moments
+    status: Array
 
 
 def minimize(
@@ -99,12 +107,11 @@ def maximum_likelihood(
             )
         return values
 
-    criterion = Criterion(lambda point: -terms(point).sum())
-    end = _search(criterion, start, bounds, max_steps)
+    end = _search(Criterion(lambda point: -terms(point).sum()), start, bounds, max_steps)
     scores = _derivatives(terms, end).T
     kinds = ("sandwich", "hessian", "outer_product")
     dependence = Dependence(errors, cluster, lags, kinds, _sizes(terms, end.point))
-    covariance, singular = invert_gram(criterion.along(end.point, end.axes.directions)[2])
+    covariance, singular = invert_gram(end.axes.matrix)
     if dependence.kind == "outer_product":
         covariance, degenerate = invert_gram(dependence.meat(scores))
         singular |= degenerate
@@ -155,7 +162,7 @@ def gmm(
     at_start = by_row(_starts(start)[0])
     count = len(at_start)
     if first_weight is None:
-        axes = _axes_of_moments(at_start, lambda rows: cross(rows, rows))
+        axes = _axes_of_moments(at_start, _products)
         # A moment that is redundant at the start need not be so elsewhere, and must count.
         root = jnp.where(axes.flat, axes.original, axes.directions).T
     elif jnp.shape(weight := jnp.asarray(first_weight, float)) != (count, count):
@@ -165,30 +172,42 @@ def gmm(
     if steps < 1:
         raise ValueError(f"steps must be at least 1, not {steps}")
 
-    def step(root: Array, start: Any) -> End:
-        criterion = Criterion(lambda point: root @ total(point), squares=True)
-        return _search(criterion, start, bounds, max_steps)
+    def dependence_at(point: Array) -> Dependence:
+        return Dependence(errors, cluster, lags, ("robust",), _sizes(by_row, point))
 
-    end, tests = step(root, start), {}
-    dependence = Dependence(errors, cluster, lags, ("robust",), _sizes(by_row, end.point))
-    overidentified = count > len(end.point)
-    # Weights do not move a root of the moments, so further steps would only repeat the first.
-    for _ in range(steps - 1 if overidentified or bounds is not None else 0):
-        axes = _axes_of_moments(by_row(end.point), dependence.meat)
-        root = jnp.where(axes.flat, 0.0, axes.directions).T
-        following = step(root, end.point)
-        end = following._replace(
-            status=jnp.where(end.status == Status.OK, following.status, end.status)
+    def step(given: _Step, last: Any) -> tuple[_Step, tuple[End, Array, Axes]]:
+        criterion = Criterion(lambda point: given.root @ total(point), squares=True)
+        end = _search(criterion, given.start, bounds, max_steps)
+        end = end._replace(status=jnp.where(given.status == Status.OK, end.status, given.status))
+        # After the last step no weights are needed, and the axes serve the check for separation.
+        meat = dependence_at(end.point).meat
+        axes = _axes_of_moments(
+            by_row(end.point), lambda rows: jax.lax.cond(last, _products, meat, rows)
         )
-        if overidentified:
-            tests = {"J": chisquare_p_value(end.value, (~axes.flat).sum() - len(end.point))}
+        following = _Step(end.point[None], jnp.where(axes.flat, 0.0, axes.directions).T, end.status)
+        return following, (end, given.root, axes)
 
+    given = _Step(_starts(start), root, Status.of())
+    overidentified = count > given.start.shape[1]
+    # Weights do not move a root of the moments, so further steps would only repeat the first.
+    remaining = steps if overidentified or bounds is not None else 1
+    if remaining > 1 and len(given.start) > 1:  # only the first step has several starts
+        given, remaining = step(given, False)[0], remaining - 1
+    if remaining == 1:
+        end, root, axes = step(given, True)[1]
+    else:  # a scan compiles the search once for all steps
+        results = jax.lax.scan(step, given, jnp.arange(remaining) == remaining - 1)[1]
+        end, root, axes = jax.tree.map(lambda each: each[-1], results)
+
+    dependence, tests = dependence_at(end.point), {}
+    if overidentified and steps > 1:
+        tests = {"J": chisquare_p_value(end.value, root.any(axis=1).sum() - len(end.point))}
     jacobian = root @ _derivatives(total, end)
     inverse, singular = invert_gram(jacobian.T @ jacobian)
     influence = combine(inverse @ jacobian.T @ root, by_row(end.point))
     too_few = dependence.units <= (count if steps > 1 else 1)  # then J is a constant
     if overidentified:
-        separated = (end.status == Status.OK) & _separated(at_start, by_row(end.point))
+        separated = (end.status == Status.OK) & _separated(axes, at_start, by_row(end.point))
         end = end._replace(status=jnp.where(separated, Status.NOT_CONVERGED.value, end.status))
     diagnostics = {"criterion": end.value} | _boundary_diagnostic(end, bounds)
     covariance = dependence.meat(influence)
@@ -204,13 +223,19 @@ def _axes_of_moments(by_row: Float[Array, "q n"], covariance: Callable[[Array], 
     return principal_axes(along, held=jnp.zeros(len(by_row), bool))
 
 
-def _separated(at_start: Float[Array, "q n"], at_end: Float[Array, "q n"]) -> Array:
+def _products(by_row: Float[Array, "q n"]) -> Float[Array, "q q"]:
+    return cross(by_row, by_row)
+
+
+def _separated(axes: Axes, at_start: Float[Array, "q n"], at_end: Float[Array, "q n"]) -> Array:
     """Whether a combination of the moments has faded away in every row, without changing sign.
 
     Such a moment holds only in the limit, as under separation. An overidentified criterion may
     still have a minimum on the way there, where the last of it offsets the other moments.
+
+    Args:
+        axes: Those of the moments' cross-products at the end.
     """
-    axes = _axes_of_moments(at_end, lambda rows: cross(rows, rows))
     before, after = combine(axes.directions.T, at_start), combine(axes.directions.T, at_end)
     shrinkage = jnp.where(axes.flat, jnp.nan, (before**2).sum(axis=1))
     faded = shrinkage > _FADED * jnp.nanmin(shrinkage)

@@ -21,6 +21,7 @@ from mcsim.numerics.linalg import solve_positive
 Box = tuple[Array, Array]
 
 _STEPS_OF_A_ROUND = 25  # after these, the axes may no longer suit the point
+_SLIGHT_DAMPING = 1e-8  # with this, one step solves linear residuals
 _NOISY = 1e6  # the most by which a criterion's rounding may exceed the usual
 _PROBES = 8  # each ten times as long as the last
 _STEEP = 4  # a rise of this many times what the curvature implies is no parabola's
@@ -56,6 +57,7 @@ class End(NamedTuple):
 class _Round(NamedTuple):
     point: Array
     axes: Axes  # those at the point from which the round set out
+    resolution: Array  # likewise
     held: Array  # the coordinates whose bounds the next round may reach
     steps: Array
     damping: Array
@@ -76,26 +78,17 @@ def search(criterion: Criterion, starts: Float[Array, "starts k"], box: Box, max
         best = jnp.lexsort((jnp.nan_to_num(ends.axes.value, nan=jnp.inf), ~ends.stationary))[0]
         start, last = jax.tree.map(lambda each: each[best], (starts, ends))
     axes, free = last.axes, (lower < last.point) & (last.point < upper)
-    resolution = _resolution(axes, last.point, start)
-
-    # The search stops on the criterion, which leaves seven digits. A full step doubles them.
-    step = axes.directions @ jnp.where(free & ~axes.flat, axes.gradient, 0.0)
-    point = jnp.clip(last.point - step, lower, upper)
-    value = criterion.value(point)
-    better = value <= axes.value + _NOISY * resolution
-    point, value = jnp.where(better, point, last.point), jnp.where(better, value, axes.value)
-
+    flat, concave = free & axes.flat, free & ~axes.flat & (jnp.diagonal(axes.matrix) < 0)
+    minimum, steep = _probe(criterion, last, free)
+    degenerate = _degenerate(criterion, last, start, free, minimum, steep)
+    singular = concave.any() | (flat.any() & minimum) | degenerate
     stationary = last.stationary & jnp.all(lower <= upper)
-    minimum, steep = _probe(criterion, point, value, axes, free, resolution)
-    # An axis is also flat where the criterion has levelled off, but then it rises on the way back.
-    back = jnp.where(free & axes.flat, jnp.linalg.solve(axes.directions, start - point), 0.0)
-    level = criterion.value(point + axes.directions @ back) <= value + _NOISY * resolution
-    singular = (free & axes.flat).any() & (level | minimum)
-    singular |= (free & ~axes.flat & (axes.curvature < 0)).any()
-    if not criterion.squares:  # whose Jacobian has already shown any valley, by its rank
-        singular |= minimum & _in_valley(criterion, point, value, axes, free, steep)
     status = Status.of(singular=stationary & singular, not_converged=~(stationary & minimum))
-    return End(point, value, status, free, axes)
+
+    # A step too short for the criterion to show still adds digits to the point.
+    step = jnp.where(free & ~axes.flat, axes.gradient, 0.0)
+    point = jnp.clip(last.point - axes.directions @ step, lower, upper)
+    return End(jnp.where(status == Status.OK, point, last.point), axes.value, status, free, axes)
 
 
 def _descend(criterion: Criterion, start: Array, box: Box, max_steps: int) -> _Round:
@@ -120,19 +113,25 @@ def _descend(criterion: Criterion, start: Array, box: Box, max_steps: int) -> _R
 
         limit = jnp.minimum(_STEPS_OF_A_ROUND, max_steps - last.steps)
         limit = jnp.where(finished, solvers.NO_STEPS, limit)
-        point, held, found = _solve(criterion, last, axes, box, limit, resolution / 10)
+        point, held, found = _solve(criterion, last, axes, box, limit, resolution)
         steps = last.steps + jnp.maximum(found.steps, 1)
         stationary &= jnp.isfinite(axes.value)
         return _Round(
-            point, axes, held, steps, found.damping, found.converged, stationary, finished
+            point,
+            axes,
+            resolution,
+            held,
+            steps,
+            found.damping,
+            found.converged,
+            stationary,
+            finished,
         )
 
-    zeros, no = jnp.zeros(len(start)), jnp.array(False)
-    blank = Axes(jnp.diag(zeros), zeros, zeros > 0, zeros, jnp.zeros(()), zeros)
+    blank, no = Axes.blank(len(start)), jnp.array(False)
+    damping = jnp.array(_SLIGHT_DAMPING if criterion.squares else solvers.FIRST_DAMPING)
     bounded = jnp.broadcast_to(jnp.isfinite(lower) | jnp.isfinite(upper), start.shape)
-    first = _Round(
-        start, blank, bounded, jnp.array(0), jnp.array(solvers.FIRST_DAMPING), no, no, no
-    )
+    first = _Round(start, blank, jnp.zeros(()), bounded, jnp.array(0), damping, no, no, no)
     return jax.lax.while_loop(lambda last: ~last.finished, advance, first)
 
 
@@ -142,7 +141,7 @@ def _solve(
     axes: Axes,
     box: Box,
     max_steps: Array,
-    tolerance: Array,
+    resolution: Array,
 ) -> tuple[Array, Array, solvers.Solution]:
     """Run the solver along the axes.
 
@@ -163,15 +162,21 @@ def _solve(
         return jnp.where(((point < lower) | (point > upper)).any(), jnp.nan, value), *derivatives
 
     found = solvers.minimize(
-        model, jnp.zeros(len(origin)), (least, most), max_steps, tolerance, last.damping
+        model, jnp.zeros(len(origin)), (least, most), max_steps, resolution / 10, last.damping
     )
     point = point_at(found.point)
     moving = (lower < point) & (point < upper)
     hessian = jnp.where(moving[:, None] & moving, found.hessian, jnp.eye(len(point)))
-    ahead = point - directions @ solve_positive(hessian, jnp.where(moving, found.gradient, 0.0))
+    gradient = jnp.where(moving, found.gradient, 0.0)
+    step = solve_positive(hessian, gradient)
+    ahead = point - directions @ step
     # Without a Newton step to go by, any bound may be in the way.
     unknown = jnp.isnan(ahead) & ~found.converged & (jnp.isfinite(lower) | jnp.isfinite(upper))
-    return point, ~moving | (ahead <= lower) | (ahead >= upper) | unknown, found
+    held = ~moving | (ahead <= lower) | (ahead >= upper) | unknown
+    # The solver stops on the criterion, which leaves seven digits. A full step doubles them.
+    near = (max_steps > 0) & ~axes.flat.any() & (step @ gradient <= _NOISY * resolution)
+    inside = ((lower <= ahead) & (ahead <= upper)).all()
+    return jnp.where(near & inside, ahead, point), held, found
 
 
 def _resolution(axes: Axes, point: Array, start: Array) -> Array:
@@ -180,7 +185,7 @@ def _resolution(axes: Axes, point: Array, start: Array) -> Array:
     At an exact root the criterion is zero and gives no scale. The distance from the start and the
     rounding of the point still do.
     """
-    travelled = jnp.linalg.solve(axes.directions, point - start)
+    travelled = axes.inverse @ (point - start)
     return (
         1e-13 * jnp.abs(axes.value)
         + 1e-20 * jnp.sum(jnp.where(axes.flat, 0.0, travelled**2))
@@ -188,9 +193,7 @@ def _resolution(axes: Axes, point: Array, start: Array) -> Array:
     )
 
 
-def _probe(
-    criterion: Criterion, point: Array, value: Array, axes: Axes, free: Array, resolution: Array
-) -> tuple[Array, Array]:
+def _probe(criterion: Criterion, last: _Round, free: Array) -> tuple[Array, Array]:
     """Whether the criterion rises alike on both sides along every axis, as it does at a minimum.
 
     Where it only levels off, the curvature is so slight that a probe goes far, and finds one side
@@ -199,15 +202,16 @@ def _probe(
     Also returns, for each axis that rises much faster than a parabola, a short step along it that
     shows the rise. The steps of the other axes are zero.
     """
+    point, axes = last.point, last.axes
     sides = jnp.stack([axes.directions.T, -axes.directions.T])
-    least = jnp.where(resolution > 0, resolution, 1e-20)
+    least = jnp.where(last.resolution > 0, last.resolution, 1e-20)
 
     def longer(state: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         count = state[0] + 1
         expected = least * 100.0**count
         distance = jnp.sqrt(2 * expected)
         values = jax.vmap(jax.vmap(criterion.value))(point + distance * sides)
-        ahead, behind = (values - value) / expected
+        ahead, behind = (values - axes.value) / expected
         alike = (ahead > 0.01) & (jnp.abs(ahead / behind - 1) < 0.1)
         steep = jnp.where(free & (ahead > _STEEP), distance * (_STEEP / ahead) ** 0.25, 0.0)
         return count, (alike | ~free).all(), steep
@@ -221,15 +225,32 @@ def _probe(
     return minimum, steep
 
 
-def _in_valley(
-    criterion: Criterion, point: Array, value: Array, axes: Axes, free: Array, steep: Array
+def _degenerate(
+    criterion: Criterion, last: _Round, start: Array, free: Array, minimum: Array, steep: Array
 ) -> Array:
-    """Whether the minima form a curve, as they do when only a product of parameters matters.
+    """Whether the minima form a line or a curve, as when only a product of parameters matters.
 
-    Along its tangent the criterion rises like x^4, which has a strict minimum. But in a valley, a
-    Newton step along the other axes takes that rise back.
+    An axis is flat along a line of minima, but also where the criterion has levelled off. Then it
+    rises on the way back to the start.
+
+    Along the tangent of a curve of minima the criterion rises like x^4, which has a strict minimum.
+    But then a Newton step along the other axes takes that rise back.
     """
-    probe = point + axes.directions @ steep
-    there, gradient = jax.value_and_grad(criterion.value)(probe)
-    regained = jnp.sum(jnp.where(free & (steep == 0), gradient @ axes.directions, 0.0) ** 2) / 2
-    return steep.any() & (regained > (there - value) / 2)
+    axes, flat = last.axes, free & last.axes.flat
+    # The Jacobian of a sum of squares has already shown any curve, by its rank.
+    curved = minimum & steep.any() & (not criterion.squares)
+
+    def examine(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        back = jnp.where(flat, axes.inverse @ (start - last.point), 0.0)
+        probe = last.point + axes.directions @ jnp.where(flat.any(), back, steep)
+        rise = criterion.value(probe) - axes.value
+        level = rise <= _NOISY * last.resolution
+        if criterion.squares:
+            return jnp.array(False), level
+        gradient = jax.grad(criterion.value)(probe) @ axes.directions
+        regained = jnp.sum(jnp.where(free & (steep == 0), gradient, 0.0) ** 2) / 2
+        return jnp.array(False), jnp.where(flat.any(), level, regained > rise / 2)
+
+    # Under vmap, a loop is skipped if no sample needs it, whereas `cond` would always run.
+    first = flat.any() | curved, jnp.array(False)
+    return jax.lax.while_loop(lambda state: state[0], examine, first)[1]
