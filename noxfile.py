@@ -12,6 +12,14 @@ def tests(session):
     session.run("pytest", *session.posargs)
 
 
+@nox.session(python="3.11")
+def oldest(session):
+    """The default tests, with the lowest version that pyproject.toml allows of each dependency."""
+    session.install("uv")  # pip cannot resolve to the lowest versions
+    session.run_install("uv", "pip", "install", "--resolution", "lowest-direct", "-e", ".[test]")
+    session.run("pytest", *session.posargs)
+
+
 @nox.session
 def lint(session):
     """Ruff on all code, and the import rules."""
