@@ -106,7 +106,7 @@ def studies(folder):
         warm(
             f"Li's estimator, {n:,} firms",
             f"designs.RandomCoefficients(n={n})",
-            "estimators.Terc(index='inputs', first_step='distribution', errors=False)",
+            "estimators.Terc(degree=2, index='inputs', first_step='distribution', errors=False)",
             200,
         )
 

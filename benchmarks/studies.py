@@ -148,7 +148,9 @@ def li_cell():
         ours = np.append(fits[0].variables["estimate"][1], responses.transpose(2, 0, 1))
         return ours, np.append(*theirs)
 
-    methods = {"terc": estimators.Terc(index="inputs", first_step="distribution", errors=False)}
+    methods = {
+        "terc": estimators.Terc(degree=2, index="inputs", first_step="distribution", errors=False)
+    }
     return Cell(
         "n=1000",
         designs.RandomCoefficients(),
@@ -166,7 +168,11 @@ def demirer_cell():
     return Cell(
         "51 x 51 grid",
         designs.LumpyInvestment(),
-        {"imperfect_proxy": estimators.ImperfectProxy(period_effects=False, folds="halves")},
+        {
+            "imperfect_proxy": estimators.ImperfectProxy(
+                score="doubly_robust", period_effects=False, folds="halves"
+            )
+        },
         demirer,
         lambda sample: _by_period(sample.observed),
         lambda fits, theirs: ((fits[0].variables["rejected"][1] != theirs).mean(), 0.0),

@@ -26,7 +26,7 @@ def _nuisances(high, basis, values):
     logit[:, 0] = np.log(high.mean(1) / (1 - high.mean(1)))
     for _ in range(6):
         p = expit(logit @ basis)
-        hessian = ((p * (1 - p)) @ products.T).reshape(-1, 4, 4) + ridge
+        hessian = (np.maximum(p * (1 - p), 0.03) @ products.T).reshape(-1, 4, 4) + ridge
         logit += np.linalg.solve(hessian, ((high - p) @ basis.T - 1e-6 * logit)[..., None])[..., 0]
     right = (basis[:, None] * values).reshape(-1, basis.shape[1])
     return logit, *(

@@ -3,7 +3,7 @@ caveat: >-
   and constant is our choice.
 design: {_target_: random_coefficients, variant: base}
 estimators:
-  terc: {_target_: terc, index: inputs, first_step: distribution, errors: false} # as in the paper
+  terc: {_target_: terc, degree: 2, index: inputs, first_step: distribution, errors: false} # as in the paper
 scorer: {_target_: local_response}
 replications: 1000
 published:

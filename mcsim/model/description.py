@@ -14,7 +14,7 @@ import numpy as np
 
 from mcsim.model.hashes import digest, hash_of_entries
 from mcsim.model.python_components import PythonSettings
-from mcsim.model.settings import Settings, values_before
+from mcsim.model.settings import Settings, usual_values, values_before
 
 _LONGEST_LISTED_ARRAY = 10_000
 _PLAIN = bool | int | float | str | None
@@ -99,6 +99,7 @@ def simplified(record: Any) -> Any:
 def identity(component: Any) -> str:
     """A digest of its settings that a new setting does not change, until that is used."""
     described, before = describe(component), describe(values_before(type(component)))
+    described |= {k: v for k, v in usual_values(type(component)).items() if described[k] is None}
     return digest({k: v for k, v in described.items() if k not in before or v != before[k]})
 
 
@@ -144,6 +145,7 @@ def _public_path(cls: type) -> str:
 def import_path(definition: Any) -> str:
     """The public dotted name of a class or function."""
     module = str(getattr(definition, "__module__", None))
-    if module.startswith(("mcsim.designs.", "mcsim.estimators.", "mcsim.scorers.")):
+    is_built_in = module.startswith(("mcsim.designs.", "mcsim.estimators.", "mcsim.scorers."))
+    if is_built_in and not module.startswith("mcsim.designs._stress."):
         module = ".".join(module.split(".")[:2])
     return f"{module}.{definition.__qualname__}"

@@ -27,6 +27,19 @@ def added(default: Any, *, before: Any = MISSING, static: bool = False) -> Any:
     return dataclasses.field(default=default, kw_only=True, metadata=metadata)
 
 
+def by_sample_size(usual: int) -> Any:
+    """A setting that is None by default, and then `usual` unless the sample is large.
+
+    A folder takes the two for one setting, and tells by the code whether they compute the same.
+    """
+    return dataclasses.field(default=None, metadata={"usual": usual})
+
+
+def usual_values(cls: type) -> dict[str, Any]:
+    """Those of such settings."""
+    return {f.name: f.metadata["usual"] for f in dataclasses.fields(cls) if "usual" in f.metadata}
+
+
 def values_before(cls: type) -> dict[str, Any]:
     """What a record that lacks an added setting means."""
     fields = (

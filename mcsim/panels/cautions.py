@@ -60,14 +60,12 @@ def cautions(
         yield "These are revenue shares: output and each wage times its input need one currency."
     if found.get("solutions", 1) > 1:
         yield _rivals(found, columns)
-    if found.get("on_boundary"):
-        yield (
-            "The estimate lies on the boundary of the range searched, so its errors are not valid."
-        )
     if any(map(math.isnan, single.named("std_error").values())):
         cause = "they could not be computed"
         if found.get("roots") == 0:
             cause = "the moments have no exact root"
+        elif found.get("on_boundary") or found.get("weak_instruments"):
+            cause = "they would not hold, as the warning above says"
         elif "unattained_rows" in found and "failed_resamples" not in found:
             cause = "those of the counterfactuals need a bootstrap, such as bootstrap=200"
         yield f"Some standard errors are missing: {cause}."

@@ -87,7 +87,7 @@ def _too_few_in_panel(method: AnyEstimator, panel: Panel) -> str:
     if not isinstance(method, Terc):
         return "Too few rows are usable. Lags need consecutive periods."
     firms = seen[seen.sum(axis=1) > 1].sum(axis=0)
-    needed = method._columns(panel, method._controls_for_instruments(panel), method.second_moments)
+    needed = method._fewest_firms(panel)
     if not firms.any():
         return "Too few rows are usable: no firm is seen in two periods."
     thinnest = int(np.where(firms > 0, firms, np.inf).argmin())

@@ -45,12 +45,12 @@ def too_few_wages(method: MatchingEstimator, data: CrossSection) -> str:
     """The cause, if the wages take too few values for a pooled first stage. Else nothing."""
     wages = _by_firm(data, data.wages)[np.isfinite(data.output)]
     distinct = len(np.unique(wages[np.isfinite(wages).all(axis=1)], axis=0))
-    needed = math.comb(method.degree + len(data.wages), method.degree)
+    needed = math.comb(method._usual_degree + len(data.wages), method._usual_degree)
     if method.scope == "within" or method.first_stage != "series" or not 0 < distinct < needed:
         return ""
     return (
         f"The wages take only {distinct} distinct sets of values, and a first stage of degree "
-        f"{method.degree} in them needs {needed}. Add markets, or lower the degree."
+        f"{method._usual_degree} in them needs {needed}. Add markets, or lower the degree."
     )
 
 

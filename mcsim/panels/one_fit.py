@@ -10,6 +10,7 @@ import pandas as pd
 from mcsim.engine.single import fit_replication
 from mcsim.estimators import DynamicPanel, GandhiNavarroRivers, OlleyPakes, Terc, TwoGroupTest
 from mcsim.estimators._criterion_interval import CriterionEstimator
+from mcsim.estimators.latent_inputs._matching import MatchingEstimator
 from mcsim.model import AnyEstimator, DataError, Panel, Sample, Status
 from mcsim.panels.aggregates import Firms
 from mcsim.panels.assembly import plain_result, result_with_roles, without_omitted
@@ -95,6 +96,8 @@ def _fit_with_roles(
         if isinstance(method, TwoGroupTest):
             roles = with_group_as_category(method, table, roles)
         shaped = as_cross_section(table, roles, reading)
+        if isinstance(method, MatchingEstimator):
+            method = method._for_markets(np.bincount(shaped.place[0]), len(roles.free))
         if isinstance(method, TwoGroupTest):
             method, notes = with_group_dummy(method, shaped.data, roles)
     else:

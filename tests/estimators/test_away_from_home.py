@@ -142,9 +142,6 @@ def test_terc_controls_for_mean_prices_where_it_can_and_flags_irrelevant_ones():
     cube = summary_of(designs.PricedInputs(), method, 10, sweep={"price_effect": [0.5, 0.0]})
     assert abs(cube["bias"].sel(price_effect=0.5)).max() < 0.1  # with mean inputs alone, -0.3
     assert cube["weak_instruments_rate"].values.ravel().tolist() == [0, 1]
-    assert not estimators.Terc()._controls_for_instruments(
-        sample_of(designs.PricedInputs(n=250)).observed
-    )
 
 
 def test_errors_by_market_are_linearmodels_and_shares_in_other_units_are_flagged():

@@ -50,15 +50,15 @@ def test_each_group_is_divided_by_its_own_propensity():
     groups = Groups(
         fold(jnp.array(high)), fold(jnp.ones((1, 1, 20_000))), fold(jnp.ones((1, 20_000)))
     )
-    score = groups.difference(fold(jnp.array(3 * high + 1)), doubly_robust=False)
+    score = groups.difference(fold(jnp.array(3 * high + 1)), "inverse_propensity")
     assert float(score.mean()) == pytest.approx(3, abs=0.02)  # swapped, it is 2.52
 
 
 def test_the_moments_and_the_set_match_numpy(sample):
     cell = demirer_cell()
-    _, means = ImperfectProxy(grid=FAR, period_effects=False, folds="halves").moment_means(
-        sample.observed
-    )
+    _, means = ImperfectProxy(
+        grid=FAR, score="doubly_robust", period_effects=False, folds="halves"
+    ).moment_means(sample.observed)
     expected = np.array([1, -0.6, -0.6]) @ demirer.scores(cell.translate(sample)).mean(axis=-1)
     np.testing.assert_allclose(means.ravel(), expected, atol=1e-8)
     assert cell.largest_gap(seed=1) < 0.005

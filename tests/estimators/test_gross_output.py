@@ -90,7 +90,7 @@ def test_the_translog_form_solves_its_moments_and_its_markups_follow_by_row():
     f_l = a[0] + 2 * a[2] * l + a[3] * k
 
     method = AckerbergCavesFrazer(form="translog", first_stage_degree=2, law_degree=3)
-    result = mcsim.fit(frame, method, **ROLES, free="l", state="k", share="share")
+    result = mcsim.fit(frame, method, **ROLES, free="l", state="k", share="share", share_of="l")
     products = [result.estimate[f"translog_{name}"] for name in ("l_l", "l_k", "k_k")]
     np.testing.assert_allclose([result.estimate["l"], *products], [f_l.mean(), *a[2:]], atol=1e-7)
     planned = np.exp(frame["share"] + y - phi)
@@ -121,8 +121,8 @@ def test_markups_recover_a_known_wedge_between_the_elasticity_and_the_share():
     frame = as_frame(sample_of(design).observed)
     markup = 1.1 + 0.2 * (frame["firm"] % 3)
     frame["cost"] = np.log(design.beta_l / markup)
-    result = mcsim.fit(frame, "lp", **ROLES, free="l", state="k", share="cost")
+    result = mcsim.fit(frame, "lp", **ROLES, free="l", state="k", share="cost", share_of="l")
     # These shares have none of the noise in output, which the markups take out.
     np.testing.assert_allclose(result.fitted["markup"], markup, rtol=0.06)
     np.testing.assert_allclose(result.fitted["markup_uncorrected"], markup, rtol=0.01)
-    assert "Markups, net of the noise in output: median 1." in str(result)
+    assert "net of the noise in output: median 1." in str(result)

@@ -12,6 +12,7 @@ import mcsim
 from benchmarks.studies import ahp_cell
 from mcsim.designs import Nonseparable
 from mcsim.estimators import SieveControlFunction, SieveMle, TranslogOls, TranslogTiming
+from mcsim.estimators._panel import Rows
 from mcsim.estimators.nonseparable._counterfactuals import counterfactuals
 from mcsim.estimators.nonseparable._inverse_likelihood import InverseLikelihood
 from mcsim.estimators.nonseparable._longer_memory import LongerMemory
@@ -36,14 +37,14 @@ def test_the_true_inverse_gives_the_designs_true_objects():
     assert float(objects["technical_bias"].mean()) == pytest.approx(sample.truth["technical_bias"])
 
 
-def test_the_likelihoods_derivatives_match_automatic_differentiation():
+@pytest.mark.parametrize("floor", [0.2, 1.0])  # the second is above the slope of many rows
+def test_the_likelihoods_derivatives_match_automatic_differentiation(floor):
     rng = np.random.default_rng(0)
     y, basis, slopes = (
         jnp.array(rng.normal(size=shape)) for shape in ((3, 9), (4, 3, 9), (4, 3, 9))
     )
-    likelihood = InverseLikelihood(
-        y, basis, slopes, jnp.array(rng.random((2, 9)) < 0.8, float), law_degree=3
-    )
+    weight = jnp.array(rng.random((2, 9)) < 0.8, float)
+    likelihood = InverseLikelihood(y, basis, slopes, weight, law_degree=3, floor=floor)
     point = jnp.array(0.01 * rng.normal(size=14)).at[5].set(1.0)
 
     def loss(point):
@@ -120,7 +121,7 @@ def test_too_few_periods_or_firms_are_refused_with_the_reason(design, message):
 def test_the_general_likelihood_is_the_first_order_one_with_one_lag():
     rng = np.random.default_rng(0)
     y, basis, slopes = rng.normal(size=(4, 30)), *rng.normal(size=(2, 3, 4, 30))
-    arguments = *map(jnp.asarray, (y, basis, slopes, 1.0 * (rng.random((3, 30)) < 0.9))), 2
+    arguments = *map(jnp.asarray, (y, basis, slopes, 1.0 * (rng.random((3, 30)) < 0.9))), 2, 0.95
     point = jnp.array([0.05, -0.03, 0.02, 0.1, 1.0, -0.5, 0.02, 0.01, -0.02])
     for method in ("local", "scores"):
         one, other = (
@@ -144,12 +145,15 @@ def test_only_the_second_order_law_recovers_an_ar2():
 def test_counterfactuals_have_their_closed_forms():
     rng = np.random.default_rng(0)
     l, k, u = rng.normal([[[1]], [[2]], [[0]]], 0.4, (3, 2, 300))
-    y = 0.6 * l + 0.3 * k + u * (1 - 0.1 * l)
+    drift = np.array([[-0.5], [0.5]]) * np.ones(300)
+    y = 0.6 * l + 0.3 * k + (u + drift) * (1 - 0.1 * l)
 
-    def inverse(point):
-        return (point[2] - 0.6 * point[0] - 0.3 * point[1]) / (1 - 0.1 * point[0])
+    def phi(tilt, point):
+        return (point[2] - 0.6 * point[0] - 0.3 * point[1]) / (1 - tilt[0] * point[0])
 
-    found, unattained = counterfactuals(inverse, {"l": l, "k": k}, y, np.full(y.shape, True))
+    rows = Rows(mcsim.Panel(jnp.array(y.T), free={"l": l.T}, state={"k": k.T}))
+    known = jnp.array([0.1]), jnp.zeros((1, 300))
+    found, unattained = counterfactuals(phi, known, rows, jnp.array(drift))
     mrts = 0.3 / (0.6 - 0.1 * np.quantile(u, [0.1, 0.9])) * np.exp(np.median(l) - np.median(k))
     expected = {
         "mean_l_at_mean": 0.6 - 0.1 * u.mean(),

@@ -14,6 +14,7 @@ import mcsim
 from benchmarks.studies import li_cell
 from mcsim.designs import PricedInputs, RandomCoefficients, SequentialInputs
 from mcsim.estimators import NaiveIv, Ols, Terc
+from mcsim.estimators.random_coefficients._series import Basis
 from mcsim.estimators.random_coefficients._steps import control_variable
 from mcsim.estimators.random_coefficients.terc import _Period
 from mcsim.numerics.sorting import Ranking
@@ -30,7 +31,7 @@ def test_the_sorted_control_variable_equals_the_quadratic_formula_with_ties(x, s
     )
     projection = np.linalg.solve((q * weight) @ q.T, q)
     expected = [projection[:, i] @ (q @ (weight * (x <= x[i]))) for i in range(30)]
-    ours = jax.jit(control_variable)(Ranking.of(jnp.asarray(x, float)), q, weight)
+    ours = jax.jit(control_variable)(Ranking.of(jnp.asarray(x, float)), q, weight)[0]
     np.testing.assert_allclose(ours, np.clip(expected, 0, 1), atol=1e-12)
 
 
@@ -50,7 +51,7 @@ def slopes_of_control_variable(x, q, weight, direction):
         return jnp.clip((jnp.linalg.solve((q * weight) @ q.T, q) * sums).sum(axis=0), 0, 1)
 
     def ours(weight):
-        return control_variable(Ranking.of(x.astype(float)), q, weight)
+        return control_variable(Ranking.of(x.astype(float)), q, weight)[0]
 
     return [jax.vjp(each, weight)[1](direction)[0] for each in (ours, plain)]
 
@@ -62,15 +63,16 @@ def test_a_firms_part_of_the_errors_is_the_effect_of_its_weight(settings):
     x = z + shock + index
     y = ((1 + shock / 3) * x)[0] + rng.normal(size=300)
     method = Terc(basis="polynomial", **settings)
-    data = _Period(y, x, z, jnp.vstack([x, z, index]), jax.vmap(Ranking.of)(x))
+    data = _Period(y, x, z, jnp.vstack([x, z, index]), jax.vmap(Ranking.of)(x), 2)
+    basis = Basis(2, is_spline=False)
     weight, direction = np.ones(300), rng.normal(size=300)
 
     def mean(weight):
         # The errors take each control's location and scale as given, which a polynomial absorbs.
-        return method._first_two_steps(data, weight)[0] @ weight / weight.sum()
+        return method._first_two_steps(basis, data, weight)[0] @ weight / weight.sum()
 
     ends = [jax.jit(mean)(weight + step * direction) for step in (1e-5, -1e-5)]
-    slopes = jax.jit(method._with_errors)(data, weight)[1]
+    slopes = jax.jit(method._with_errors, static_argnums=0)(basis, data, weight)[1]
     np.testing.assert_allclose(slopes @ direction, (ends[0] - ends[1]) / 2e-5, atol=1e-6)
 
 
@@ -105,7 +107,8 @@ def test_with_exact_signals_both_first_order_conditions_hold():
         marginal = np.log(sample.latent[f"beta_{name}"]) + columns["output"] - columns[name]
         np.testing.assert_allclose(marginal, columns[price], atol=1e-12)
     intercept = integrate.dblquad(lambda a, e: np.log(1 + a + e / 2), 1, 2, 1, 2)[0]
-    assert list(map(float, sample.truth.values())) == pytest.approx([0.3, 0.3, intercept])
+    truth = {name: float(value) for name, value in sample.truth.items()}
+    assert truth == pytest.approx({"beta_k": 0.3, "beta_l": 0.3, "intercept": intercept})
 
 
 def test_terc_matches_numpy_and_its_local_responses_average_to_its_average_effect():
@@ -160,7 +163,7 @@ def test_subsampling_errors_are_of_the_size_of_the_sampling_spread():
         (RandomCoefficients(periods=1), Terc(), "with one, W equals the inputs"),
         (
             RandomCoefficients(n=74),
-            Terc(),
+            Terc(degree=2),
             "75 columns in each period, and the panel has only 74 firms",
         ),
     ],

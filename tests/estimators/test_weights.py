@@ -18,7 +18,8 @@ METHODS = {
     "lp": (estimators.LevinsohnPetrin(), PROXIES),
     "acf": (estimators.AckerbergCavesFrazer(), PROXIES),
     "translog": (estimators.AckerbergCavesFrazer(form="translog"), PROXIES),
-    "wooldridge": (estimators.Wooldridge(), PROXIES),
+    "wooldridge": (estimators.Wooldridge(form="single"), PROXIES),
+    "system": (estimators.Wooldridge(), PROXIES),
     "two_proxy_gmm": (estimators.TwoProxyGmm(), PROXIES),
     "gnr": (estimators.GandhiNavarroRivers(degree=1), {"share": "share"}),
     "dynamic_panel": (estimators.DynamicPanel(steps=1, restricted=False), {}),
@@ -40,7 +41,7 @@ def test_a_weight_of_two_is_a_cluster_of_two_copies(name):
     weighted = mcsim.fit(rows, method, **ROLES, **roles, weights="weight")
     repeated = mcsim.fit(pd.concat([rows, copies]), method, **ROLES, **roles, cluster="original")
     assert weighted.status == mcsim.Status.OK
-    if name == "two_proxy_gmm":  # its second step takes the copies for independent firms
+    if name in ("two_proxy_gmm", "system"):  # a second step takes the copies for independent firms
         for each, error in weighted.std_error.items():
             assert abs(weighted.estimate[each] - repeated.estimate[each]) < error / 2
             assert error == pytest.approx(repeated.std_error[each], rel=0.1)

@@ -2,7 +2,13 @@
 
 Rows are split into two folds of firms, and each fold's nuisance functions come from the other.
 They are series regressions, so that they compile, or random forests as in the paper.
+
+The paper's scores divide by the propensity p. But each inequality holds given the state, so it
+still holds when weighted by p (1 - p). That makes it the covariance of the group with output, which
+needs no division and no mean of a group where that group has no members.
 """
+
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +17,11 @@ from jaxtyping import Array, Float
 from mcsim.numerics.linalg import cross, join, solve_positive, triangle_places
 
 Folded = Float[Array, "2 *variables rows"]
+Score = Literal["overlap", "doubly_robust", "inverse_propensity"]
 
 _LOGIT_STEPS = 6
 _RIDGE = 1e-6
+_LEAST_CURVATURE = 0.03  # of a row. Without it, the steps diverge where overlap is thin.
 _LEAST_PROPENSITY = 0.02
 
 
@@ -45,7 +53,8 @@ def _logit(high: Float[Array, "cutoffs rows"], basis: Array, weight: Array) -> A
     def step(_: Array, coefficients: Array) -> Array:
         p = 1 / (1 + jnp.exp(-_fitted(coefficients.T, basis)))
         gradient = (weight * (high - p)) @ basis.T - _RIDGE * coefficients
-        return coefficients + _ridge_solve(_grams(weight * p * (1 - p), basis), gradient)
+        curvature = weight * jnp.maximum(p * (1 - p), _LEAST_CURVATURE)
+        return coefficients + _ridge_solve(_grams(curvature, basis), gradient)
 
     share = jnp.clip(high @ weight / weight.sum(), 1e-3, 1 - 1e-3)
     start = jnp.zeros((len(high), len(basis))).at[:, 0].set(jnp.log(share / (1 - share)))
@@ -68,12 +77,24 @@ class Groups:
 
     def __init__(self, high: Folded, basis: Folded, weight: Folded) -> None:
         self._high, self._basis, self._weight = high, basis, weight
-        propensity = jnp.clip(self._propensity(), _LEAST_PROPENSITY, 1 - _LEAST_PROPENSITY)
-        self._inverse = [each[:, :, None] for each in inverse_propensities(high, propensity)]
+        propensity = self._propensity()
+        clipped = jnp.clip(propensity, _LEAST_PROPENSITY, 1 - _LEAST_PROPENSITY)
+        self._surprise = (high - propensity)[:, :, None]
+        self._inverse = [each[:, :, None] for each in inverse_propensities(high, clipped)]
+        # The share of rows with an extreme propensity, at the cutoff that has most.
+        extreme = ((clipped != propensity) * weight[:, None]).sum(axis=(0, 2))
+        self.thin_share = extreme.max() / weight.sum()
 
     def _propensity(self) -> Folded:
         coefficients = jax.vmap(_logit)(self._high, self._basis, self._weight)[::-1]
         return 1 / (1 + jnp.exp(-jax.vmap(_fitted)(coefficients.mT, self._basis)))
+
+    def pooled_mean(self, values: Folded) -> Folded:
+        """The cross-fitted mean of each variable given the state, over both groups."""
+        weighted = self._basis * self._weight[:, None]
+        flat = values.reshape(2, -1, values.shape[-1])
+        fits = _ridge_solve(weighted @ self._basis.mT, weighted @ flat.mT)
+        return jax.vmap(_fitted)(fits[::-1], self._basis).reshape(values.shape)
 
     def means(self, values: Folded) -> list[Float[Array, "2 cutoffs variables rows"]]:
         """The cross-fitted mean of each variable given the state, in the high and the low group."""
@@ -99,11 +120,11 @@ class Groups:
             for weight, mean in zip(self._inverse, means, strict=True)
         ]
 
-    def difference(
-        self, values: Folded, doubly_robust: bool
-    ) -> Float[Array, "2 cutoffs variables rows"]:
-        """A score whose mean, given the state, is the high group's mean less the low group's."""
-        if doubly_robust:
+    def difference(self, values: Folded, score: Score) -> Float[Array, "2 cutoffs variables rows"]:
+        """A score whose mean, given the state, has the sign of the high group's less the low's."""
+        if score == "overlap":
+            return self._surprise * (values - self.pooled_mean(values))[:, None]
+        if score == "doubly_robust":
             means = self.means(values)
         else:  # centring only keeps the score from depending on the units of output
             total = (values * self._weight[:, None]).sum(axis=(0, 2), keepdims=True)
@@ -111,11 +132,23 @@ class Groups:
         high, low = self.corrections(values, means)
         return means[0] - means[1] + high - low
 
-    def likelihood_ratio(self, bins: Folded) -> Float[Array, "2 cutoffs bins-1 rows"]:
+    def likelihood_ratio(self, bins: Folded, score: Score) -> Float[Array, "2 cutoffs bins-1 rows"]:
         """A score for P_high(B2) P_low(B1) - P_high(B1) P_low(B2), for neighbouring bins B1 < B2.
 
         The products are formed given the state, with each factor's correction.
         """
+        below, above = slice(None, -1), slice(1, None)
+        if score == "overlap":  # Cov(high, B2) P(B1) - Cov(high, B1) P(B2)
+            share = self.pooled_mean(bins)[:, None]
+            error = bins[:, None] - share
+            products = self._surprise * error
+            covariance = self.pooled_mean(products)
+            first, second = (
+                products[:, :, one] * share[:, :, other]
+                + covariance[:, :, one] * error[:, :, other]
+                for one, other in ((above, below), (below, above))
+            )
+            return first - second
         high, low = self.means(bins)
         high_error, low_error = self.corrections(bins, [high, low])
 
@@ -123,5 +156,4 @@ class Groups:
             h, l = high[:, :, of_high], low[:, :, of_low]
             return h * l + high_error[:, :, of_high] * l + h * low_error[:, :, of_low]
 
-        below, above = slice(None, -1), slice(1, None)
         return product(above, below) - product(below, above)

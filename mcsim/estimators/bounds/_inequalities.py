@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mcsim.estimators._panel import Column, lag, now
-from mcsim.estimators.bounds._groups import Groups, fold
+from mcsim.estimators.bounds._groups import Groups, Score, fold
 from mcsim.numerics.linalg import stored
 from mcsim.numerics.regression import partial_out
 from mcsim.numerics.sorting import quantiles
@@ -51,11 +51,12 @@ class Inequalities:
         weight: Array,
         cells: Array,
         timing: Sequence[str],
-        doubly_robust: bool,
+        score: Score,
         groups: Nuisance,
     ) -> None:
         self._groups = groups(fold(high), fold(basis), fold(weight))
-        self._basis, self._weight, self._doubly_robust = basis, weight, doubly_robust
+        self.thin_share = self._groups.thin_share
+        self._basis, self._weight, self._score = basis, weight, score
         self._cells = fold(cells * weight).reshape(2, len(cells), len(weight), -1)
         self._timings = [{"lag": now, "now": lag}[name] for name in timing]
 
@@ -75,7 +76,7 @@ class Inequalities:
     def mean(self, values: Float[Array, "variables periods firms"]) -> Scores:
         """Linear in the values, so one call on (y, x) serves every Cobb-Douglas theta."""
         dated = jnp.concatenate([timing(values) for timing in self._timings])
-        scores = self._by_firm(self._groups.difference(fold(dated), self._doubly_robust))
+        scores = self._by_firm(self._groups.difference(fold(dated), self._score))
         by_timing = scores.reshape(len(self._timings), len(values), *scores.shape[1:])
         return by_timing.swapaxes(0, 1).reshape(len(values), -1, scores.shape[-1])
 
@@ -92,7 +93,7 @@ class Inequalities:
     def dominance(self, m: Column) -> Array:
         """First-order stochastic dominance of the high group. The paper prints it reversed."""
         indicators = fold(jnp.concatenate(self._indicators(m)))
-        return self._by_firm(self._groups.difference(indicators, self._doubly_robust)).reshape(
+        return self._by_firm(self._groups.difference(indicators, self._score)).reshape(
             -1, m.shape[1]
         )
 
@@ -102,7 +103,9 @@ class Inequalities:
         for above in self._indicators(m):
             bins = -jnp.diff(above, axis=0, prepend=1.0, append=0.0)
             scores.append(
-                self._by_firm(self._groups.likelihood_ratio(fold(bins))).reshape(-1, m.shape[1])
+                self._by_firm(self._groups.likelihood_ratio(fold(bins), self._score)).reshape(
+                    -1, m.shape[1]
+                )
             )
         return jnp.concatenate(scores)
 

@@ -47,6 +47,11 @@ class ForestGroups(Groups):
     def _propensity(self) -> Folded:
         return self._share
 
+    def pooled_mean(self, values: Folded) -> Folded:
+        """The series goes first, since the steps of the leaves would half fit a steep slope."""
+        series = super().pooled_mean(values)
+        return series + smooth(self._leaves, self._count, values - series, self._weight)
+
     def means(self, values: Folded) -> list[Float[Array, "2 cutoffs variables rows"]]:
         member = jnp.concatenate([jnp.ones_like(self._high[:, :1]), self._high], axis=1)
         sums = smooth(self._leaves, self._count, member[:, :, None] * values[:, None], self._weight)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from mcsim.estimators._degrees import CUBIC, degree_for
 from mcsim.estimators._panel import (
     Column,
     Rows,
@@ -25,7 +26,7 @@ from mcsim.estimators._panel import (
     without_period_means,
 )
 from mcsim.estimators.bounds._folds import dealt_out
-from mcsim.estimators.bounds._groups import Groups
+from mcsim.estimators.bounds._groups import Groups, Score
 from mcsim.estimators.bounds._inequalities import Inequalities, Nuisance
 from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, Fraction
@@ -41,6 +42,7 @@ Grid = dict[str, Sequence[float]]
 
 # Points on each axis of the default grid, by the number of axes.
 _LINEAR_GRID, _REFITTED_GRID = {1: 101, 2: 51, 3: 21, 4: 11}, {1: 51, 2: 11, 3: 6}
+_THIN = 0.1  # the share of clipped propensities that is flagged
 
 
 class ImperfectProxy(Estimator):
@@ -52,12 +54,14 @@ class ImperfectProxy(Estimator):
         moments: The sets of inequalities. Only `mean` with Cobb-Douglas is linear in theta;
             anything else is refitted at each point of the grid.
         timing: Compare next period's output (`lag`), this period's (`now`), or both.
-        score: The doubly robust score, or the plain inverse-propensity one.
+        score: `overlap` weights the doubly robust score by p (1 - p), with p the propensity (our
+            choice). The paper's two divide by p, which they keep from 0.02 to 0.98.
         cutoffs: The cutoffs, or how many to place at quantiles (our choice).
         state_bins: Each inequality is averaged within this many quantile bins of the first state
             input, or between these edges (our choice).
         period_blocks: And within this many blocks of periods. The paper has 5, and no bins.
         nuisance_degree: The degree of the propensity's and the means' polynomial in the state.
+            By default it is 3, and 4 from 50,000 firms.
         steps: With 2, moments that are far from binding are dropped first.
         draws: The number of bootstrap draws.
         constant_returns: The last input's elasticity is one less the others.
@@ -74,11 +78,11 @@ class ImperfectProxy(Estimator):
     proxy: Literal["auto", "investment", "materials"] = "auto"
     moments: tuple[MomentSet, ...] = ("mean",)
     timing: tuple[Literal["lag", "now"], ...] = ("lag", "now")
-    score: Literal["doubly_robust", "inverse_propensity"] = "doubly_robust"
+    score: Score = "overlap"
     cutoffs: Count | tuple[float, ...] = 10
     state_bins: Count | tuple[float, ...] = 3
     period_blocks: Count = 1
-    nuisance_degree: Count = 3
+    nuisance_degree: Count | None = None
     steps: Literal[1, 2] = 2
     draws: Count = 1000
     level: Fraction = 0.95
@@ -126,7 +130,11 @@ class ImperfectProxy(Estimator):
         return Estimate(
             {},
             status=status,
-            diagnostics={"observations": paired(rows.weight).sum()},
+            diagnostics={
+                "observations": paired(rows.weight).sum(),
+                "extreme_propensities": inequalities.thin_share,
+                "thin_overlap": (inequalities.thin_share > _THIN) & (self.score != "overlap"),
+            },
             confidence_set=ConfidenceSet(
                 "theta", list(grid), accepts, grid, accepted.reshape(_shape(grid))
             ),
@@ -213,7 +221,8 @@ class ImperfectProxy(Estimator):
         cells = self._cells(
             state[0] if isinstance(self.state_bins, int) else lag(levels[0]), weight
         )
-        basis = bases.polynomial(standardize(state, weight)[0], self.nuisance_degree)
+        degree = degree_for(len(panel.output), self.nuisance_degree, CUBIC)
+        basis = bases.polynomial(standardize(state, weight)[0], degree)
         above = (high * weight).sum(axis=(1, 2))
         finite = (
             jnp.isfinite(rows.stack([rows.y, *rows.inputs.values()])).all()
@@ -223,9 +232,7 @@ class ImperfectProxy(Estimator):
             too_few_observations=jnp.minimum(above, weight.sum() - above).min() <= 4 * len(basis),
             singular=invert_gram(cross(basis, basis * weight))[1],
         )
-        inequalities = Inequalities(
-            high, basis, weight, cells, self.timing, self.score == "doubly_robust", groups
-        )
+        inequalities = Inequalities(high, basis, weight, cells, self.timing, self.score, groups)
         return rows, inequalities, jnp.where(finite, status, Status.NOT_FINITE.value)
 
     def _cutoffs(self, proxy: Array, weight: Array) -> Array:

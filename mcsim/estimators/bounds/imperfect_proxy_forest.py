@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mcsim.estimators._panel import Rows, lag, now, paired
-from mcsim.estimators.bounds._groups import fold
+from mcsim.estimators.bounds._groups import Score, fold
 from mcsim.estimators.bounds._leaves import ForestGroups, Leaves
 from mcsim.estimators.bounds.imperfect_proxy import ImperfectProxy, MomentSet
 from mcsim.model import ConfidenceSet, Estimate, Panel, PythonEstimator, Status
@@ -44,7 +44,7 @@ class ImperfectProxyForest(PythonEstimator):
     proxy: Literal["auto", "investment", "materials"] = "auto"
     moments: tuple[MomentSet, ...] = ("mean",)
     timing: tuple[Literal["lag", "now"], ...] = ("lag", "now")
-    score: Literal["doubly_robust", "inverse_propensity"] = "doubly_robust"
+    score: Score = "overlap"
     cutoffs: Count | tuple[float, ...] = 10
     state_bins: Count | tuple[float, ...] = 3
     period_blocks: Count = 1
@@ -64,7 +64,7 @@ class ImperfectProxyForest(PythonEstimator):
     def _bounds(self) -> ImperfectProxy:
         names = (field.name for field in dataclasses.fields(ImperfectProxy))
         shared = {name: getattr(self, name) for name in names if hasattr(self, name)}
-        return ImperfectProxy(nuisance_degree=1, **shared)  # the polynomial only checks the state
+        return ImperfectProxy(nuisance_degree=None if self.score == "overlap" else 1, **shared)
 
     def fit(self, data: Panel, rng: np.random.Generator) -> Estimate:
         bounds, key = self._bounds(), jax.random.key(rng.integers(2**63))

@@ -30,7 +30,8 @@ class Curve:
         value: The curve at the firm's own x; meaningful where that is observed.
         at: The curve at any x.
         invert: Maps expected output to x and to whether no x attains it.
-        slope: The derivative at any x.
+        rise: The derivative at any x.
+        least_slope: The floor of that.
         usable: False where too few firms of this type leave the curve undetermined.
         leverage: The weight of each firm's output in its own value; taken as zero for a kernel.
     """
@@ -38,9 +39,18 @@ class Curve:
     value: Firms
     at: Callable[[Firms], Firms]
     invert: Callable[[Firms], tuple[Firms, Bool[Array, "markets firms"]]]
-    slope: Callable[[Firms], Firms]
+    rise: Callable[[Firms], Firms]
+    least_slope: Array
     usable: Array
     leverage: Callable[[], Firms] = lambda: jnp.zeros(())
+
+    def slope(self, at: Firms) -> Firms:
+        """The derivative, or its floor."""
+        return jnp.maximum(self.rise(at), self.least_slope)
+
+    def is_floored(self, at: Firms) -> Array:
+        """Where it is the floor."""
+        return jnp.broadcast_to(self.rise(at) < self.least_slope, at.shape)
 
 
 def _polynomial_curve(
@@ -58,11 +68,11 @@ def _polynomial_curve(
         root, missing = invert_polynomial(coefficients, target, _REACH * spread)
         return center + root, missing
 
-    def slope(at: Firms) -> Firms:
-        typical = (jnp.abs(coefficients[1]) * usable).sum() / (usable + 0 * coefficients[1]).sum()
-        return jnp.maximum(horner(derivative(coefficients), at - center), _SLOPE_FLOOR * typical)
+    def rise(at: Firms) -> Firms:
+        return horner(derivative(coefficients), at - center)
 
-    return Curve(value(x), value, invert, slope, usable, leverage)
+    typical = (jnp.abs(coefficients[1]) * usable).sum() / (usable + 0 * coefficients[1]).sum()
+    return Curve(value(x), value, invert, rise, _SLOPE_FLOOR * typical, usable, leverage)
 
 
 def series_within(y: Firms, x: Firms, weight: Firms, degree: int) -> Curve:
@@ -168,9 +178,9 @@ def kernel_curve(y: Firms, x: Firms, weight: Firms, z: Array | None, bandwidth: 
     step = grid[..., 2] - grid[..., 0]
     typical = (table[..., -1] - table[..., 0]) / (grid[..., -1] - grid[..., 0])
 
-    def slope(at: Firms) -> Firms:
-        rise = interpolate(at + step, grid, table) - interpolate(at - step, grid, table)
-        return jnp.maximum(rise / (2 * step), _SLOPE_FLOOR * typical)
+    def rise(at: Firms) -> Firms:
+        ahead, behind = (interpolate(at + side * step, grid, table) for side in (1, -1))
+        return (ahead - behind) / (2 * step)
 
     def invert(target: Firms) -> tuple[Firms, Array]:
         return interpolate(target, table, grid), (target < table[..., 0]) | (
@@ -180,4 +190,4 @@ def kernel_curve(y: Firms, x: Firms, weight: Firms, z: Array | None, bandwidth: 
     def value(at: Firms) -> Firms:
         return interpolate(at, grid, table)
 
-    return Curve(value(x), value, invert, slope, usable)
+    return Curve(value(x), value, invert, rise, _SLOPE_FLOOR * typical, usable)

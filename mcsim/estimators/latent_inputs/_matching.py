@@ -5,12 +5,15 @@ of type j has x_k = gamma_k^-1(gamma_j(x_j, z), z).
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from mcsim.estimators._degrees import degree_for
+from mcsim.estimators._floors import floored
 from mcsim.estimators.latent_inputs import _curves, _wages
 from mcsim.estimators.latent_inputs._columns import complete, stack_columns, weight_of
 from mcsim.estimators.latent_inputs._curves import Curve, Firms
@@ -22,6 +25,7 @@ from mcsim.numerics import bases
 from mcsim.numerics.linalg import combine, cross, standardize, whitener
 from mcsim.numerics.regression import binary_choice
 
+_MOST_FIRMS = 0.9
 _FIRMS_PER_COEFFICIENT = 5
 _LEAST_PROBABILITY = 0.01  # our choice
 
@@ -106,12 +110,14 @@ class MatchingEstimator(Estimator):
 
     Attributes:
         first_stage: A polynomial, or the Nadaraya-Watson estimator of section 3.1.4.
-        degree: The degree of the polynomial.
+        degree: The degree of the polynomial. By default it is 2, or 3 where step 3 is a sieve. It
+            is one more for a fit to 50,000 firms, or to 2,000 within a market.
         bandwidth: The kernel's is this many standard deviations times n^(-1 / (dimensions + 4)).
             That rule and the Gaussian kernel are our choice.
         scope: Fit within each market on x alone, or pool markets on x and the wages. `auto` fits
-            within markets if the largest has five firms for each coefficient, and fails if that
-            drops over a tenth of the firms (our choice).
+            within markets if they have five firms for each coefficient (our choice). If over a
+            tenth of the firms are in markets of under half that size, `mcsim.fit` pools them,
+            and a fit in a study fails.
         outcome: Observed output (step 3a) or expected output (step 3b).
         variance: `printed` is Theorem 2 as it stands. `corrected` divides phi by the probability
             of the firm's type, since only those firms enter its first stage.
@@ -124,7 +130,7 @@ class MatchingEstimator(Estimator):
     """
 
     first_stage: Literal["series", "kernel"] = "series"
-    degree: Count = 2
+    degree: Count | None = None
     bandwidth: Positive = 1.0
     scope: Literal["auto", "within", "pooled"] = "auto"
     outcome: Literal["observed", "expected"] = "observed"
@@ -159,17 +165,28 @@ class MatchingEstimator(Estimator):
         for curve, own in zip(curves, types, strict=True):
             kept, expected = kept & curve.usable, jnp.where(own, curve.value, expected)
         x, rootless = _impute(curves, inputs, types, expected, kept)
+        is_within = self._is_within_markets(data, instruments)
+        sound = (
+            kept & self._are_large_enough(typed.sum(axis=1, keepdims=True), len(inputs))
+            if is_within
+            else kept
+        )
         # The widest market decided for `auto`. If many are far smaller, that was no sound choice.
         weight = weight_of(data, kept) * (
-            (self.scope != "auto") | (kept.sum() >= 0.9 * typed.sum())
+            (self.scope != "auto") | (sound.sum() >= _MOST_FIRMS * typed.sum())
         )
         dropped = typed.any(axis=1) & (weight.sum(axis=1) == 0)
+        is_flat = jnp.stack([curve.is_floored(at) for curve, at in zip(curves, x, strict=True)])
         diagnostics = {
+            **floored(
+                floored_slopes=is_flat.any(axis=0).mean(where=kept, dtype=float),
+                rootless_share=(rootless > 0).mean(where=kept, dtype=float),
+            ),
             "observations": (weight > 0).sum(),
             "imputations_without_root": rootless.sum(),
             "dropped_markets": dropped.sum(),
         }
-        return Matched(
+        matched = Matched(
             output=y,
             expected_output=expected,
             inputs=x,
@@ -181,11 +198,40 @@ class MatchingEstimator(Estimator):
             rootless=rootless,
             diagnostics=diagnostics,
             curves_of=curves_of,
-            within_markets=self._is_within_markets(data, instruments),
+            within_markets=is_within,
+        )
+        return self._with_floored_probabilities(matched)
+
+    @property
+    def _usual_degree(self) -> int:
+        return self.degree or 2
+
+    def _degree(self, firms: int, is_within: bool) -> int:
+        return degree_for(
+            firms, self.degree, (self._usual_degree, (2_000 if is_within else 50_000,))
+        )
+
+    def _fewest_firms(self, inputs: int) -> int:
+        """That a market needs for a fit of its own."""
+        return _FIRMS_PER_COEFFICIENT * inputs * (self._usual_degree + 1)
+
+    def _are_large_enough(self, sizes: Any, inputs: int) -> Any:
+        return 2 * sizes >= self._fewest_firms(inputs)
+
+    def _for_markets(self, sizes: np.ndarray, inputs: int) -> Self:
+        """With what `auto` means for markets of these sizes, which a compiled fit cannot see."""
+        if (
+            self.scope == "auto"
+            and sizes @ self._are_large_enough(sizes, inputs) < _MOST_FIRMS * sizes.sum()
+        ):
+            return self._replace({"scope": "pooled"})._for_markets(sizes, inputs)
+        is_within = self.scope != "pooled" and sizes.max() >= self._fewest_firms(inputs)
+        return self._replace(
+            {"degree": self._degree(int(sizes.min() if is_within else sizes.sum()), is_within)}
         )
 
     def _is_within_markets(self, data: CrossSection, instruments: Array) -> bool:
-        enough = _FIRMS_PER_COEFFICIENT * len(data.inputs) * (self.degree + 1)
+        enough = self._fewest_firms(len(data.inputs))
         large_markets = instruments.shape[2] == 1 and data.output.shape[1] >= enough
         return self.scope == "within" or (self.scope == "auto" and large_markets)
 
@@ -200,9 +246,10 @@ class MatchingEstimator(Estimator):
             raise DataError("scope=within needs controls that are constant within markets.")
         if self.first_stage == "kernel":
             return _curves.kernel_curve(y, x, weight, None if within else z, self.bandwidth)
+        degree = self._degree(y.shape[1] if within else y.size, within)
         if within:
-            return _curves.series_within(y, x, weight, self.degree)
-        return _curves.series_pooled(y, x, weight, self.degree, z[:wages], z[wages:])
+            return _curves.series_within(y, x, weight, degree)
+        return _curves.series_pooled(y, x, weight, degree, z[:wages], z[wages:])
 
     def dependent(self, matched: Matched) -> Firms:
         """The left side of step 3."""
@@ -217,21 +264,32 @@ class MatchingEstimator(Estimator):
         ratios = [alpha / slope for alpha, slope in zip(elasticities, matched.slopes, strict=True)]
         shift = (self.outcome == "expected") - sum(ratios)
         phi = jnp.zeros(matched.output.shape)
-        for own, ratio in zip(matched.types, ratios, strict=True):
-            probability = self._probability(matched, own)
+        floor = _LEAST_PROBABILITY if self.latency == "estimated" else 0.0
+        for own, ratio, fitted in zip(
+            matched.types, ratios, self._probabilities(matched), strict=True
+        ):
+            probability = jnp.maximum(fitted, floor)
             printed = ratio + probability * shift
             phi = jnp.where(
                 own, printed / probability if self.variance == "corrected" else printed, phi
             )
         return jnp.where(matched.weight > 0, phi * (matched.output - matched.expected_output), 0.0)
 
-    def _probability(self, matched: Matched, own: Array) -> Array:
+    def _probabilities(self, matched: Matched) -> list[Array]:
+        """That of each type, before any floor."""
         if self.latency == "constant":
-            return (own * matched.weight).sum() / matched.weight.sum()
+            return [(own * matched.weight).sum() / matched.weight.sum() for own in matched.types]
         given = stack_columns([matched.expected_output, *matched.wages])
         basis = bases.polynomial(standardize(given, matched.weight)[0], 2)
-        probability, _ = binary_choice(own, basis, matched.weight, "logit")
-        return jnp.maximum(probability, _LEAST_PROBABILITY)
+        return [binary_choice(own, basis, matched.weight, "logit")[0] for own in matched.types]
+
+    def _with_floored_probabilities(self, matched: Matched) -> Matched:
+        if self.latency == "constant":
+            return matched
+        pairs = zip(matched.types, self._probabilities(matched), strict=True)
+        is_low = jnp.stack([own & (p < _LEAST_PROBABILITY) for own, p in pairs]).any(axis=0)
+        share = is_low.mean(where=matched.weight > 0, dtype=float)
+        return replace(matched, diagnostics=matched.diagnostics | {"floored_probabilities": share})
 
 
 class DifferentiatedMatching(MatchingEstimator):

@@ -76,7 +76,7 @@ class MatchedGmm(MatchingEstimator):
         if (
             self.first_stage == "series"
             and self.scope != "within"
-            and self.instrument_degree > self.degree
+            and self.instrument_degree > self._usual_degree
         ):
             raise ValueError(
                 "instrument_degree cannot exceed degree: the variance "

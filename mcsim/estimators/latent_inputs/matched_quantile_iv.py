@@ -39,7 +39,6 @@ class MatchedQuantileIv(DifferentiatedMatching):
         outcome: `observed` is inconsistent unless output has no noise.
     """
 
-    degree: Count = 3
     outcome: Literal["observed", "expected"] = "expected"
     quantiles: tuple[Fraction, ...] = eqx.field(default=(0.25, 0.5, 0.75), static=True)
     function_degree: Count = 1
@@ -54,6 +53,10 @@ class MatchedQuantileIv(DifferentiatedMatching):
     @property
     def _labels(self) -> list[str]:
         return [f"q{100 * level:g}" for level in self.quantiles]
+
+    @property
+    def _usual_degree(self) -> int:
+        return self.degree or 3
 
     def fit(self, data: CrossSection, key: PRNGKeyArray) -> Estimate:
         matched = self.match(data)

@@ -7,6 +7,7 @@ treat the polynomials as the model.
 
 from jaxtyping import PRNGKeyArray
 
+from mcsim.estimators._degrees import CUBIC, degree_for
 from mcsim.estimators.latent_inputs._columns import linear_names
 from mcsim.estimators.latent_inputs._influence import averages_with_errors
 from mcsim.estimators.latent_inputs._matching import DifferentiatedMatching
@@ -21,17 +22,21 @@ class MatchedSieveIv(DifferentiatedMatching):
     It reports average elasticities, and fits those of each firm.
 
     Attributes:
-        function_degree: The degree of F.
-        instrument_degree: That of the instruments, in the wages.
+        function_degree: The degree of F; by default 3, and 4 from 50,000 markets.
+        instrument_degree: The same for the instruments, in the wages.
     """
 
-    degree: Count = 3
-    function_degree: Count = 3
-    instrument_degree: Count = 3
+    function_degree: Count | None = None
+    instrument_degree: Count | None = None
+
+    @property
+    def _usual_degree(self) -> int:
+        return self.degree or 3
 
     def fit(self, data: CrossSection, key: PRNGKeyArray) -> Estimate:
         matched = self.match(data)
-        sieve = Sieve(data, matched, self.function_degree, self.instrument_degree)
+        asked = self.function_degree, self.instrument_degree
+        sieve = Sieve(data, matched, *(degree_for(len(data.output), each, CUBIC) for each in asked))
         point = sieve.two_stage_least_squares(self.dependent(matched))
 
         values, influence = averages_with_errors(

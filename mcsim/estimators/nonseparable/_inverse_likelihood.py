@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mcsim.estimators._panel import Column, lag, now
+from mcsim.estimators.nonseparable._slopes import soft_log
 from mcsim.numerics import bases, solvers
 from mcsim.numerics.elementary import log
 from mcsim.numerics.linalg import combine, cross, join
@@ -34,11 +35,13 @@ class InverseLikelihood:
         basis, slopes: B, and its derivative in y.
         weight: That of each pair of periods.
         law_degree: The degree of h.
+        floor: That of `soft_log`, for the slope of h.
     """
 
     def __init__(
-        self, y: Column, basis: Basis, slopes: Basis, weight: Array, law_degree: int
+        self, y: Column, basis: Basis, slopes: Basis, weight: Array, law_degree: int, floor: Array
     ) -> None:
+        self._floor = floor
         self._y, self._basis, self._slopes = y, basis, now(slopes)
         self._lagged_basis = jnp.roll(basis, 1, axis=1)
         self._share = weight / weight.sum()
@@ -51,7 +54,7 @@ class InverseLikelihood:
             return bases.evaluate(law, [u, earlier], self.law_powers)
 
         xi, slope = jax.jvp(innovation, (later,), (jnp.ones_like(later),))
-        return (self._share * (xi**2 / 2 - log(jnp.where(self._share > 0, slope, 1.0)))).sum()
+        return (self._share * (xi**2 / 2 - soft_log(slope, self._floor))).sum()
 
     def _states(self, point: Array) -> tuple[Array, Array, Array, Array]:
         """u in both periods of each pair, dPhi/dy, and the coefficients of h."""
@@ -61,7 +64,7 @@ class InverseLikelihood:
         return now(u), lag(u), slope, law
 
     def local(self, point: Array) -> solvers.Local:
-        """The loss, gradient and Hessian. The loss is NaN unless Phi and h are increasing."""
+        """The loss, gradient and Hessian. The loss is NaN unless Phi is increasing."""
         later, earlier, slope, law = self._states(point)
         one, zero = jnp.ones_like(later), jnp.zeros_like(later)
 
@@ -93,7 +96,7 @@ class InverseLikelihood:
             (later,),
             (jnp.ones_like(later),),
         )
-        slope = jnp.where(self._share > 0, combine(law, slopes), 1.0)
+        slope = jnp.maximum(combine(law, slopes), self._floor)
         return cross(terms, terms * self._share) + cross(slopes, slopes * (self._share / slope**2))
 
     def scores(self, point: Array) -> Float[Array, "parameters firms"]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from mcsim.estimators._panel import Column, lags
 from mcsim.estimators.nonseparable._inverse_likelihood import Basis
+from mcsim.estimators.nonseparable._slopes import soft_log
 from mcsim.numerics import bases, solvers
 from mcsim.numerics.elementary import log
 from mcsim.numerics.linalg import combine, stored
@@ -21,8 +22,9 @@ class LongerMemory:
     """
 
     def __init__(
-        self, y: Column, basis: Basis, slopes: Basis, weight: Array, law_degree: int
+        self, y: Column, basis: Basis, slopes: Basis, weight: Array, law_degree: int, floor: Array
     ) -> None:
+        self._floor = floor
         self._order = len(y) - len(weight)
         self._y, self._basis, self._slopes = y, basis, lags(slopes, self._order)[0]
         self._share = weight / weight.sum()
@@ -37,8 +39,8 @@ class LongerMemory:
             (jnp.ones_like(later),),
         )
         xi, rise = stored((xi, rise))
-        rise, slope = (jnp.where(self._share > 0, each, 1.0) for each in (rise, slope))
-        return (self._share * (xi**2 / 2 - log(rise) - log(slope))).sum()
+        slope = jnp.where(self._share > 0, slope, 1.0)
+        return (self._share * (xi**2 / 2 - soft_log(rise, self._floor) - log(slope))).sum()
 
     def _states(self, point: Array) -> tuple[Column, Array, Array]:
         beta, law = jnp.split(point, [len(self._basis)])

@@ -11,6 +11,7 @@ from scipy import special
 from mcsim.estimators._panel import Column, elasticity_names
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import combine, cross, join
+from mcsim.numerics.strength import WEAK
 
 Inverse = Callable[[Sequence[Column]], Column]  # of the inputs, then output
 
@@ -114,6 +115,16 @@ def admissible(objects: dict[str, Column], observed: Array) -> Array:
     for name, values in objects.items():
         observed &= jnp.isfinite(values) & ((values > 0) | (name == "technical_bias"))
     return observed
+
+
+def identification(influence: Array) -> dict[str, Array]:
+    """The least information on an elasticity, as one over its variance, and its flag.
+
+    The inputs are their own instruments here, so there is no F statistic. But a likelihood that is
+    flat over much of the range from 0 to 1 is far from a parabola.
+    """
+    information = jnp.nan_to_num(1 / (influence**2).sum(axis=1)).min()
+    return {"identification_strength": information, "weak_identification": information < WEAK}
 
 
 def parameter_names(inputs: Sequence[str]) -> list[str]:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mcsim.estimators._floors import floored
 from mcsim.estimators._panel import (
     Column,
     PanelEstimator,
@@ -26,8 +27,10 @@ from mcsim.estimators._panel import (
 )
 from mcsim.estimators.nonseparable import _technology
 from mcsim.estimators.nonseparable._counterfactuals import counterfactuals
+from mcsim.estimators.nonseparable._growth import Growth, restricted
 from mcsim.estimators.nonseparable._inverse_likelihood import InverseLikelihood
 from mcsim.estimators.nonseparable._longer_memory import LongerMemory
+from mcsim.estimators.nonseparable._slopes import FLOOR
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count, CountOrZero
 from mcsim.model.settings import added
@@ -35,17 +38,22 @@ from mcsim.numerics import bases, solvers
 from mcsim.numerics.linalg import combine, invert_gram, join, standardize
 from mcsim.numerics.regression import regress
 
+_USUAL_DEGREE = 3
+_PAIRS_FOR_PHI, _PAIRS_FOR_H = (100_000,), (50_000, 500_000)
+
 
 class SieveMle(PanelEstimator):
     """Partial maximum likelihood for a production function in which productivity is not additive.
 
     It reports average elasticities, returns to scale and, for two inputs, the elasticity of
     substitution and the bias of technical change. The search starts from a translog fitted by OLS
-    and keeps Phi and h increasing on the rows of the likelihood (both our choice).
+    and keeps Phi increasing on the rows of the likelihood (both our choice).
 
     Attributes:
-        degree: The degree of Phi. It has every monomial that involves an input (our choice).
-        law_degree: The degree of h.
+        degree: The degree of Phi. It has every monomial that involves an input (our choice). By
+            default it is the paper's 3, and 4 from 100,000 pairs of periods.
+        law_degree: The degree of h. By default it is the paper's 2, then 3 from 50,000 pairs and
+            4 from 500,000.
         trend_degree: The degree of an additive time trend in Phi.
         normalize_at: The inputs at which Phi(x, y) = y. The paper takes zero, which suits only
             data that are centred there.
@@ -56,8 +64,8 @@ class SieveMle(PanelEstimator):
             of the last over the first, so name capital last.
     """
 
-    degree: Count = 3
-    law_degree: Count = 2
+    degree: Count | None = None
+    law_degree: Count | None = None
     trend_degree: CountOrZero = 0
     normalize_at: Literal["mean", "zero"] = "mean"
     max_steps: Count = 100
@@ -66,7 +74,7 @@ class SieveMle(PanelEstimator):
 
     def powers(self, inputs: int) -> np.ndarray:
         """The exponents of the inputs and of output in each term of Phi."""
-        powers = bases.exponents(inputs + 1, self.degree)
+        powers = bases.exponents(inputs + 1, self.degree or _USUAL_DEGREE)
         # h absorbs the location and scale of u, and nearly any other function of y alone.
         return powers[powers[:, :-1].sum(axis=1) > 0]
 
@@ -74,10 +82,24 @@ class SieveMle(PanelEstimator):
         require(panel, Panel, periods=1 + self.markov_order)
         refuse_controls(panel, "For time effects, set trend_degree.")
         rows = Rows(panel)
-        names, powers = list(rows.inputs), self.powers(len(rows.inputs))
-        pairs = runs(rows.weight, self.markov_order)
-        law_terms = len(bases.exponents(1 + self.markov_order, self.law_degree))
-        parameters = len(powers) + self.trend_degree + law_terms
+        names, pairs = list(rows.inputs), runs(rows.weight, self.markov_order)
+        of_phi, of_law = (
+            Growth(self.degree, _USUAL_DEGREE, _PAIRS_FOR_PHI),
+            Growth(self.law_degree, 2, _PAIRS_FOR_H),
+        )
+        powers, law_degree = (
+            self._replace({"degree": of_phi.highest(pairs.size)}).powers(len(names)),
+            of_law.highest(pairs.size),
+        )
+        law_powers = bases.exponents(1 + self.markov_order, law_degree)
+        is_free = jnp.concatenate(
+            [
+                powers.sum(axis=1) <= of_phi.used(pairs.sum()),
+                jnp.ones(self.trend_degree, bool),
+                law_powers.sum(axis=1) <= of_law.used(pairs.sum()),
+            ]
+        )
+        parameters = len(is_free)
         if pairs.size <= parameters:
             raise DataError(
                 f"its {parameters} coefficients need more than {pairs.size} pairs of periods."
@@ -104,16 +126,21 @@ class SieveMle(PanelEstimator):
         )
         y = (rows.y - center[-1]) * rows.weight
         kind = InverseLikelihood if self.markov_order == 1 else LongerMemory
-        likelihood = kind(y, basis, slopes, pairs, self.law_degree)
-        start, collinear = self._start(y, basis, powers, rows.weight, law_terms)
-        solution = solvers.minimize(likelihood.local, start, max_steps=self.max_steps)
+        start, collinear = self._start(y, basis, powers, rows.weight, len(law_powers))
+        floor = FLOOR * start[len(basis) + 1]
+        likelihood = kind(y, basis, slopes, pairs, law_degree, floor)
+        solution = solvers.minimize(
+            restricted(likelihood.local, is_free), start, max_steps=self.max_steps
+        )
         inverse_hessian, flat = invert_gram(solution.hessian)
         beta, observed = solution.point[: len(basis)], rows.weight > 0
 
-        influence = -inverse_hessian[: len(powers)] @ likelihood.scores(solution.point)
+        of_beta = -(inverse_hessian * is_free)[: len(basis)] @ likelihood.scores(solution.point)
         inverse = _technology.PolynomialInverse(names, powers, scaled(at), scale, observed)
-        values, influence, objects = inverse.at(beta[: len(powers)], influence)
+        values, influence, objects = inverse.at(beta[: len(powers)], of_beta[: len(powers)])
         regular = _technology.admissible(objects, observed)
+        u = lags(y + combine(beta, basis), self.markov_order)
+        is_flat = _slope_of_h(solution.point[len(basis) :], u, law_powers) < floor
         fitted = {"productivity": rows.y + combine(beta[: len(powers)], basis[: len(powers)])}
         if self.trend_degree:
             drift = -combine(beta[len(powers) :], trend)
@@ -128,6 +155,9 @@ class SieveMle(PanelEstimator):
             pairs.sum(),
             {
                 "steps": solution.steps,
+                **floored(floored_slopes=is_flat.mean(where=pairs > 0, dtype=float)),
+                "law_degree": of_law.used(pairs.sum()),
+                **_technology.identification(influence[: len(names)]),
                 "monotone_share": (objects["f_u"] > 0).mean(where=observed, dtype=float),
                 "admissible_rows": regular.sum(),
             },
@@ -135,11 +165,23 @@ class SieveMle(PanelEstimator):
             fitted_mask=regular,
         )
 
-        def without_trend(point: Sequence[Column]) -> Column:
+        def phi(coefficients: Array, point: Sequence[Column]) -> Column:
+            """Without the trend."""
             standard = [(x - origin[j]) / scale[j] for j, x in enumerate(point)]
-            return point[-1] + bases.evaluate(beta[: len(powers)], standard, powers)
+            return point[-1] + bases.evaluate(coefficients, standard, powers)
 
-        return _with_counterfactuals(fit, without_trend, rows) if self.counterfactuals else fit
+        if not self.counterfactuals:
+            return fit
+        drift = jnp.zeros_like(rows.y) - combine(beta[len(powers) :], trend)
+        estimate = beta[: len(powers)], of_beta[: len(powers)]
+        objects, unattained = counterfactuals(phi, estimate, rows, drift)
+        return dataclasses.replace(
+            fit,
+            names=[*fit.names, *objects],
+            point=jnp.append(fit.point, jnp.array(list(objects.values()))),
+            influence=jnp.pad(fit.influence, ((0, len(objects)), (0, 0)), constant_values=jnp.nan),
+            diagnostics={**fit.diagnostics, "unattained_rows": unattained},
+        )
 
     def _start(
         self, y: Column, basis: Array, powers: np.ndarray, weight: Column, law_terms: int
@@ -159,12 +201,6 @@ class SieveMle(PanelEstimator):
         return jnp.concatenate([beta, linear, jnp.zeros(law_terms - len(linear))]), fit.singular
 
 
-def _with_counterfactuals(fit: PanelFit, inverse: _technology.Inverse, rows: Rows) -> PanelFit:
-    objects, unattained = counterfactuals(inverse, rows.inputs, rows.y, rows.weight > 0)
-    return dataclasses.replace(
-        fit,
-        names=[*fit.names, *objects],
-        point=jnp.append(fit.point, jnp.array(list(objects.values()))),
-        influence=jnp.pad(fit.influence, ((0, len(objects)), (0, 0)), constant_values=jnp.nan),
-        diagnostics={**fit.diagnostics, "unattained_rows": unattained},
-    )
+def _slope_of_h(law: Array, u: Sequence[Array], powers: np.ndarray) -> Array:
+    """In this period's productivity, which `u` has before its lags."""
+    return jax.grad(lambda later: bases.evaluate(law, [later, *u[1:]], powers).sum())(u[0])

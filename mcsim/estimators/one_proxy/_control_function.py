@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from mcsim.estimators import _minima
 from mcsim.estimators._criterion_interval import Criterion, CriterionEstimator
+from mcsim.estimators._degrees import of_both_stages
 from mcsim.estimators._panel import (
     Column,
     PanelFit,
@@ -29,6 +30,7 @@ from mcsim.estimators.one_proxy._first_stage import FirstStage
 from mcsim.estimators.one_proxy._law_of_motion import LawOfMotion
 from mcsim.model import Status
 from mcsim.model.coercion import Count
+from mcsim.model.settings import by_sample_size
 from mcsim.numerics import solvers
 from mcsim.numerics.linalg import with_constant
 from mcsim.numerics.regression import binary_choice, regress
@@ -40,8 +42,9 @@ class ControlFunction(CriterionEstimator):
     """The settings of a two-stage proxy estimator.
 
     Attributes:
-        first_stage_degree: The degree of the polynomial that stands in for productivity.
-        law_degree: The degree of the law of motion.
+        first_stage_degree: The degree of the polynomial that stands in for productivity. By default
+            it is 2, then 3 from 5,000 firms and 4 from 50,000.
+        law_degree: The degree of the law of motion; by default 3, and 4 from 50,000 firms.
         starts: Searches start from OLS, and from its returns to scale split in several ways.
         bounds: The range searched for each elasticity.
         selection: Which minimum is reported. `admissible` prefers elasticities from 0 to 1 among
@@ -53,8 +56,8 @@ class ControlFunction(CriterionEstimator):
             explains exit after t by it, as that R package does.
     """
 
-    first_stage_degree: Count = 2
-    law_degree: Count = 3
+    first_stage_degree: Count | None = by_sample_size(2)
+    law_degree: Count | None = by_sample_size(3)
     starts: Count = 6
     bounds: tuple[float, float] = (-2.0, 3.0)
     selection: Selection = "admissible"
@@ -80,13 +83,14 @@ class ControlFunction(CriterionEstimator):
 
         `instruments` are those of the second stage, by pair. Without them it is least squares.
         """
-        first = FirstStage(rows, proxies, deferred, usable, self.first_stage_degree, noiseless)
+        degree, law_degree = of_both_stages(rows, self.first_stage_degree, self.law_degree)
+        first = FirstStage(rows, proxies, deferred, usable, degree, noiseless)
         pairs = now(rows.weight) * (lag(usable) > 0)
         survival, found_exits = self._exit_probability(rows, first.polynomial, usable, pairs)
         z = None if instruments is None else orthonormal(jnp.stack(list(instruments)), pairs)
         phi, net = first.phi_and_net()
         law = LawOfMotion(
-            phi, net, first.deferred_inputs, pairs, self.law_degree, survival, z, self._is_joint
+            phi, net, first.deferred_inputs, pairs, law_degree, survival, z, self._is_joint
         )
         surplus = None if instruments is None else len(instruments) - len(deferred)
         minima, statistics = self._search(law, self._starts(rows, deferred), surplus)
@@ -114,7 +118,7 @@ class ControlFunction(CriterionEstimator):
         rootless = (surplus == 0) & (best.value > solvers.ROOT)
         names = [*rows.inputs, *rows.panel.controls]
         affected = np.array([name in deferred or name not in rows.inputs for name in names])
-        too_few = counted(pairs) <= self.law_degree + 1 + len(deferred)
+        too_few = counted(pairs) <= law_degree + 1 + len(deferred)
         return PanelFit(
             elasticity_names(names),
             both.point,

@@ -7,6 +7,7 @@ the wage. The criterion cannot tell the roots apart; persistence does.
 
 from typing import Literal
 
+from mcsim.estimators._degrees import of_both_stages
 from mcsim.estimators._panel import PanelFit, Rows, lag, now
 from mcsim.estimators.one_proxy._control_function import ControlFunction
 from mcsim.estimators.one_proxy._translog import fit_translog
@@ -33,7 +34,7 @@ class AckerbergCavesFrazer(ControlFunction):
             raise ValueError(
                 "form=translog has no exit correction, other selection or criterion interval."
             )
-        if self.form == "translog" and self.first_stage_degree < 2:
+        if self.form == "translog" and self.first_stage_degree == 1:
             raise ValueError("form=translog needs a first_stage_degree of 2 or more.")
 
     def fit_panel(self, panel: Panel) -> PanelFit:
@@ -43,7 +44,7 @@ class AckerbergCavesFrazer(ControlFunction):
         if self.form == "translog":
             starts, degrees = (
                 self._starts(rows, list(rows.inputs)),
-                (self.first_stage_degree, self.law_degree),
+                of_both_stages(rows, self.first_stage_degree, self.law_degree),
             )
             return fit_translog(rows, proxies, starts, degrees, self.overidentify)
         lagged = rows.inputs if self.overidentify else rows.free

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mcsim.estimators import _minima
+from mcsim.estimators._degrees import CUBIC, degree_for
 from mcsim.estimators._panel import (
     Column,
     PanelEstimator,
@@ -34,6 +35,7 @@ from mcsim.estimators.one_proxy._polynomial_stage import (
 from mcsim.model import Panel, Status, require
 from mcsim.model.coercion import Count
 from mcsim.model.data import flexible_input
+from mcsim.model.settings import by_sample_size
 from mcsim.numerics import bases, solvers
 from mcsim.numerics.elementary import log
 from mcsim.numerics.linalg import combine, cross, invert_gram, standardize, weighted_mean
@@ -48,14 +50,14 @@ class GandhiNavarroRivers(PanelEstimator):
     """A nonparametric gross-output technology, with its average elasticities.
 
     Attributes:
-        degree: That of the polynomials of steps 1 and 2.
-        law_degree: That of the law of motion.
+        degree: That of the polynomials of steps 1 and 2; by default 3, and 4 from 50,000 firms.
+        law_degree: The same for the law of motion.
         flexible: The input whose share the panel has; by default the free input that is also the
             proxy, or the only free one. Any other free input is instrumented by its lag.
     """
 
-    degree: Count = 3
-    law_degree: Count = 3
+    degree: Count | None = by_sample_size(3)
+    law_degree: Count | None = by_sample_size(3)
     flexible: str | None = None
 
     def fit_panel(self, panel: Panel) -> PanelFit:
@@ -63,12 +65,15 @@ class GandhiNavarroRivers(PanelEstimator):
         rows = Rows(panel, weighted=True)
         names, at = list(rows.inputs), list(rows.inputs).index(self._flexible(rows))
         x, _, scale = standardize(rows.stack(rows.inputs.values()), rows.weight)
-        technology = _Technology(rows, x * (rows.weight > 0), scale, at, self.degree)
+        degree, law_degree = (
+            degree_for(len(panel.output), each, CUBIC) for each in (self.degree, self.law_degree)
+        )
+        technology = _Technology(rows, x * (rows.weight > 0), scale, at, degree)
         shares = technology.fit_shares()
         first = shares.point, (jnp.exp(technology.noise(shares.point)) * technology.share).sum()
         net, terms = technology.net_output(first), technology.terms(x)
         known = jnp.concatenate([lag(x[: len(rows.free)]), now(x[len(rows.free) :])])
-        stage = PolynomialStage(rows, net, terms, technology.terms(known), self.law_degree)
+        stage = PolynomialStage(rows, net, terms, technology.terms(known), law_degree)
 
         def averages(alpha: Array) -> Array:
             return weighted_mean(technology.elasticities(first, alpha), rows.weight).ravel()
@@ -101,7 +106,7 @@ class GandhiNavarroRivers(PanelEstimator):
             values,
             jnp.where(rootless, jnp.nan, influence),
             Status.of(
-                too_few_observations=counted(stage.pairs) <= len(shares.point) + self.law_degree,
+                too_few_observations=counted(stage.pairs) <= len(shares.point) + law_degree,
                 singular=flat | ols.singular,
                 not_converged=~(shares.converged & best.converged),
             ),

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from mcsim.estimators import _minima
 from mcsim.estimators._criterion_interval import Criterion, CriterionEstimator
+from mcsim.estimators._degrees import of_both_stages
 from mcsim.estimators._panel import (
     PanelFit,
     Rows,
@@ -27,7 +28,7 @@ from mcsim.estimators._panel import (
 from mcsim.estimators.one_proxy._system import System
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count
-from mcsim.model.settings import added
+from mcsim.model.settings import added, by_sample_size
 from mcsim.numerics import bases, solvers, two_step
 from mcsim.numerics.linalg import standardize
 from mcsim.numerics.regression import partial_out, regress
@@ -42,14 +43,14 @@ class Wooldridge(CriterionEstimator):
             doubled. `single` fits the second alone by 2SLS, with g(gamma'c) a free combination of
             c, as prodest does. That needs a lag of labour that predicts it, and has Wald's
             intervals.
-        first_stage_degree: The degree of c.
-        law_degree: The degree of g in the system.
+        first_stage_degree: The degree of c. By default it grows with the firms, as in `lp`.
+        law_degree: The same for g, in the system.
         selection: Among the system's minima, as for `two_proxy_gmm`.
     """
 
     form: Literal["single", "system"] = "system"
-    first_stage_degree: Count = 2
-    law_degree: Count = 3
+    first_stage_degree: Count | None = by_sample_size(2)
+    law_degree: Count | None = by_sample_size(3)
     selection: Literal["admissible", "lowest_criterion"] = added(
         "admissible", before="lowest_criterion"
     )
@@ -58,8 +59,11 @@ class Wooldridge(CriterionEstimator):
         require(panel, Panel, "state", "proxy", periods=2)
         rows = Rows(panel, weighted=True)
         variables = standardize(rows.stack((rows.state | rows.proxy).values()), rows.weight)[0]
-        control = bases.polynomial(variables, self.first_stage_degree, lowest=1)
-        return self._single(rows, control) if self.form == "single" else self._system(rows, control)
+        degree, law_degree = of_both_stages(rows, self.first_stage_degree, self.law_degree)
+        control = bases.polynomial(variables, degree, lowest=1)
+        if self.form == "single":
+            return self._single(rows, control)
+        return self._system(rows, control, law_degree)
 
     def _single(self, rows: Rows, control: Array) -> PanelFit:
         # A proxy's lag is in the control, so as an input it needs the lag before that.
@@ -95,8 +99,8 @@ class Wooldridge(CriterionEstimator):
             fitted={"productivity": rows.net_output(fit.coefficients[1 : 1 + count])},
         )
 
-    def _system(self, rows: Rows, control: Array) -> PanelFit:
-        system, names = System(rows, control, self.law_degree), elasticity_names(rows.inputs)
+    def _system(self, rows: Rows, control: Array, law_degree: int) -> PanelFit:
+        system, names = System(rows, control, law_degree), elasticity_names(rows.inputs)
         rule = _minima.Rule(lambda point: point[: len(names)])
         choice = rule if self.selection == "admissible" else _minima.LowestCriterion()
         fit = two_step.two_step_gmm(system.moments, system.by_firm, system.starts(), choice)

@@ -53,19 +53,21 @@ _sums_up_to.defvjp(
 )
 
 
-def control_variable(x: Ranking, basis: Firms, weight: Array) -> Array:
-    """Step 1 in O(n log n): q_i'(Q'Q)^+ sum_j q_j 1{x_j <= x_i}, clipped to [0, 1].
+def control_variable(x: Ranking, basis: Firms, weight: Array) -> tuple[Array, Array]:
+    """Step 1 in O(n log n): q_i'(Q'Q)^+ sum_j q_j 1{x_j <= x_i}; and where it is clipped.
 
     In the order of x the sum is a cumulative one.
     """
     white = inverse_root(cross(basis, basis * weight)) @ basis
-    return jnp.clip((_sums_up_to(x, white * weight) * white).sum(axis=0), 0, 1)
+    fitted = (_sums_up_to(x, white * weight) * white).sum(axis=0)
+    return jnp.clip(fitted, 0, 1), (fitted < 0) | (fitted > 1)
 
 
-def residual_control(x: Array, basis: Firms, weight: Array) -> Array:
+def residual_control(x: Array, basis: Firms, weight: Array) -> tuple[Array, Array]:
     """Step 1 if z and W move only the location and scale of an input: its standardised residual.
 
-    V is then an increasing function of that, so either is the same control.
+    V is then an increasing function of that, so either is the same control. The second result
+    marks the firms whose scale is floored.
     """
 
     def expected(values: Array) -> Array:
@@ -74,7 +76,8 @@ def residual_control(x: Array, basis: Firms, weight: Array) -> Array:
     residual = x - expected(x)
     sizes = jnp.abs(residual)
     floor = _SCALE_FLOOR * sizes @ weight / weight.sum() + 1e-300
-    return residual / jnp.maximum(expected(sizes), floor)
+    scale = expected(sizes)
+    return residual / jnp.maximum(scale, floor), scale < floor
 
 
 def second_moments(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, Array]:
@@ -102,11 +105,12 @@ def by_derivative(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, A
     return _as_root(solved[:, :1], gram, moments).reshape(len(x), -1) @ p, unexplained < 1e-4
 
 
-def by_inversion(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, Array]:
+def by_inversion(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, Array, Array]:
     """E[xx' | V, W]^-1 E[xy | V, W], with the constant's block of the inverse taken first.
 
     That leaves conditional covariances, which a series fits far better than raw moments. Where
-    they still come out nearly singular, a floor pulls the slopes towards their pooled value.
+    they still come out nearly singular, a floor pulls the slopes towards their pooled value. The
+    last result marks those firms.
     """
 
     def expected(values: Firms) -> Firms:
@@ -126,4 +130,5 @@ def by_inversion(y: Array, x: Firms, p: Firms, weight: Array) -> tuple[Firms, Ar
     )
     slopes = root.T @ (pooled[:, None] + jnp.einsum("nij,nj->in", vectors, rotated))
     varies = ((left[:-1] ** 2).sum(axis=1) > COLLINEAR * weight.sum()).all() & (rank == len(white))
-    return jnp.vstack([means[-1] - (slopes * means[:-1]).sum(axis=0), slopes]), varies
+    coefficients = jnp.vstack([means[-1] - (slopes * means[:-1]).sum(axis=0), slopes])
+    return coefficients, varies, values[:, 0] < _EIGENVALUE_FLOOR

@@ -18,6 +18,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mcsim.estimators._floors import floored
 from mcsim.estimators._panel import (
     Rows,
     covariance_of,
@@ -26,6 +27,7 @@ from mcsim.estimators._panel import (
     refuse_clusters,
     without_period_means,
 )
+from mcsim.estimators.random_coefficients._series import Basis, Counts, Size
 from mcsim.estimators.random_coefficients._steps import (
     Firms,
     by_derivative,
@@ -38,12 +40,10 @@ from mcsim.estimators.random_coefficients._steps import (
 from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, CountOrZero, Fraction
 from mcsim.model.settings import added
-from mcsim.numerics import bases, strength
+from mcsim.numerics import strength
 from mcsim.numerics.linalg import cross, join, standardize, whitener, with_constant
 from mcsim.numerics.regression import partial_out
 from mcsim.numerics.sorting import Ranking, quantiles
-
-_FIRMS_PER_COLUMN = 2
 
 
 class _Period(NamedTuple):
@@ -54,6 +54,7 @@ class _Period(NamedTuple):
     z: Firms
     centered: Firms  # the inputs, z and W
     ranks: Ranking  # of the inputs
+    rank: Array  # the highest of a term of the series
 
 
 class _Fit(NamedTuple):
@@ -62,6 +63,8 @@ class _Fit(NamedTuple):
     response: Float[Array, "coefficients periods firms"]
     response_error: Float[Array, "coefficients periods firms"]
     weight: Float[Array, "periods firms"]
+    size: Size
+    floored: Array  # the share of rows
     status: Array
 
 
@@ -72,10 +75,12 @@ class Terc(Estimator):
 
     Attributes:
         basis: A spline has its knot at the median. Its form in several variables is our choice.
-        degree: The degree of the basis in every step.
+        degree: The degree of the basis in every step. By default each period gets the richest
+            basis that leaves five of its firms for each column of the second step: a polynomial
+            of degree 1 or 2, or the spline of degree 2. With 20 firms a column it is 3.
         index: W: the time means of the inputs, or of the instruments as well (appendix B). Given
-            the mean inputs alone, prices are not exogenous. `auto` takes both if there are two
-            firms for each column of the second step.
+            the mean inputs alone, prices are not exogenous. `auto` takes both where a period
+            has two firms for each column of the second step.
         form: Read the coefficients off the regression (4.6), or invert E[xx' | V, W] (4.5).
         subsamples: If above zero, errors and intervals come from this many subsamples of firms.
         subsample_power: A subsample has n to this power firms (our choice).
@@ -90,7 +95,7 @@ class Terc(Estimator):
     """
 
     basis: Literal["spline", "polynomial"] = "spline"
-    degree: Count = 2
+    degree: Count | None = None
     index: Literal["auto", "inputs", "inputs_and_instruments"] = "auto"
     form: Literal["derivative", "inversion"] = "derivative"
     subsamples: CountOrZero = 0
@@ -103,7 +108,7 @@ class Terc(Estimator):
     local_intervals: bool = added(False)
 
     def check(self) -> None:
-        if self.degree > 3:
+        if self.degree is not None and self.degree > 3:
             raise ValueError(f"degree must be 1, 2 or 3, but it is {self.degree}.")
 
     def fit(self, data: Panel, key: PRNGKeyArray) -> Estimate:
@@ -118,19 +123,22 @@ class Terc(Estimator):
             raise DataError("it needs at least as many instruments as inputs.")
         coefficients = ["intercept", *elasticity_names([*data.free, *data.state, *data.controls])]
         names = coefficients + _moment_names(coefficients) * self.second_moments
-        wide = self._controls_for_instruments(data)
-        fit = self._fit(data, wide, "panel")
-        covariance, interval = None, {}
-        columns = self._columns_of_instruments(data, wide)
+        basis = self._basis(data)
+        fit = self._fit(data, basis, "panel")
+        covariance, interval, used = None, {}, fit.weight.sum(axis=1) > 0
+        counts = self._counts(data)
+        instruments = (counts.columns_of_instruments(basis, fit.size) * used).sum()
         diagnostics = {
             "observations": fit.weight.sum(),
-            **_strength(Rows(data), fit.weight, columns),
+            "columns": (counts.columns(basis, fit.size) * used).max(),
+            **floored(floored_controls=fit.floored),
+            **_strength(Rows(data), fit.weight, instruments),
         }
         if self.index == "auto":
-            diagnostics["index_without_instruments"] = jnp.array(not wide)
+            diagnostics["index_without_instruments"] = (used & ~fit.size.is_wide).any()
         if self.subsamples:
             covariance, limits, diagnostics["failed_resamples"] = self._subsample(
-                data, wide, fit.average, key
+                data, basis, fit, key
             )
             interval = {name: (low, high) for name, (low, high) in zip(names, limits, strict=True)}
         elif self.errors:
@@ -157,30 +165,30 @@ class Terc(Estimator):
             for name, values in zip(names, each, strict=True)
         }
 
-    def _columns(self, panel: Panel, wide: bool, squared: bool = False) -> int:
-        """Those of the second step, or of the regression of the square."""
+    def _counts(self, panel: Panel) -> Counts:
         inputs = len(panel.free) + len(panel.state)
-        variables = jax.ShapeDtypeStruct((2 * inputs + wide * len(panel.instruments), 1), float)
-        factors = 1 + inputs + len(panel.controls)
-        factors = math.comb(factors + 1, 2) if squared else factors
-        return len(jax.eval_shape(self._expand, variables)) * factors
+        return Counts(inputs, len(panel.instruments), len(panel.controls), self.second_moments)
 
-    def _columns_of_instruments(self, panel: Panel, wide: bool) -> int:
-        """Those of the first step that involve an instrument."""
-        instruments = len(panel.instruments)
-        others = len(panel.free) + len(panel.state) + len(panel.controls) + wide * instruments
-        with_them, without = (
-            len(jax.eval_shape(self._expand, jax.ShapeDtypeStruct((count, 1), float)))
-            for count in (others + instruments, others)
-        )
-        return with_them - without
+    def _basis(self, panel: Panel) -> Basis:
+        """The richest that any period may get."""
+        if self.degree is not None:
+            return Basis(self.degree, self.basis == "spline")
+        counts, firms = self._counts(panel), len(panel.output)
+        return counts.largest_basis(firms, self.basis == "spline", self.index != "inputs")
 
-    def _controls_for_instruments(self, panel: Panel) -> bool:
-        if self.index != "auto":
-            return self.index == "inputs_and_instruments"
-        return len(panel.output) >= _FIRMS_PER_COLUMN * self._columns(
-            panel, True, self.second_moments
-        )
+    def _size(self, counts: Counts, basis: Basis, firms: Array) -> Size:
+        """What each period gets of it."""
+        rank = jnp.full(len(firms), basis.degree + 1)
+        if self.degree is None:
+            rank = counts.rank_for(firms, basis, self.index != "inputs")
+        if self.index == "auto":
+            return Size(counts.can_be_wide(firms, basis, rank), rank)
+        return Size(jnp.full(len(firms), self.index != "inputs"), rank)
+
+    def _fewest_firms(self, panel: Panel) -> int:
+        """That a period can be fitted with."""
+        size = Size(self.index == "inputs_and_instruments", 1 if self.degree is None else math.inf)
+        return int(self._counts(panel).columns(self._basis(panel), size))
 
     def _center(self, variables: Firms, weight: Array) -> Firms:
         """The location, scale and knots count as given: the limit does not depend on them."""
@@ -191,12 +199,7 @@ class Terc(Estimator):
             standard *= jnp.abs(standard) > 1e-9  # or rounding would pick the slope at the knot
         return standard + (variables - fixed) / scale[:, None]
 
-    def _expand(self, *centered: Firms) -> Firms:
-        return (bases.spline if self.basis == "spline" else bases.polynomial)(
-            join(*centered), self.degree
-        )
-
-    def _fit(self, panel: Panel, wide: bool, what: str) -> _Fit:
+    def _fit(self, panel: Panel, basis: Basis, what: str, size: Size | None = None) -> _Fit:
         rows = Rows(panel)
         x, z = (
             rows.stack(rows.inputs.values()),
@@ -204,28 +207,32 @@ class Terc(Estimator):
         )
         periods = rows.weight.sum(axis=0)
         weight = rows.weight * (periods > 1)
-        summarized = jnp.concatenate([x, z]) if wide else x
+        counts, firms = self._counts(panel), weight.sum(axis=1)
+        size = size or self._size(counts, basis, firms)
+        summarized = x if self.index == "inputs" else jnp.concatenate([x, z])
         # Firms that are seen in different periods must not differ by those periods' means.
         summarized = without_period_means(summarized, weight)
         index = (summarized * weight).sum(axis=1) / jnp.maximum(periods, 1)
-        columns = self._columns(panel, wide, self.second_moments)
-        if len(periods) < columns:
+        if len(periods) < (fewest := self._fewest_firms(panel)):
             raise DataError(
-                f"its second step has {columns} columns in each period, and the {what} has only "
+                f"its second step has {fewest} columns in each period, and the {what} has only "
                 f"{len(periods)} firms. Use more firms or a lower degree."
             )
         index = jnp.broadcast_to(index[:, None], (len(index), *weight.shape))
+        index = index.at[len(x) :].multiply(size.is_wide[:, None])
         centered = jax.vmap(self._center, (1, 0))(join(x, z, rows.controls, index), weight)
         regressors, z = (jnp.concatenate([each, rows.controls]).swapaxes(0, 1) for each in (x, z))
-        data = _Period(rows.y, regressors, z, centered, jax.vmap(jax.vmap(Ranking.of), 1)(x))
-        mean, slopes, response, error, identified = jax.lax.map(
-            lambda each: self._with_errors(*each), (data, weight)
+        data = _Period(
+            rows.y, regressors, z, centered, jax.vmap(jax.vmap(Ranking.of), 1)(x), size.rank
         )
-        firms = weight.sum(axis=1)
+        mean, slopes, response, error, (identified, is_floored) = jax.lax.map(
+            lambda each: self._with_errors(basis, *each), (data, weight)
+        )
         used, share = firms > 0, firms / firms.sum()
         # Residuals fall short of the errors by what the second step has absorbed.
         is_square = np.arange(mean.shape[1]) >= response.shape[1]
-        spent = np.where(is_square, columns, self._columns(panel, wide))[:, None]
+        columns, plain = counts.columns(basis, size), counts.columns(basis, size, squared=False)
+        spent = jnp.where(is_square, columns[:, None], plain[:, None])[..., None]
         factor = jnp.sqrt(firms[:, None, None] / jnp.maximum(firms[:, None, None] - spent, 1))
         return _Fit(
             (share[:, None] * mean).sum(axis=0, where=used[:, None]),
@@ -233,23 +240,27 @@ class Terc(Estimator):
             response.swapaxes(0, 1),
             (factor[:, :1] * error).swapaxes(0, 1),
             weight,
+            size,
+            is_floored.mean(where=weight > 0, dtype=float),
             Status.of(
                 too_few_observations=(used & (firms < columns)).any() | ~used.any(),
                 singular=(used & ~identified).any(),
             ),
         )
 
-    def _with_errors(self, data: _Period, weight: Array) -> tuple[Array, ...]:
+    def _with_errors(self, basis: Basis, data: _Period, weight: Array) -> tuple[Any, ...]:
         """One period. A firm's part of an error is the derivative of all steps in its weight."""
-        r = self._expand(data.centered[: len(data.ranks.order)])
+        # The local response has so few terms that any period can carry them.
+        of_inputs = Basis(self.degree or max(basis.degree, 2), self.basis == "spline")
+        r = of_inputs.expand(data.centered[: len(data.ranks.order)])
 
         def steps(tilt: Array) -> tuple[Any, Any]:
             tilted = tilt * weight
-            expected, identified = self._first_two_steps(data, tilted)
+            expected, checks = self._first_two_steps(basis, data, tilted)
             local = series_coefficients(expected[: 1 + len(data.x)], r, tilted)
-            return (expected @ tilted / tilted.sum(), local), identified
+            return (expected @ tilted / tilted.sum(), local), checks
 
-        (mean, local), pull_back, identified = jax.vjp(steps, jnp.ones(len(weight)), has_aux=True)
+        (mean, local), pull_back, checks = jax.vjp(steps, jnp.ones(len(weight)), has_aux=True)
         slopes, error = jnp.zeros((len(mean), len(weight))), jnp.zeros((len(local), len(weight)))
         if self.errors and not self.subsamples:
             slopes = jax.lax.map(lambda unit: pull_back((unit, 0 * local))[0], jnp.eye(len(mean)))
@@ -258,31 +269,40 @@ class Terc(Estimator):
             parts = jax.lax.map(lambda unit: pull_back((0 * mean, unit))[0], units)
             parts = parts.reshape(*local.shape, -1)
             error = jnp.sqrt(jnp.maximum((parts @ parts.mT @ r * r).sum(axis=1), 0))
-        return mean, slopes, local @ r, error, identified
+        return mean, slopes, local @ r, error, checks
 
-    def _control_variables(self, data: _Period, weight: Array) -> Firms:
-        """Step 1."""
+    def _control_variables(self, basis: Basis, data: _Period, weight: Array) -> tuple[Firms, Array]:
+        """Step 1, and the firms for which it is floored or clipped."""
+        is_floored = jnp.zeros(len(weight), bool)
         inputs, controls = len(data.ranks.order), list[Array]()
         for at in range(inputs):
             if at == 0 or self.shocks == "sequential":
-                q = self._expand(data.centered[inputs:], *controls)
+                q = basis.expand(data.centered[inputs:], *controls, rank=data.rank)
             if self.first_step == "residual":
-                v = residual_control(data.centered[at], q, weight)
+                v, at_limit = residual_control(data.centered[at], q, weight)
             else:
                 ranks = Ranking(data.ranks.order[at], data.ranks.place[at])
-                v = control_variable(ranks, q, weight)
+                v, at_limit = control_variable(ranks, q, weight)
             controls.append(self._center(v[None], weight))
-        return jnp.concatenate(controls)
+            is_floored |= at_limit
+        return jnp.concatenate(controls), is_floored
 
-    def _first_two_steps(self, data: _Period, weight: Array) -> tuple[Firms, Array]:
-        """What each firm's coefficients are expected to be, and whether that is identified."""
+    def _first_two_steps(
+        self, basis: Basis, data: _Period, weight: Array
+    ) -> tuple[Firms, tuple[Array, Array]]:
+        """Each firm's expected coefficients; whether they are identified; and any floors."""
         index = data.centered[len(data.ranks.order) + len(data.z) :]
-        p, given = self._expand(self._control_variables(data, weight), index), weight > 0
+        controls, is_floored = self._control_variables(basis, data, weight)
+        p = basis.expand(controls, index, rank=data.rank)
+        given = weight > 0
         standard, center, scale = standardize(data.x, given.astype(float))
         x, level = with_constant(standard), data.y.mean(where=given)
         to_units = jnp.diag(jnp.append(1.0, 1 / scale)).at[0, 1:].set(-center / scale)
-        second_step = by_derivative if self.form == "derivative" else by_inversion
-        centered, identified = second_step(data.y - level, x, p, weight)
+        if self.form == "derivative":
+            centered, identified = by_derivative(data.y - level, x, p, weight)
+        else:
+            centered, identified, at_limit = by_inversion(data.y - level, x, p, weight)
+            is_floored |= at_limit
         net, shift = to_units @ centered, jnp.zeros((len(x), 1)).at[0].set(level)
         expected = net + shift
         if self.second_moments:
@@ -293,18 +313,20 @@ class Terc(Estimator):
             identified &= enough
         # Instruments that are constant within the period would leave a well-conditioned fit.
         prices = standardize(data.z, given.astype(float))[0]
-        return expected, identified & (whitener(cross(prices, prices * given))[1] >= len(data.x))
+        identified &= whitener(cross(prices, prices * given))[1] >= len(data.x)
+        return expected, (identified, is_floored)
 
     def _subsample(
-        self, panel: Panel, wide: bool, average: Array, key: PRNGKeyArray
+        self, panel: Panel, basis: Basis, whole: _Fit, key: PRNGKeyArray
     ) -> tuple[Array, Array, Array]:
         """Covariance, limits and failures: root-n, with a finite-population correction."""
-        firms = len(panel.output)
+        firms, average = len(panel.output), whole.average
         size = min(math.ceil(firms**self.subsample_power), firms - 1)
 
         def refit(key: PRNGKeyArray) -> tuple[Array, Array]:
             chosen = jax.random.permutation(key, firms)[:size]
-            fit = self._fit(jax.tree.map(lambda column: column[chosen], panel), wide, "subsample")
+            some = jax.tree.map(lambda column: column[chosen], panel)
+            fit = self._fit(some, basis, "subsample", whole.size)
             return fit.average, (fit.status == Status.OK) & jnp.isfinite(fit.average).all()
 
         points, succeeded = jax.lax.map(refit, jax.random.split(key, self.subsamples))
@@ -324,7 +346,7 @@ def _moment_names(names: list[str]) -> list[str]:
     ]
 
 
-def _strength(rows: Rows, weight: Array, per_period: int) -> dict[str, Array]:
+def _strength(rows: Rows, weight: Array, instruments: Array) -> dict[str, Array]:
     """That of a linear first step within firms and periods, spread over the series' columns.
 
     Each column of each period fits some noise, and adds to the bias as a further instrument would.
@@ -337,5 +359,5 @@ def _strength(rows: Rows, weight: Array, per_period: int) -> dict[str, Array]:
     columns, controls = jnp.split(columns, [inputs + len(z)])
     columns = partial_out(columns, controls, weight) if len(controls) else columns
     linear = linear_strength(columns[:inputs], columns[inputs:], weight, inputs)
-    share = (len(z) - inputs + 1) / (per_period * (weight.sum(axis=1) > 0).sum())
+    share = (len(z) - inputs + 1) / instruments
     return strength.diagnostics(linear["instrument_strength"] * share)

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from mcsim.estimators._degrees import FIRST_STAGE, degree_for
 from mcsim.estimators._panel import Rows, elasticity_names, refuse_clusters
 from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, Fraction
 from mcsim.model.errors import unknown
+from mcsim.model.settings import by_sample_size
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import COLLINEAR, standardize, weighted_mean, whitener
 from mcsim.numerics.p_values import chisquare_p_value
@@ -29,13 +31,14 @@ class KleibergenTest(Estimator):
     Attributes:
         tested: The free inputs under test; by default all that are not proxies.
         first_stage_degree: The degree of the control function (our choice).
+            By default it grows with the firms, as in `lp`.
         null_value: The value, for each of them, whose p-value is reported as the test `k`. The
             paper suggests any negative one.
         grid_range, grid_points: The nulls of the rejection surface, for each tested input.
     """
 
     tested: tuple[str, ...] = ()
-    first_stage_degree: Count = 2
+    first_stage_degree: Count | None = by_sample_size(2)
     null_value: float = -0.5
     level: Fraction = 0.95
     grid_range: tuple[float, float] = eqx.field(default=(-1.0, 1.0), static=True)
@@ -53,7 +56,11 @@ class KleibergenTest(Estimator):
             raise DataError(unknown("free input", name, flexible))
         variables = standardize(rows.stack((rows.state | rows.proxy).values()), rows.weight)[0]
         nuisance = [
-            bases.polynomial(variables, self.first_stage_degree, lowest=1),
+            bases.polynomial(
+                variables,
+                degree_for(rows.y.shape[1], self.first_stage_degree, FIRST_STAGE),
+                lowest=1,
+            ),
             rows.stack(rows.free[name] for name in flexible if name not in tested),
             rows.controls,
         ]

@@ -29,6 +29,7 @@ from mcsim.estimators._panel import (
     counted,
     elasticity_names,
     lag,
+    linear_strength,
     now,
     paired,
 )
@@ -42,6 +43,9 @@ from mcsim.numerics.regression import partial_out
 
 _SHARES_OF_OLS = (1.0, 0.7, 0.4)  # of the elasticities, at the starts
 _LEAST_LOG_SPREAD = -5.0  # of an error, beside its standardised measure
+# A likelihood bears weaker instruments than 2SLS does. Below this F, the critical value at 10%, the
+# data hardly bound the elasticities. It was chosen for its fit to the coverage in simulations.
+_WEAK = 2.71
 _CHEAP = 50  # steps before Newton's
 _RIDGE = 1e-9  # for a column of omega's mean that is constant, as where all firms invest
 
@@ -101,10 +105,12 @@ class TwoProxyMle(PanelEstimator):
         proxy = np.array([equations[1].measure, *equations[1].regressors])
         for places in (states, proxy):
             collinear |= invert_gram(gram[places][:, places])[1]
+        strength = _strength(columns, equations, weight, inputs)
+        influence = -jax.jacfwd(elasticities)(best.point) @ inverse @ scores
         return PanelFit(
             names,
             beta,
-            -jax.jacfwd(elasticities)(best.point) @ inverse @ scores,
+            jnp.where(best.on_boundary | strength["weak_instruments"], jnp.nan, influence),
             Status.of(
                 too_few_observations=counted(weight) <= len(best.point),
                 singular=collinear | (flat & best.converged),
@@ -116,6 +122,7 @@ class TwoProxyMle(PanelEstimator):
                 "admissible": _minima.is_admissible(beta),
                 **_minima.rivals(minima, statistics, names, jax.vmap(elasticities)(minima.point)),
                 "on_boundary": best.on_boundary,
+                **strength,
             },
             fitted={"productivity": rows.net_output(beta)},
         )
@@ -223,6 +230,21 @@ class TwoProxyMle(PanelEstimator):
             near = self._search(by_scores, model, jnp.pad(best.point, (0, model.shapes)), _CHEAP)
             best = self._search(exact, model, near.point, self.max_steps)
         return best, (by_row(best.point)[1] * share).sum(axis=1)
+
+
+def _strength(
+    columns: Array, equations: list[Equation], weight: Array, inputs: int
+) -> dict[str, Array]:
+    """That of the linear equation that the likelihood implies.
+
+    Next period's proxy, net of its state, stands in for productivity in output's equation. It has
+    an error, so it needs instruments: this period's other measures of productivity.
+    """
+    following, state = equations[2].measure, equations[2].regressors[1:]
+    x = [*range(2, 2 + inputs), following, *state]
+    z = [at for at in range(2, len(columns)) if at != following]
+    found = linear_strength(columns[np.array(x)], columns[np.array(z)], weight, inputs)
+    return found | {"weak_instruments": found["instrument_strength"] < _WEAK}
 
 
 def _start(equations: list[Equation], gram: Array, share: Array) -> Array:
