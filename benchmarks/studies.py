@@ -168,11 +168,7 @@ def demirer_cell():
     return Cell(
         "51 x 51 grid",
         designs.LumpyInvestment(),
-        {
-            "imperfect_proxy": estimators.ImperfectProxy(
-                score="doubly_robust", period_effects=False, folds="halves"
-            )
-        },
+        {"imperfect_proxy": estimators.ImperfectProxy(score="doubly_robust", period_effects=False)},
         demirer,
         lambda sample: _by_period(sample.observed),
         lambda fits, theirs: ((fits[0].variables["rejected"][1] != theirs).mean(), 0.0),

@@ -8,7 +8,7 @@ import xarray as xr
 
 import mcsim
 from mcsim import catalog
-from mcsim.cli.building import _cells_of
+from mcsim.cli.building import cells_of
 from mcsim.cli.composition import DEFAULTS, compose
 from mcsim.cli.experiments import find_experiments
 from tests.conftest import ROOT
@@ -32,7 +32,7 @@ def test_list_shows_the_settings_of_one_estimator(command):
 @pytest.mark.parametrize("name", find_experiments())
 def test_every_experiment_builds(name):
     (point,) = compose([f"experiment={name}"], [], multirun=False).points
-    assert _cells_of(point) and point.config["description"]
+    assert cells_of(point) and point.config["description"]
 
 
 def test_each_published_row_belongs_to_an_experiment():
@@ -67,7 +67,7 @@ def test_an_override_wins_over_the_experiments_own_sweep():
     (point,) = compose(
         ["experiment=bgps/table2", "spec=2", "design.markets=7", "firms=3"], [], False
     ).points
-    assert {(c.design.markets, c.design.firms, c.design.sigma_u) for c in _cells_of(point)} == {
+    assert {(c.design.markets, c.design.firms, c.design.sigma_u) for c in cells_of(point)} == {
         (7, 3, 0.8)
     }
 

@@ -2,7 +2,6 @@ import errno
 import json
 import os
 import random
-import shutil
 import signal
 import subprocess
 import sys
@@ -233,20 +232,6 @@ def test_a_replay_gives_the_stored_fit_and_shows_a_failed_one(tmp_path, jit):
     )
     with pytest.raises(mcsim.SettingError, match=r"Choose one, as in mu=0\.0"):
         mcsim.replay(tmp_path, 0)
-
-
-@pytest.mark.parametrize("name", ["format_1", "format_2"])
-def test_a_folder_of_each_format_opens_whole(name, tmp_path):
-    folder = shutil.copytree(ROOT / "tests" / "fixtures" / name, tmp_path / name)
-    stored = xr.load_dataset(folder / "draws.nc")
-    xr.testing.assert_identical(mcsim.load(folder), stored)
-    summary, stored_summary = mcsim.summarize(stored), xr.load_dataset(folder / "summary.nc")
-    for name in ("coverage", "bias_eliminated_coverage", "rejection_rate"):
-        # A share of 0 or 1 was stored with no error.
-        summary[f"{name}_mcse"] *= ~summary[name].isin([0, 1])
-    xr.testing.assert_allclose(summary[list(stored_summary)], stored_summary)
-    (folder / "draws.nc").unlink()
-    xr.testing.assert_identical(mcsim.load(folder), stored)
 
 
 def test_todays_engine_draws_what_format_1_stored(version_1):

@@ -327,8 +327,8 @@ class Waiting(Gaussian):
     timeout: float = 1.0
 
 
-def test_a_setting_named_like_a_newer_key_keeps_its_bare_name(mine, tmp_path):
-    assert mine(f"design._target_={__name__}.Waiting", "timeout=-3", "out=run")[0] == 0
+def test_a_setting_named_like_a_key_is_set_by_its_path(mine, tmp_path):
+    assert mine(f"design._target_={__name__}.Waiting", "design.timeout=-3", "out=run")[0] == 0
     assert '"timeout": -3.0' in (tmp_path / "run" / "study.json").read_text()
 
 

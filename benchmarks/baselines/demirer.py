@@ -39,7 +39,9 @@ def _nuisances(high, basis, values):
 
 
 def scores(data):
-    """By (y, l, k), moment and firm."""
+    """By (y, l, k), moment and firm. The firms are dealt to the two halves by their size."""
+    order = np.argsort(data["k"].sum(axis=0))
+    data = {name: x[:, np.append(order[::2], order[1::2])] for name, x in data.items()}
     k, levels = data["k"][:-1], np.array([data[name] for name in "ylk"])
     rate = data["investment"][:-1] * np.exp(-k)
     cutoffs = np.quantile(rate, np.linspace((rate == rate.min()).mean() - 1 / rate.size, 0.9, 10))

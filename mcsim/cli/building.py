@@ -6,7 +6,7 @@ from typing import Any
 
 from mcsim import catalog
 from mcsim.cli.composition import Point
-from mcsim.cli.job_configs import DEFAULTS, YIELDING_KEYS
+from mcsim.cli.job_configs import DEFAULTS
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.model.rebuilding import rebuild, resolve
@@ -31,12 +31,10 @@ def build(kind: catalog.Kind, spec: Any) -> Any:
 
 def plan_of(points: Sequence[Point], device: Any = None) -> Plan:
     """The one study that all jobs of a command make up, perhaps on another device than theirs."""
-    for point in points:
-        _tell_options_from_settings(point)
     config = points[0].config
     cells, step = [], preparing("Building jobs", len(points))
     for point in points:
-        cells += _cells_of(point, len(points))
+        cells += cells_of(point, len(points))
         step(config["progress"])
     values = {field.name: config[field.name] for field in dataclasses.fields(Options)}
     for key in (*values, "out"):
@@ -78,21 +76,6 @@ def summary_settings(config: Mapping[str, Any]) -> Any:
     return {**settings, "measures": functions}
 
 
-def cells_of(point: Point) -> list[Cell]:
-    """The cells of one job."""
-    _tell_options_from_settings(point)
-    return _cells_of(point)
-
-
-def _tell_options_from_settings(point: Point) -> None:
-    for key in point.pinned.keys() & set(YIELDING_KEYS):
-        components = [each for base in _bases_of(point) for each in base.components().values()]
-        if any(key in setting_types(type(component)) for component in components):
-            point.config[key] = DEFAULTS[key]
-        else:
-            del point.pinned[key]
-
-
 def _bases_of(point: Point) -> list[Cell]:
     config = point.config
     if (config["design"] is None) == (config["designs"] is None):
@@ -112,7 +95,8 @@ def _bases_of(point: Point) -> list[Cell]:
     )
 
 
-def _cells_of(point: Point, points: int = 1) -> list[Cell]:
+def cells_of(point: Point, points: int = 1) -> list[Cell]:
+    """The cells of one job, out of so many in the command."""
     cells, bases = [], _bases_of(point)
     for base in bases:
         _check_bare_keys(base, point)

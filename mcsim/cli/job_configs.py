@@ -38,8 +38,6 @@ DEFAULTS: dict[str, Any] = {
     "published": None,
 }
 _COMPONENTS = ("design", "estimators", "scorer")
-# These keys are younger than some designs that have a setting of the same name, which wins.
-YIELDING_KEYS = ("timeout", "recompute")
 # OmegaConf keeps ${now:...} for one config. All configs of a command must name the same folder.
 _TIMES: dict[Any, str] = {}
 
@@ -66,10 +64,8 @@ def overridden(base: DictConfig, settings: Sequence[tuple[Override, Any]]) -> Di
             head in _COMPONENTS and depth == 1 + (head == "estimators") and last != "_target_"
         )
         is_added = override.is_add() or override.is_force_add()
-        if (head not in config and not is_added) or key in YIELDING_KEYS:
+        if head not in config and not is_added:
             pinned.append((key, value))  # a bare setting or an axis of variants, checked later
-            if key in YIELDING_KEYS:
-                config[key] = value
             continue
         if is_setting:
             pinned.append((key, value))
@@ -112,7 +108,7 @@ def resolved(config: DictConfig, keys: Sequence[str]) -> tuple[dict[str, Any], d
 def can_be_swept(key: str) -> bool:
     """Whether the key describes a cell of the cube, and not the run as a whole."""
     head = re.split(r"[./]", key)[0]
-    of_cells = (*YIELDING_KEYS, *_COMPONENTS, "designs", "seed")
+    of_cells = (*_COMPONENTS, "designs", "seed")
     return head in of_cells or head not in (*DEFAULTS, "hydra")
 
 

@@ -12,7 +12,6 @@ from scipy import special
 
 from mcsim.model import CrossSection, Design, Sample
 from mcsim.model.coercion import Count, CountOrZero, Fraction, NonNegative, Persistence, Positive
-from mcsim.model.settings import added
 from mcsim.numerics.random import normal, uniform
 
 # Appendix C: two demand shifters and their loadings in the two wages.
@@ -80,10 +79,10 @@ class Markets(Design):
     latency_u: float = 0.0
     latency_z: float = 0.0
     extra_instruments: CountOrZero = 0
-    both_share: Fraction | None = added(None)
-    input_error: NonNegative | None = added(None)
-    control_effect: float | None = added(None)
-    survey_tilt: float | None = added(None)
+    both_share: Fraction | None = None
+    input_error: NonNegative | None = None
+    control_effect: float | None = None
+    survey_tilt: float | None = None
 
     @abc.abstractmethod
     def environment(self, key: PRNGKeyArray) -> Environment:
@@ -179,8 +178,8 @@ class NormalMarkets(Markets):
     sigma_u: NonNegative = 0.4
     latent_wages: bool = False
     sigma_eta: NonNegative = 0.05
-    eta_correlation: Persistence = added(0.0)
-    market_share: NonNegative = added(0.0)
+    eta_correlation: Persistence = 0.0
+    market_share: NonNegative = 0.0
 
     @property
     def input_count(self) -> int:

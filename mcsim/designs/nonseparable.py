@@ -13,7 +13,6 @@ from scipy import special
 
 from mcsim.model import Design, Panel, Sample
 from mcsim.model.coercion import Count, CountOrZero, NonNegative, Persistence
-from mcsim.model.settings import added
 from mcsim.numerics.random import normal
 
 
@@ -50,7 +49,7 @@ class Nonseparable(Design):
     lambda_lk: float = 0.12
     chi_k: float = 0.45
     chi_l: float = 0.45
-    rho_u2: Persistence | None = added(None)
+    rho_u2: Persistence | None = None
 
     def check(self) -> None:
         if self.rho_u2 is not None and abs(self.rho_u) + self.rho_u2 >= 1:

@@ -16,7 +16,6 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.model import Design, Panel, Sample
 from mcsim.model.coercion import Count, NonNegative, Positive
-from mcsim.model.settings import added
 from mcsim.numerics.elementary import log
 from mcsim.numerics.random import normal
 
@@ -71,9 +70,9 @@ class TwoProxies(Design):
     censoring: NonNegative = 0.0
     materials_error_sd: NonNegative | None = None
     rd_effect: float | None = None
-    capital_law: Literal["as_stated", "one_period"] = added("as_stated")
-    rho_3: float | None = added(None)
-    demand_curvature: float | None = added(None)
+    capital_law: Literal["as_stated", "one_period"] = "as_stated"
+    rho_3: float | None = None
+    demand_curvature: float | None = None
 
     def check(self) -> None:
         if (total := self.beta_l + self.beta_m + self.beta_u) >= 1:

@@ -17,7 +17,6 @@ from jaxtyping import Array, Bool, Float
 
 from mcsim.estimators._panel import Limits, PanelEstimator
 from mcsim.model.coercion import Fraction
-from mcsim.model.settings import added
 from mcsim.numerics import solvers
 from mcsim.numerics.linalg import invert_gram
 from mcsim.numerics.two_step import GmmFit
@@ -62,8 +61,8 @@ class CriterionEstimator(PanelEstimator):
         level: The level of that interval.
     """
 
-    interval: Literal["auto", "criterion", "wald"] = added("auto", before="wald")
-    level: Fraction = added(0.95)
+    interval: Literal["auto", "criterion", "wald"] = "auto"
+    level: Fraction = 0.95
 
     def _limits(self, criterion: Criterion, places: Mapping[str, int], influence: Array) -> Limits:
         """For the parameters at these places of the criterion's point and of `influence`."""

@@ -87,25 +87,6 @@ class Rule:
         )
 
 
-@dataclass(frozen=True)
-class LowestCriterion:
-    """For a GMM: the lowest criterion of the first step alone, without step 4."""
-
-    persistence: Callable[[Array], Array] | None = None
-
-    def worth_refining(self, found: Solution) -> Bool[Array, " starts"]:
-        """Only the winner."""
-        fleeting = jnp.zeros_like(found.converged)
-        if self.persistence is not None:
-            persistence = jax.vmap(self.persistence)(found.point)
-            fleeting = persistence < jnp.where(found.converged, persistence, -jnp.inf).max() / 2
-        return jnp.arange(len(fleeting)) == in_order(found, fleeting, found.value)[0]
-
-    def order(self, found: Solution, statistic: ByStart) -> Int[Array, " starts"]:
-        """The winner first."""
-        return jnp.argsort(jnp.isnan(statistic))
-
-
 def rivals(
     ranked: Solution, statistic: ByStart, names: Sequence[str], values: Float[Array, "starts names"]
 ) -> dict[str, Array]:

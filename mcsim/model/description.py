@@ -12,9 +12,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from mcsim.model.hashes import digest, hash_of_entries
+from mcsim.model.hashes import hash_of_entries
 from mcsim.model.python_components import PythonSettings
-from mcsim.model.settings import Settings, usual_values, values_before
+from mcsim.model.settings import Settings
 
 _LONGEST_LISTED_ARRAY = 10_000
 _PLAIN = bool | int | float | str | None
@@ -94,13 +94,6 @@ def simplified(record: Any) -> Any:
         case dict() if "_opaque_" not in record:
             return {key: simplified(item) for key, item in record.items()}
     return record
-
-
-def identity(component: Any) -> str:
-    """A digest of its settings that a new setting does not change, until that is used."""
-    described, before = describe(component), describe(values_before(type(component)))
-    described |= {k: v for k, v in usual_values(type(component)).items() if described[k] is None}
-    return digest({k: v for k, v in described.items() if k not in before or v != before[k]})
 
 
 def undescribed(value: Any) -> Iterator[Any]:

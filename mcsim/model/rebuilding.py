@@ -9,16 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mcsim.model.description import is_model, record_of
+from mcsim.model.description import is_model
 from mcsim.model.errors import McsimError, SettingError
-from mcsim.model.settings import Settings, values_before
-
-
-def from_record(record: Mapping[str, Any]) -> Any:
-    """A component as a run folder has it, whichever release wrote that."""
-    cls = resolve(record["_target_"])
-    earlier = values_before(cls) if isinstance(cls, type) else {}
-    return rebuild({name: record_of(value) for name, value in earlier.items()} | dict(record))
+from mcsim.model.settings import Settings
 
 
 def rebuild(value: Any, is_setting: bool = False) -> Any:

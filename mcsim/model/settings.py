@@ -20,34 +20,6 @@ _derived_defaults: weakref.WeakKeyDictionary[type, dict[str, set[str]]] = (
 )
 
 
-def added(default: Any, *, before: Any = MISSING, static: bool = False) -> Any:
-    """A setting that released run folders do not record. `before` gives the behaviour they had."""
-    metadata = {"before": default if before is MISSING else before, "static": static}
-    # As a keyword it moves no positional argument of a subclass.
-    return dataclasses.field(default=default, kw_only=True, metadata=metadata)
-
-
-def by_sample_size(usual: int) -> Any:
-    """A setting that is None by default, and then `usual` unless the sample is large.
-
-    A folder takes the two for one setting, and tells by the code whether they compute the same.
-    """
-    return dataclasses.field(default=None, metadata={"usual": usual})
-
-
-def usual_values(cls: type) -> dict[str, Any]:
-    """Those of such settings."""
-    return {f.name: f.metadata["usual"] for f in dataclasses.fields(cls) if "usual" in f.metadata}
-
-
-def values_before(cls: type) -> dict[str, Any]:
-    """What a record that lacks an added setting means."""
-    fields = (
-        f for base in cls.__mro__ for f in vars(base).get("__dataclass_fields__", {}).values()
-    )
-    return {field.name: field.metadata["before"] for field in fields if "before" in field.metadata}
-
-
 class Settings:
     """Annotated fields are the settings. A subclass makes itself a dataclass."""
 

@@ -14,11 +14,12 @@ from mcsim.engine.jobs import Fit, Job, check_memory
 from mcsim.engine.tracer import Tracer
 from mcsim.engine.tracing import values_digest
 from mcsim.model import AnyDesign, DataError, PythonDesign, PythonEstimator, SettingError
-from mcsim.model.description import identity, record_of, undescribed
+from mcsim.model.description import record_of, undescribed
 from mcsim.model.errors import unknown
 from mcsim.model.hashes import data_unchanged, digest
 from mcsim.model.python_components import any_python
 from mcsim.store.manifest import CellRecord, Manifest, Series
+from mcsim.store.migrations import settings_key
 from mcsim.store.rows import Rows
 from mcsim.study import provenance
 from mcsim.study.mistakes import review, with_warnings
@@ -179,7 +180,7 @@ class _Planner:
 
     def _register(self, component: Any) -> str:
         records, record = self._plan.manifest.components, record_of(component)
-        key = identity(component)
+        key = settings_key(component)
         # Settings of one study may differ only in a type, as the keys 1 and "1" do.
         if json.dumps(records.setdefault(key, record)) != json.dumps(record):
             records[key := digest(json.dumps(record))] = record
@@ -188,7 +189,7 @@ class _Planner:
 
 def _stream_of(design: AnyDesign) -> int:
     """The random numbers of a design that shares them with no other."""
-    described = identity(design)
+    described = settings_key(design)
     if hidden := list(undescribed(design)):
         contents = contents_of(hidden)
         described += contents.portable or contents.exact

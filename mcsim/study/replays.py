@@ -25,11 +25,11 @@ from mcsim.model import (
     SettingError,
 )
 from mcsim.model.coercion import CountOrZero, coerce
-from mcsim.model.description import identity, record_of
+from mcsim.model.description import record_of
 from mcsim.model.errors import unknown
-from mcsim.model.rebuilding import from_record
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import CellRecord, Manifest
+from mcsim.store.migrations import from_record, settings_key
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ def replay(
     if tracer.design(design).fingerprint != first.design_code:
         changed.append("the design")
     same_values = first.design_values in (None, values_digest(design))
-    same_settings = identity(design) == first.design or record_of(design) == recorded
+    same_settings = settings_key(design) == first.design or record_of(design) == recorded
     if not (same_values and same_settings):
         changed.append("the design's settings")
     sample = draw_replication(design, *place, jit)

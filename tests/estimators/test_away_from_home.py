@@ -1,6 +1,5 @@
 """Defaults on designs that are not their paper's, and what they say when they cannot be trusted."""
 
-import json
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +12,10 @@ from scipy import optimize
 
 import mcsim
 from mcsim import designs, estimators
-from mcsim.estimators._minima import LowestCriterion, Rule, rivals
-from mcsim.model.description import describe, identity
-from mcsim.model.hashes import digest
-from mcsim.model.rebuilding import from_record
+from mcsim.estimators._minima import Rule, rivals
 from mcsim.numerics.solvers import Solution
 from mcsim.numerics.strength import linear_f
 from mcsim.numerics.two_step import two_step_gmm
-from tests.conftest import ROOT
 from tests.toys import as_frame, assert_rate, fit, sample_of, summary_of, values
 
 ROLES = {"id": "firm", "time": "year", "output": "output", "free": "l", "state": "k", "proxy": "m"}
@@ -187,12 +182,13 @@ def test_minima_are_ranked_by_their_second_step():
     def by_row(point):
         return (data - jnp.stack([point**2, 1e-3 * point, 0.01 * point])) / 400
 
-    def search(choice):
-        starts = jnp.array([[-1.0], [1.0]])
-        return two_step_gmm(lambda point: by_row(point).sum(1), by_row, starts, choice).point[0]
+    def search(starts):
+        rule = Rule(lambda point: 0 * point)
+        return two_step_gmm(lambda point: by_row(point).sum(1), by_row, starts, rule).point[0]
 
-    old, new = jax.jit(lambda: (search(LowestCriterion()), search(Rule(lambda point: 0 * point))))()
-    assert old < 0 and float(new) == pytest.approx(0.5, abs=0.01)
+    first_step = [(by_row(jnp.array([x])).sum(1) ** 2).sum() for x in (-0.5, 0.5)]
+    assert first_step[0] < first_step[1]
+    assert float(jax.jit(search)(jnp.array([[-1.0], [1.0]]))) == pytest.approx(0.5, abs=0.01)
 
 
 def test_a_file_needs_no_shifters_where_markets_report_both_wages_and_a_giant_is_warned_of():
@@ -208,15 +204,6 @@ def test_a_file_needs_no_shifters_where_markets_report_both_wages_and_a_giant_is
     whole, latent = (mcsim.fit(frame, "matched_tsls", **roles) for frame in (rows, hidden))
     assert latent.estimate == pytest.approx(whole.estimate) and "by 25 markets" in str(latent)
     assert "count for only 6.9" in latent.warnings[0]
-
-
-def test_a_record_without_a_later_setting_means_the_behaviour_that_it_had():
-    method = estimators.MatchedTsls(cluster="firm", latent_wages="shifters")
-    released = (ROOT / "tests" / "fixtures" / "released_names.txt").read_text(encoding="utf-8")
-    record = {k: v for k, v in describe(method).items() if f"MatchedTsls({k})" in released}
-    record["_target_"] = describe(method)["_target_"]
-    assert from_record(json.loads(json.dumps(record))) == method
-    assert identity(method) == digest(record) != identity(estimators.MatchedTsls())
 
 
 @pytest.mark.monte_carlo

@@ -56,9 +56,9 @@ def test_each_group_is_divided_by_its_own_propensity():
 
 def test_the_moments_and_the_set_match_numpy(sample):
     cell = demirer_cell()
-    _, means = ImperfectProxy(
-        grid=FAR, score="doubly_robust", period_effects=False, folds="halves"
-    ).moment_means(sample.observed)
+    _, means = ImperfectProxy(grid=FAR, score="doubly_robust", period_effects=False).moment_means(
+        sample.observed
+    )
     expected = np.array([1, -0.6, -0.6]) @ demirer.scores(cell.translate(sample)).mean(axis=-1)
     np.testing.assert_allclose(means.ravel(), expected, atol=1e-8)
     assert cell.largest_gap(seed=1) < 0.005

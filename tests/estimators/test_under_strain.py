@@ -13,7 +13,6 @@ from mcsim.designs._stress.few_firms import FewFirms
 from mcsim.designs._stress.skewed_innovations import SkewedInnovations
 from mcsim.designs._stress.thin_overlap import ThinOverlap
 from mcsim.estimators.bounds._groups import _logit
-from mcsim.model.description import identity
 from tests.toys import assert_rate, assert_unbiased, fit, run, sample_of, summary_of, values
 
 
@@ -104,12 +103,6 @@ def test_the_first_stage_grows_with_the_firms(firms, degree):
         for each in (None, degree, 5 - degree)
     )
     assert (default == pinned).all() and (default != other).all()
-
-
-def test_a_folder_takes_an_open_degree_for_the_usual_one():
-    assert identity(estimators.LevinsohnPetrin()) == identity(
-        estimators.LevinsohnPetrin(first_stage_degree=2, law_degree=3)
-    )
 
 
 @pytest.mark.built_in

@@ -30,7 +30,6 @@ from mcsim.estimators.bounds._groups import Groups, Score
 from mcsim.estimators.bounds._inequalities import Inequalities, Nuisance
 from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, Fraction
-from mcsim.model.settings import added
 from mcsim.numerics import bases
 from mcsim.numerics.inequalities import InequalityTest
 from mcsim.numerics.linalg import cross, invert_gram, standardize
@@ -71,8 +70,6 @@ class ImperfectProxy(Estimator):
         period_effects: Measure output, inputs, the state and the proxy from their period's mean,
             so that year effects do not pass for productivity. Cutoffs and edges that you give stay
             in the data's units.
-        folds: `balanced` deals the firms out by their size, so their order does not matter.
-            `halves` cuts the panel in two.
     """
 
     proxy: Literal["auto", "investment", "materials"] = "auto"
@@ -89,8 +86,7 @@ class ImperfectProxy(Estimator):
     constant_returns: bool = False
     function: Callable[[Mapping[str, Array], Mapping[str, Array]], Array] | None = None
     grid: dict[str, tuple[float, ...]] | None = eqx.field(default=None, static=True)
-    period_effects: bool = added(True, before=False)
-    folds: Literal["balanced", "halves"] = added("balanced", before="halves")
+    period_effects: bool = True
 
     def check(self) -> None:
         if not self.moments or not self.timing or self.cutoffs == ():
@@ -210,7 +206,7 @@ class ImperfectProxy(Estimator):
         require(panel, Panel, "state", periods=self.period_blocks + 1)
         refuse_controls(panel, "It allows for period effects itself.")
         refuse_clusters(panel)
-        rows = Rows(dealt_out(panel) if self.folds == "balanced" else panel)
+        rows = Rows(dealt_out(panel))
         state, proxy = self._centered(rows, rows.stack(rows.state.values())), lag(self._proxy(rows))
         cutoffs = self._cutoffs(proxy, paired(rows.weight))
         return rows, lag(state), (proxy > cutoffs[:, None, None]).astype(float)

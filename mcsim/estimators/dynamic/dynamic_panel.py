@@ -30,7 +30,6 @@ from mcsim.estimators.dynamic._instruments import Lags
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count
 from mcsim.model.errors import unknown
-from mcsim.model.settings import added
 from mcsim.numerics import solvers, strength
 from mcsim.numerics.linalg import invert_gram, whitener
 from mcsim.numerics.p_values import chisquare_p_value, normal_p_value
@@ -67,9 +66,9 @@ class DynamicPanel(PanelEstimator):
     steps: Literal[1, 2] = 2
     restricted: bool = True
     demean: bool | None = None
-    collapse: bool = added(False)
-    exogenous: tuple[str, ...] = added(())
-    outside_instruments: bool = added(True, before=False)
+    collapse: bool = False
+    exogenous: tuple[str, ...] = ()
+    outside_instruments: bool = True
 
     def check(self) -> None:
         super().check()

@@ -20,7 +20,6 @@ from mcsim.estimators.latent_inputs._curves import Curve, Firms
 from mcsim.estimators.latent_inputs._errors import Cluster
 from mcsim.model import CrossSection, DataError, Estimator, require
 from mcsim.model.coercion import Count, Positive
-from mcsim.model.settings import added
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import combine, cross, standardize, whitener
 from mcsim.numerics.regression import binary_choice
@@ -136,8 +135,8 @@ class MatchingEstimator(Estimator):
     outcome: Literal["observed", "expected"] = "observed"
     variance: Literal["corrected", "printed"] = "corrected"
     latency: Literal["constant", "estimated"] = "constant"
-    cluster: Cluster = added("auto", before="firm")
-    latent_wages: Literal["markets", "shifters"] = added("markets", before="shifters")
+    cluster: Cluster = "auto"
+    latent_wages: Literal["markets", "shifters"] = "markets"
 
     def match(self, data: CrossSection) -> Matched:
         """Steps 1 and 2. An imputation with no root takes the nearest value that the curve

@@ -13,7 +13,6 @@ from mcsim.estimators.latent_inputs._columns import (
 )
 from mcsim.estimators.latent_inputs._errors import Cluster, linear_estimate
 from mcsim.model import CrossSection, DataError, Estimate, Estimator, Sample, require
-from mcsim.model.settings import added
 from mcsim.numerics.regression import regress
 
 
@@ -25,7 +24,7 @@ class InfeasibleTsls(Estimator):
     """
 
     oracle: ClassVar[bool] = True
-    cluster: Cluster = added("auto", before="firm")
+    cluster: Cluster = "auto"
 
     def fit(self, data: Sample, key: PRNGKeyArray) -> Estimate:
         observed = data.observed

@@ -4,7 +4,6 @@ The variance is that of the linear model, with the derivative of F in place of e
 """
 
 from collections.abc import Callable, Mapping
-from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,6 @@ from mcsim.estimators.latent_inputs._errors import Clusters
 from mcsim.estimators.latent_inputs._matching import Matched, MatchingEstimator
 from mcsim.model import CrossSection, DataError, Estimate, Status
 from mcsim.model.coercion import Count
-from mcsim.model.settings import added
 from mcsim.numerics import strength, two_step
 from mcsim.numerics.linalg import combine, cross, invert_gram, stored, weighted_mean, whitener
 from mcsim.numerics.p_values import counted_chisquare_p_value
@@ -60,15 +58,11 @@ class MatchedGmm(MatchingEstimator):
             matched TSLS with three curvatures. `weight` and `alpha_0` must depend on the inputs'
             units, and `returns` and `rho` do not.
         instrument_degree: The instruments are a polynomial of this degree in the wages.
-        selection: Among the minima, as for `two_proxy_gmm`.
     """
 
     function: Callable[[Mapping[str, Array], Mapping[str, Array]], Array] | None = None
     start: dict[str, float] | None = None
     instrument_degree: Count = 2
-    selection: Literal["admissible", "lowest_criterion"] = added(
-        "admissible", before="lowest_criterion"
-    )
 
     def check(self) -> None:
         if (self.function is None) != (self.start is None):
@@ -128,7 +122,7 @@ class MatchedGmm(MatchingEstimator):
             lambda point: cross(stored(residual(point) * share)[None], z)[0],
             scores,
             starts,
-            rule if self.selection == "admissible" else _minima.LowestCriterion(),
+            rule,
         )
         clusters = Clusters.of(self.cluster, matched.weight)
         influence, j_p_value = fit.influence, fit.j_p_value

@@ -15,7 +15,6 @@ from mcsim.estimators.latent_inputs._errors import linear_estimate
 from mcsim.estimators.latent_inputs._matching import MatchingEstimator
 from mcsim.estimators.latent_inputs._overidentification import overidentification
 from mcsim.model import CrossSection, Estimate
-from mcsim.model.settings import added
 from mcsim.numerics.regression import regress
 
 
@@ -27,7 +26,7 @@ class MatchedTsls(MatchingEstimator):
             expected output (remark 2).
     """
 
-    overidentification: bool = added(False)
+    overidentification: bool = False
 
     def fit(self, data: CrossSection, key: PRNGKeyArray) -> Estimate:
         matched = self.match(data)

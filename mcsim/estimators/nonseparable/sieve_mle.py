@@ -33,7 +33,6 @@ from mcsim.estimators.nonseparable._longer_memory import LongerMemory
 from mcsim.estimators.nonseparable._slopes import FLOOR
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count, CountOrZero
-from mcsim.model.settings import added
 from mcsim.numerics import bases, solvers
 from mcsim.numerics.linalg import combine, invert_gram, join, standardize
 from mcsim.numerics.regression import regress
@@ -69,8 +68,8 @@ class SieveMle(PanelEstimator):
     trend_degree: CountOrZero = 0
     normalize_at: Literal["mean", "zero"] = "mean"
     max_steps: Count = 100
-    markov_order: Count = added(1)
-    counterfactuals: bool = added(False)
+    markov_order: Count = 1
+    counterfactuals: bool = False
 
     def powers(self, inputs: int) -> np.ndarray:
         """The exponents of the inputs and of output in each term of Phi."""

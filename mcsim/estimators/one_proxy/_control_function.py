@@ -30,12 +30,11 @@ from mcsim.estimators.one_proxy._first_stage import FirstStage
 from mcsim.estimators.one_proxy._law_of_motion import LawOfMotion
 from mcsim.model import Status
 from mcsim.model.coercion import Count
-from mcsim.model.settings import by_sample_size
 from mcsim.numerics import solvers
 from mcsim.numerics.linalg import with_constant
 from mcsim.numerics.regression import binary_choice, regress
 
-Selection = Literal["admissible", "lowest_criterion", "most_persistent", "largest_state"]
+Selection = Literal["admissible", "most_persistent", "largest_state"]
 
 
 class ControlFunction(CriterionEstimator):
@@ -48,16 +47,16 @@ class ControlFunction(CriterionEstimator):
         starts: Searches start from OLS, and from its returns to scale split in several ways.
         bounds: The range searched for each elasticity.
         selection: Which minimum is reported. `admissible` prefers elasticities from 0 to 1 among
-            those that the data do not reject. `lowest_criterion` does not, and breaks a tie between
-            exact roots in favour of the more persistent productivity.
+            those that the data do not reject. The others prefer the most persistent productivity,
+            or the largest elasticity of the last state input.
         exit_correction: Put the probability of exit, from a probit, into the law of motion.
             The analytic errors take that probability as known; the bootstrap does not.
         exit_timing: `olley_pakes` explains exit after t - 1 by the state at t - 1. `prodest`
             explains exit after t by it, as that R package does.
     """
 
-    first_stage_degree: Count | None = by_sample_size(2)
-    law_degree: Count | None = by_sample_size(3)
+    first_stage_degree: Count | None = None
+    law_degree: Count | None = None
     starts: Count = 6
     bounds: tuple[float, float] = (-2.0, 3.0)
     selection: Selection = "admissible"
@@ -206,16 +205,9 @@ class ControlFunction(CriterionEstimator):
                 lambda beta: beta, law.persistence, bool(surplus), surplus is not None
             )
             order = rule.order(found, statistics)
+        elif self.selection == "most_persistent":
+            persistence = jax.vmap(law.persistence)(found.point)
+            order = _minima.in_order(found, found.on_boundary, -persistence)
         else:
-            keys = self._preferences(found, jax.vmap(law.persistence)(found.point), bool(surplus))
-            order = _minima.in_order(found, found.on_boundary, *keys)
+            order = _minima.in_order(found, found.on_boundary, -found.point[:, -1])
         return found.take(order), statistics[order]
-
-    def _preferences(self, found: solvers.Solution, persistence: Array, spare: bool) -> list[Array]:
-        if self.selection == "most_persistent":
-            return [-persistence]
-        if self.selection == "largest_state":
-            return [-found.point[:, -1]]
-        highest = jnp.where(found.converged & ~found.on_boundary, persistence, 0).max()
-        fleeting = (persistence < highest / 2) & spare
-        return [fleeting, jnp.maximum(found.value, solvers.ROOT), -persistence]

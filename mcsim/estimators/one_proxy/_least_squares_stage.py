@@ -3,7 +3,6 @@
 from typing import Literal
 
 from mcsim.estimators.one_proxy._control_function import ControlFunction
-from mcsim.model.settings import added
 
 
 class LeastSquaresStage(ControlFunction):
@@ -14,7 +13,7 @@ class LeastSquaresStage(ControlFunction):
             does. `joint` minimises over it and the elasticities together, as Olley and Pakes do.
     """
 
-    second_stage: Literal["nested", "joint"] = added("nested")
+    second_stage: Literal["nested", "joint"] = "nested"
 
     @property
     def _is_joint(self) -> bool:

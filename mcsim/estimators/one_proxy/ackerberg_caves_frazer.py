@@ -12,7 +12,6 @@ from mcsim.estimators._panel import PanelFit, Rows, lag, now
 from mcsim.estimators.one_proxy._control_function import ControlFunction
 from mcsim.estimators.one_proxy._translog import fit_translog
 from mcsim.model import Panel, require
-from mcsim.model.settings import added
 
 
 class AckerbergCavesFrazer(ControlFunction):
@@ -25,7 +24,7 @@ class AckerbergCavesFrazer(ControlFunction):
     """
 
     overidentify: bool = False
-    form: Literal["cobb_douglas", "translog"] = added("cobb_douglas")
+    form: Literal["cobb_douglas", "translog"] = "cobb_douglas"
 
     def check(self) -> None:
         super().check()

@@ -35,7 +35,6 @@ from mcsim.estimators.one_proxy._polynomial_stage import (
 from mcsim.model import Panel, Status, require
 from mcsim.model.coercion import Count
 from mcsim.model.data import flexible_input
-from mcsim.model.settings import by_sample_size
 from mcsim.numerics import bases, solvers
 from mcsim.numerics.elementary import log
 from mcsim.numerics.linalg import combine, cross, invert_gram, standardize, weighted_mean
@@ -56,8 +55,8 @@ class GandhiNavarroRivers(PanelEstimator):
             proxy, or the only free one. Any other free input is instrumented by its lag.
     """
 
-    degree: Count | None = by_sample_size(3)
-    law_degree: Count | None = by_sample_size(3)
+    degree: Count | None = None
+    law_degree: Count | None = None
     flexible: str | None = None
 
     def fit_panel(self, panel: Panel) -> PanelFit:

@@ -28,7 +28,6 @@ from mcsim.estimators._panel import (
 from mcsim.estimators.one_proxy._system import System
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count
-from mcsim.model.settings import added, by_sample_size
 from mcsim.numerics import bases, solvers, two_step
 from mcsim.numerics.linalg import standardize
 from mcsim.numerics.regression import partial_out, regress
@@ -45,15 +44,11 @@ class Wooldridge(CriterionEstimator):
             intervals.
         first_stage_degree: The degree of c. By default it grows with the firms, as in `lp`.
         law_degree: The same for g, in the system.
-        selection: Among the system's minima, as for `two_proxy_gmm`.
     """
 
     form: Literal["single", "system"] = "system"
-    first_stage_degree: Count | None = by_sample_size(2)
-    law_degree: Count | None = by_sample_size(3)
-    selection: Literal["admissible", "lowest_criterion"] = added(
-        "admissible", before="lowest_criterion"
-    )
+    first_stage_degree: Count | None = None
+    law_degree: Count | None = None
 
     def fit_panel(self, panel: Panel) -> PanelFit:
         require(panel, Panel, "state", "proxy", periods=2)
@@ -102,8 +97,7 @@ class Wooldridge(CriterionEstimator):
     def _system(self, rows: Rows, control: Array, law_degree: int) -> PanelFit:
         system, names = System(rows, control, law_degree), elasticity_names(rows.inputs)
         rule = _minima.Rule(lambda point: point[: len(names)])
-        choice = rule if self.selection == "admissible" else _minima.LowestCriterion()
-        fit = two_step.two_step_gmm(system.moments, system.by_firm, system.starts(), choice)
+        fit = two_step.two_step_gmm(system.moments, system.by_firm, system.starts(), rule)
         beta, state = (
             fit.point[: len(names)],
             {n: at for at, n in enumerate(names) if at >= len(rows.free)},

@@ -39,7 +39,6 @@ from mcsim.estimators.random_coefficients._steps import (
 )
 from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, CountOrZero, Fraction
-from mcsim.model.settings import added
 from mcsim.numerics import strength
 from mcsim.numerics.linalg import cross, join, standardize, whitener, with_constant
 from mcsim.numerics.regression import partial_out
@@ -101,11 +100,11 @@ class Terc(Estimator):
     subsamples: CountOrZero = 0
     subsample_power: Fraction = eqx.field(default=0.9, static=True)
     level: Fraction = 0.95
-    first_step: Literal["distribution", "residual"] = added("residual", before="distribution")
-    shocks: Literal["scalar", "sequential"] = added("scalar")
-    second_moments: bool = added(False)
-    errors: bool = added(True, before=False)
-    local_intervals: bool = added(False)
+    first_step: Literal["distribution", "residual"] = "residual"
+    shocks: Literal["scalar", "sequential"] = "scalar"
+    second_moments: bool = False
+    errors: bool = True
+    local_intervals: bool = False
 
     def check(self) -> None:
         if self.degree is not None and self.degree > 3:

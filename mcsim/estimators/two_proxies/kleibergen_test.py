@@ -18,7 +18,6 @@ from mcsim.estimators._panel import Rows, elasticity_names, refuse_clusters
 from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.coercion import Count, Fraction
 from mcsim.model.errors import unknown
-from mcsim.model.settings import by_sample_size
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import COLLINEAR, standardize, weighted_mean, whitener
 from mcsim.numerics.p_values import chisquare_p_value
@@ -38,7 +37,7 @@ class KleibergenTest(Estimator):
     """
 
     tested: tuple[str, ...] = ()
-    first_stage_degree: Count | None = by_sample_size(2)
+    first_stage_degree: Count | None = None
     null_value: float = -0.5
     level: Fraction = 0.95
     grid_range: tuple[float, float] = eqx.field(default=(-1.0, 1.0), static=True)

@@ -35,7 +35,6 @@ from mcsim.estimators.two_proxies import _covariances
 from mcsim.estimators.two_proxies._moments import Moments
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.coercion import Count
-from mcsim.model.settings import added
 from mcsim.numerics import bases, two_step
 from mcsim.numerics.linalg import cross, standardize, weighted_mean
 from mcsim.numerics.regression import partial_out, regress
@@ -73,9 +72,6 @@ class TwoProxyGmm(CriterionEstimator):
         elasticity_bounds, loading_bounds: The compact set of assumption 1, for beta and for
             alpha_omega or phi_1. The paper gives none, so they are our choice. Fits on
             the boundary are counted.
-        selection: `admissible` prefers elasticities from 0 to 1, and ranks minima by their J.
-            `lowest_criterion` takes the lowest of the first step. With the output equation, both
-            pass over a solution whose y~ is under half as persistent as another's.
         lagged_covariances: Estimate the `covariances` with next period's inputs (Table 10).
         structural: Also estimate `var_eta`, and with it the `structural_rho_1` of a cubic law.
         demand_degree: The proxy's demand is a polynomial of this degree in the state and
@@ -93,12 +89,9 @@ class TwoProxyGmm(CriterionEstimator):
     starts: Count = 4
     elasticity_bounds: tuple[float, float] = (-2.0, 3.0)
     loading_bounds: tuple[float, float] = (-50.0, 50.0)
-    selection: Literal["admissible", "lowest_criterion"] = added(
-        "admissible", before="lowest_criterion"
-    )
-    lagged_covariances: bool = added(False)
-    structural: bool = added(False)
-    demand_degree: Count = added(1)
+    lagged_covariances: bool = False
+    structural: bool = False
+    demand_degree: Count = 1
 
     def check(self) -> None:
         super().check()
@@ -127,12 +120,11 @@ class TwoProxyGmm(CriterionEstimator):
         weight, inputs = self._usable_pairs(rows), elasticity_names(rows.inputs)
         levels = self._net_of_controls(rows, rows.stack([rows.y, *rows.inputs.values()]))
         moments, rule = self._moments(rows, levels, weight), self._rule(levels, weight)
-        lowest = _minima.LowestCriterion(rule.persistence if rule.overidentified else None)
         fit = two_step.two_step_gmm(
             moments.mean,
             moments.by_firm,
             jax.vmap(moments.start_from)(self._starts(rows, levels)),
-            rule if self.selection == "admissible" else lowest,
+            rule,
             box=(box := self._box(moments)),
         )
         criterion = Criterion.of_gmm(fit, moments.mean, rule.contenders(fit.minima), box)
