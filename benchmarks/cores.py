@@ -15,7 +15,7 @@ import numpy as np
 from joblib.externals.loky import get_reusable_executor
 
 import mcsim
-from mcsim.engine.pool.workers import end_idle_workers
+from mcsim.engine.dispatch.pool.workers import end_idle_workers
 
 SECONDS = 21
 STUDIES = {
@@ -37,7 +37,9 @@ def serve(study):
     """In a process of its own: for each count that is read, print the seconds of a run."""
     design, estimator = STUDIES[study]
     parts = getattr(mcsim.designs, design)(), getattr(mcsim.estimators, estimator)()
-    mcsim.engine.compiled_work._BYTES_AN_EQUATION = 0  # the program of a long run throughout
+    mcsim.engine.compiled.compiled_work._BYTES_AN_EQUATION = (
+        0  # the program of a long run throughout
+    )
     for line in sys.stdin:
         print(seconds(mcsim.run, *parts, replications=int(line), progress=False), flush=True)
 
@@ -115,7 +117,7 @@ def python_beside_joblib(batches=40, rounds=3):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--serve"]:
-        import mcsim.engine.compiled_work
+        import mcsim.engine.compiled.compiled_work
 
         serve(sys.argv[2])
     else:

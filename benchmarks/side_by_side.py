@@ -24,8 +24,8 @@ from threadpoolctl import threadpool_limits
 import mcsim
 from benchmarks.everyday import regressions, sampling
 from benchmarks.studies import STUDIES
-from mcsim.engine import compiled_work
-from mcsim.engine.pool.workers import idle_workers_have_jax
+from mcsim.engine.compiled import compiled_work
+from mcsim.engine.dispatch.pool.workers import idle_workers_have_jax
 
 CORES = joblib.cpu_count()
 ROUNDS = 3

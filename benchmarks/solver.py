@@ -8,7 +8,7 @@ import numpy as np
 import optimistix
 
 from benchmarks.baselines import hhs
-from mcsim.engine.compiling import compile_for
+from mcsim.engine.compiled.compiling import compile_for
 from mcsim.numerics import solvers
 
 SAMPLES = 512

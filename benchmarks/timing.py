@@ -3,13 +3,13 @@
 import os
 import time
 
-from mcsim.engine.pool.inside import ENVIRONMENT
+from mcsim.engine.dispatch.pool.inside import ENVIRONMENT
 
 os.environ.update(ENVIRONMENT)
 
 import jax
 
-from mcsim.engine.compiling import compile_for
+from mcsim.engine.compiled.compiling import compile_for
 
 
 def compiled(function, *arguments):

@@ -34,14 +34,14 @@ if TYPE_CHECKING:
     )
     from mcsim.panels.calibration import calibrate
     from mcsim.panels.fitting import fit
-    from mcsim.panels.reading import read_table
+    from mcsim.panels.read.reading import read_table
     from mcsim.panels.side_by_side import Fits
     from mcsim.study.api import run
     from mcsim.study.loading import load
     from mcsim.study.options import Precision
     from mcsim.study.population import identified_set
     from mcsim.study.replays import replay
-    from mcsim.study.solving import Solution, solve
+    from mcsim.study.search.solving import Solution, solve
 
 __all__ = [
     "ConfidenceSet",
@@ -81,17 +81,17 @@ __all__ = [
 _HOMES = {
     "Fits": "panels.side_by_side",
     "Precision": "study.options",
-    "Solution": "study.solving",
+    "Solution": "study.search.solving",
     "calibrate": "panels.calibration",
     "failures": "analysis.outcomes",
     "fit": "panels.fitting",
     "identified_set": "study.population",
     "load": "study.loading",
-    "read_table": "panels.reading",
+    "read_table": "panels.read.reading",
     "replay": "study.replays",
     "run": "study.api",
     "size_adjusted_power": "analysis.power",
-    "solve": "study.solving",
+    "solve": "study.search.solving",
     "summarize": "analysis.summary",
     "tidy": "analysis.frames",
 }

@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 import mcsim
-from mcsim.cli import manual
+from mcsim.cli.commands import manual
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 MODULES = [mcsim, mcsim.numerics, mcsim.report, mcsim.report.plots]

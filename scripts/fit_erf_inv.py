@@ -1,4 +1,4 @@
-"""Print the coefficients of mcsim/engine/rules/erf_inv_coefficients.py. Needs mpmath.
+"""Print the coefficients of mcsim/engine/compiled/cpu/erf_inv_coefficients.py. Needs mpmath.
 
 With w = -log(1 - x^2), erf_inv(x) / x = sqrt(pi) / 2 + w h, where h is smooth in 1 / (w + 16). This
 interpolates h at Chebyshev points of that variable, for all w that a float64 below 1 can give.

@@ -20,8 +20,8 @@ from pathlib import Path
 import mcsim
 from mcsim._runtime import allotted_cores
 from mcsim.cli import main as command
-from mcsim.cli.experiments import find_experiments, own_keys
-from mcsim.engine.pool.inside import ENVIRONMENT
+from mcsim.cli.config.experiments import find_experiments, own_keys
+from mcsim.engine.dispatch.pool.inside import ENVIRONMENT
 
 RESULTS = Path("results")
 RUNS = RESULTS / "runs" / "published"
@@ -42,7 +42,12 @@ SOONER_COMPILED = (  # see docs/speed.md
     "--xla_backend_extra_options=-unroll-threshold=30,-disable-lsr,-enable-merge-functions"
 )
 # These take seconds, so a server imports them once for all processes, and the first never does.
-PRELOADED = ["mcsim.cli.running", "mcsim.designs", "mcsim.estimators", "mcsim.report.plots"]
+PRELOADED = [
+    "mcsim.cli.commands.running",
+    "mcsim.designs",
+    "mcsim.estimators",
+    "mcsim.report.plots",
+]
 
 INTRODUCTION = """# Results
 
@@ -119,7 +124,7 @@ def publish_tables(experiments, studies):
     import pandas as pd
 
     from mcsim.analysis.comparison import read_comparison
-    from mcsim.report.reproductions import scoreboard_page
+    from mcsim.report.tables.published import scoreboard_page
 
     stress = [name for name in studies if name.startswith("stress/")]
     compared = [RUNS / name / "comparison.csv" for name in experiments if name not in studies]

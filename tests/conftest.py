@@ -10,7 +10,7 @@ import hypothesis
 import pytest
 
 from mcsim.cli import main
-from mcsim.engine.runner import Runner
+from mcsim.engine.dispatch.runner import Runner
 
 ROOT = Path(__file__).parents[1]
 

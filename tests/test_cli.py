@@ -8,9 +8,9 @@ import xarray as xr
 
 import mcsim
 from mcsim import catalog
-from mcsim.cli.building import cells_of
-from mcsim.cli.composition import DEFAULTS, compose
-from mcsim.cli.experiments import find_experiments
+from mcsim.cli.config.building import cells_of
+from mcsim.cli.config.composition import DEFAULTS, compose
+from mcsim.cli.config.experiments import find_experiments
 from tests.conftest import ROOT
 from tests.toys import Mean, Normal, assert_same_draws, run
 

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcsim
-from mcsim.cli.local_tasks import LocalTasks
-from mcsim.engine import devices, program
+from mcsim.cli.launch.local_tasks import LocalTasks
+from mcsim.engine import devices
+from mcsim.engine.compiled import program
 from tests.toys import Fragile, Jittered, Mean, assert_same_draws, run
 
 GPU = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 30 * 2**30})
@@ -108,7 +109,7 @@ def test_more_workers_than_gpus_divide_their_memory(tmp_path, monkeypatch):
 
 def test_no_import_starts_a_device_before_a_worker_has_chosen_its_own(python):
     python("""
-import mcsim.cli.launching, mcsim.designs, mcsim.estimators, mcsim.scorers
+import mcsim.cli.launch.launching, mcsim.designs, mcsim.estimators, mcsim.scorers
 from mcsim.engine.devices import _has_started
 [getattr(each, name) for each in (mcsim.designs, mcsim.estimators) for name in each.__all__]
 assert not _has_started()

@@ -9,7 +9,8 @@ from scipy import stats
 
 import mcsim
 from mcsim import Status
-from mcsim.engine import devices, program
+from mcsim.engine import devices
+from mcsim.engine.compiled import program
 from tests.toys import (
     Fragile,
     Jittered,
@@ -48,7 +49,7 @@ from mcsim.study import execution
 from tests.toys import *
 execution.devices_to_use = lambda _: jax.devices()
 for _ in "ab":  # the second time from the disk
-    mcsim.engine.program._compiled.clear()
+    mcsim.engine.compiled.program._compiled.clear()
     run(None, {'mean': Mean(), 'jittered': Jittered()}, 101, out='run', overwrite=True)
 """
     python(script, XLA_FLAGS="--xla_force_host_platform_device_count=3")

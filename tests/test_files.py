@@ -16,11 +16,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcsim
-from mcsim.panels import archives, values
-from mcsim.panels.categories import categories
-from mcsim.panels.conventions import Reading
+from mcsim.panels.prepare import values
+from mcsim.panels.prepare.categories import categories
+from mcsim.panels.prepare.conventions import Reading
+from mcsim.panels.prepare.shaping import as_panel
+from mcsim.panels.read import archives
 from mcsim.panels.roles import Roles, pick_columns
-from mcsim.panels.shaping import as_panel
 
 ROLES = Roles("valeur", id="société", time="year", free=["l"])
 FRAME = pd.DataFrame(

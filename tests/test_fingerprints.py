@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import mcsim
-from mcsim.engine.tracing import Traced
+from mcsim.engine.trace.tracing import Traced
 from tests.toys import run
 
 # Numbers whose digits run together, as those of (1, 11) and (11, 1) do.

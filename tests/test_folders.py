@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import mcsim
-from mcsim.engine.runner import Runner
+from mcsim.engine.dispatch.runner import Runner
 from tests.conftest import ROOT
 from tests.toys import Fragile, Jittered, Mean, Normal, assert_same_draws, contents, run
 

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import mcsim
-from mcsim.panels.filters import rows_where
+from mcsim.panels.prepare.filters import rows_where
 
 ROLES = {"id": "firm", "time": "year", "output": "y", "free": "l", "state": "k"}
 FLAGS = [part for role, name in ROLES.items() for part in (f"--{role}", name)]

@@ -8,9 +8,9 @@ import hydra.core.utils
 import pytest
 
 import mcsim
-from mcsim.cli import job_configs
-from mcsim.cli.composition import compose
-from mcsim.cli.overrides import parse, single_values, values_of
+from mcsim.cli.config import job_configs
+from mcsim.cli.config.composition import compose
+from mcsim.cli.config.overrides import parse, single_values, values_of
 from tests.conftest import MINE, ROOT
 from tests.toys import assert_same_draws, run
 

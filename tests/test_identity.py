@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mcsim
-from mcsim.engine.contents import contents_of
+from mcsim.engine.identity.contents import contents_of
 from tests.toys import Mean, Normal, assert_same_draws, on_host, run
 
 

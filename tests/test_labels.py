@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcsim
-from mcsim.model.description import describe, record_of
-from mcsim.model.rebuilding import rebuild
+from mcsim.model.settings.description import describe, record_of
+from mcsim.model.settings.rebuilding import rebuild
 from tests.toys import Normal, run
 
 

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import mcsim
-from mcsim.engine.runner import Runner
+from mcsim.engine.dispatch.runner import Runner
 from mcsim.store import lock
 from mcsim.store.lock import Lock
 from tests.toys import assert_same_draws, run

@@ -12,7 +12,8 @@ from jax.random import fold_in, normal, split, uniform
 from scipy import stats
 
 import mcsim
-from mcsim.engine import key_flow, tracing
+from mcsim.engine.checks import key_flow
+from mcsim.engine.trace import tracing
 from mcsim.study.options import Options
 from mcsim.study.plan import make_plan
 from mcsim.study.sweep import Cell

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 import mcsim
 from mcsim import designs, estimators
 from mcsim.model.data import flexible_input
-from mcsim.model.description import describe
-from mcsim.model.rebuilding import rebuild
+from mcsim.model.settings.description import describe
+from mcsim.model.settings.rebuilding import rebuild
 from tests.toys import Normal, assert_same_draws, run
 
 

@@ -11,11 +11,12 @@ from scipy import optimize, stats
 
 from mcsim.estimators._minima import Rule
 from mcsim.estimators.one_proxy._law_of_motion import _solve_implicitly
-from mcsim.numerics import bases, elementary, random, regress, solvers, sorting, two_step
+from mcsim.numerics import bases, elementary, regress, solvers, sorting, two_step
 from mcsim.numerics.inequalities import InequalityTest, multiplier_draws
 from mcsim.numerics.inversion import invert_polynomial
 from mcsim.numerics.linalg import interaction_gram
 from mcsim.numerics.p_values import counted_chisquare_p_value
+from mcsim.numerics.random import basic
 from mcsim.numerics.regression import binary_choice
 
 KEY = jax.random.key(0)
@@ -23,12 +24,12 @@ KEY = jax.random.key(0)
 
 def test_our_random_bits_are_those_of_jax():
     np.testing.assert_array_equal(
-        random.random_bits(KEY, 1001), jax.random.bits(KEY, (1001,), jnp.uint64)
+        basic.random_bits(KEY, 1001), jax.random.bits(KEY, (1001,), jnp.uint64)
     )
 
 
 def test_normal_draws_are_normal_into_the_tails_and_independent_within_pairs():
-    draws = np.asarray(random.normal(KEY, (2, 1_000_000)))
+    draws = np.asarray(basic.normal(KEY, (2, 1_000_000)))
     assert all(stats.kstest(half, "norm").pvalue > 0.001 for half in draws)
     assert (
         stats.binomtest(int((abs(draws) > 4).sum()), draws.size, 2 * stats.norm.sf(4)).pvalue

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import mcsim
-from mcsim.engine.runner import Runner
+from mcsim.engine.dispatch.runner import Runner
 from tests.toys import Mean, contents, run
 
 

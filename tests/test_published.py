@@ -7,9 +7,9 @@ import pytest
 
 from mcsim import DataError
 from mcsim.analysis.comparison import read_published
-from mcsim.cli.composition import compose
-from mcsim.cli.experiments import find_experiments
-from mcsim.cli.published import published_rows
+from mcsim.cli.commands.published import published_rows
+from mcsim.cli.config.composition import compose
+from mcsim.cli.config.experiments import find_experiments
 from tests.conftest import MINE
 
 ROW = {

@@ -19,8 +19,9 @@ from scipy import stats
 from sklearn.linear_model import Ridge
 
 import mcsim
-from mcsim.engine import compiling, record
-from mcsim.engine.plain_rows import plain_row
+from mcsim.engine import record
+from mcsim.engine.compiled import compiling
+from mcsim.engine.python.plain_rows import plain_row
 from tests import python_toys
 from tests.conftest import ROOT
 from tests.python_toys import Average, Calling, Drawing, Gaussian, Unlucky

@@ -11,8 +11,8 @@ import xarray as xr
 
 import mcsim
 from mcsim import designs, estimators
-from mcsim.model.description import describe
 from mcsim.model.hashes import digest
+from mcsim.model.settings.description import describe
 from mcsim.store.migrations import MIGRATIONS, from_record, settings_key
 from tests.conftest import ROOT
 from tests.python_toys import Average, Unlucky

@@ -9,8 +9,8 @@ import xarray as xr
 
 from mcsim import catalog
 from mcsim.analysis.comparison import VERDICTS, compare, read_comparison, read_published
-from mcsim.cli.composition import compose
-from mcsim.report.reproductions import scoreboard_page
+from mcsim.cli.config.composition import compose
+from mcsim.report.tables.published import scoreboard_page
 from tests.conftest import ROOT
 from tests.toys import assert_rate
 

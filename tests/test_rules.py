@@ -13,9 +13,9 @@ from jax import lax
 from scipy import special
 
 import mcsim
-from mcsim.engine import jaxprs
-from mcsim.engine.compiling import compile_for
-from mcsim.engine.rules import lowering, numpy_kernels
+from mcsim.engine.compiled.compiling import compile_for
+from mcsim.engine.compiled.cpu import lowering, numpy_kernels
+from mcsim.engine.trace import jaxprs
 from tests.toys import assert_same_draws, run
 
 SHAPE = 8, 300

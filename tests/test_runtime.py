@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from mcsim import _runtime
-from mcsim.engine import compiling, parcels
+from mcsim.engine.compiled import compiling
+from mcsim.engine.dispatch import payloads
 from mcsim.store import files
 
 
@@ -80,7 +81,7 @@ def test_a_file_that_windows_holds_for_a_moment_is_still_replaced(tmp_path, monk
 
 
 def test_programs_are_closed_before_memory_mappings_run_out_and_open_again(monkeypatch):
-    monkeypatch.setattr(parcels, "_mappings_are_scarce", lambda: len(parcels._open_programs) > 1)
+    monkeypatch.setattr(payloads, "_mappings_are_scarce", lambda: len(payloads._open_programs) > 1)
     programs = [
         compiling.compile_for(jax.devices()[0], lambda x, by=by: x * by + 0.5, np.ones(3))
         for by in range(4)

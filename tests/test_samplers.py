@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 from mcsim import TraceError, numerics
-from mcsim.engine.advice import SamplerAdvice
-from mcsim.engine.compiling import compile_for
+from mcsim.engine.checks.slow_samplers import SamplerAdvice
+from mcsim.engine.compiled.compiling import compile_for
 from mcsim.store.rows import Rows
 from mcsim.study.options import Options
 from mcsim.study.plan import make_plan

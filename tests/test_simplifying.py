@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from mcsim.engine.tracing import Traced
+from mcsim.engine.trace.tracing import Traced
 
 X = np.array([-1.5, -0.0, 0.5, 2.0])
 # In pairs that differ in one respect.

@@ -7,10 +7,10 @@ import pytest
 from omegaconf import OmegaConf
 
 from mcsim import McsimError
-from mcsim.cli import slurm, slurm_queue
-from mcsim.cli.building import plan_of
-from mcsim.cli.composition import compose
-from mcsim.cli.launching import own_device
+from mcsim.cli.config.building import plan_of
+from mcsim.cli.config.composition import compose
+from mcsim.cli.launch import slurm, slurm_queue
+from mcsim.cli.launch.launching import own_device
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from scipy import optimize, special, stats
 
 import mcsim
 from mcsim.analysis.crossing import NotCrossed, Search
-from mcsim.study.solving import Goal
+from mcsim.study.search.solving import Goal
 from tests.toys import Mean, Normal
 
 

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 
 import mcsim
 from mcsim.engine.naming import limits, scalars
-from mcsim.model.coordinates import as_coordinate
+from mcsim.model.settings.coordinates import as_coordinate
 from tests.toys import estimator_from, run
 
 SERIES = pd.Series([1.0, 2.0], ["const", "x"])

@@ -14,8 +14,8 @@ import pytest
 
 import mcsim
 from mcsim import _runtime
-from mcsim.engine import runner
-from mcsim.engine.pool import workers
+from mcsim.engine.dispatch import runner
+from mcsim.engine.dispatch.pool import workers
 from tests.conftest import ROOT
 from tests.python_toys import Average, Calling, Gaussian
 from tests.toys import Jittered, assert_same_draws, estimator_from, run
@@ -241,7 +241,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import mcsim
-from mcsim.engine.pool import workers
+from mcsim.engine.dispatch.pool import workers
 from tests.python_toys import Average, Gaussian
 
 def study():

@@ -72,7 +72,7 @@ def _spellings(wanted: Any) -> list[str]:
     if isinstance(wanted, int | float):
         return [str(wanted)]
     # Imported here, since it needs JAX and most selections do without.
-    from mcsim.model.coordinates import as_coordinate
+    from mcsim.model.settings.coordinates import as_coordinate
 
     as_list = wanted.tolist() if hasattr(wanted, "tolist") else wanted
     return [str(as_list), str(as_coordinate([wanted])[0])]

@@ -9,8 +9,8 @@ import xarray as xr
 
 from mcsim.analysis.labels import positions
 from mcsim.model import SettingError
-from mcsim.model.coercion import Fraction, coerce
 from mcsim.model.layout import ASKED, is_reserved
+from mcsim.model.settings.coercion import Fraction, coerce
 
 _ADDED_ON_REQUEST = ("level", "probability", "quantile", "size_adjusted_power", "critical_p_value")
 

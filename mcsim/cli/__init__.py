@@ -20,7 +20,7 @@ _NO_ADDRESSES = ("failed to map segment", "can't start new thread")
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     code = _run(argv)
-    background = sys.modules.get("mcsim.engine.background")
+    background = sys.modules.get("mcsim.engine.dispatch.background")
     if argv is None and background and background.is_busy():
         # The process is the command's own, so a stopped one need not wait for the compiler.
         logging.shutdown()
@@ -45,7 +45,7 @@ def _run(argv: Sequence[str] | None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            command = getattr(importlib.import_module(f"mcsim.cli.{module}"), function)
+            command = getattr(importlib.import_module(f"mcsim.cli.commands.{module}"), function)
             if argv is None:
                 gc.freeze()  # or each full collection, and the exit, walks through the libraries
             return int(command(arguments) or 0)

@@ -11,8 +11,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from scipy import special
 
 from mcsim.model import CrossSection, Design, Sample
-from mcsim.model.coercion import Count, CountOrZero, Fraction, NonNegative, Persistence, Positive
-from mcsim.numerics.random import normal, uniform
+from mcsim.model.settings.coercion import (
+    Count,
+    CountOrZero,
+    Fraction,
+    NonNegative,
+    Persistence,
+    Positive,
+)
+from mcsim.numerics.random.basic import normal, uniform
 
 # Appendix C: two demand shifters and their loadings in the two wages.
 _SHIFTER_MEANS, _SHIFTER_VARIANCES = (2.4, 2.1), (0.05, 0.02)

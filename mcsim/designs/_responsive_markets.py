@@ -3,7 +3,7 @@
 from jaxtyping import Array
 
 from mcsim.designs._markets import NormalMarkets
-from mcsim.model.coercion import Count, NonNegative, Positive
+from mcsim.model.settings.coercion import Count, NonNegative, Positive
 
 
 class ResponsiveMarkets(NormalMarkets):

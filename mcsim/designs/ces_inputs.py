@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from mcsim.designs._markets import Choice, NormalMarkets
-from mcsim.model.coercion import Fraction, NonNegative, Positive
+from mcsim.model.settings.coercion import Fraction, NonNegative, Positive
 
 
 class CesInputs(NormalMarkets):

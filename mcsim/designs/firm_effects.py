@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.model import Design, Panel, Sample
-from mcsim.model.coercion import Count, Fraction, NonNegative, Persistence
-from mcsim.numerics.random import normal
+from mcsim.model.settings.coercion import Count, Fraction, NonNegative, Persistence
+from mcsim.numerics.random.basic import normal
 
 _BURN_IN = 25
 _RESPONSES = (0.5, 0.2)  # of labour and capital to productivity

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.model import Design, Panel, Sample
-from mcsim.model.coercion import Count, NonNegative, Persistence
-from mcsim.numerics.random import normal
+from mcsim.model.settings.coercion import Count, NonNegative, Persistence
+from mcsim.numerics.random.basic import normal
 
 Matrix = tuple[tuple[float, ...], ...]
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.designs._markets import Choice, Environment, Markets
-from mcsim.model.coercion import NonNegative, Positive
-from mcsim.numerics.random import uniform
+from mcsim.model.settings.coercion import NonNegative, Positive
+from mcsim.numerics.random.basic import uniform
 
 
 class GiftGame(Markets):

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.model import Design, Panel, Sample
-from mcsim.model.coercion import Count, Fraction, NonNegative, Persistence
+from mcsim.model.settings.coercion import Count, Fraction, NonNegative, Persistence
 from mcsim.numerics.elementary import log
-from mcsim.numerics.random import normal
+from mcsim.numerics.random.basic import normal
 
 _BURN_IN = 15
 _RESPONSES, _INERTIA = (0.6, 0.3), (0.5, 0.8)  # of labour and capital

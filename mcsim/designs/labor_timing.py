@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.model import Design, Panel, Sample
-from mcsim.model.coercion import Count, Fraction, NonNegative
+from mcsim.model.settings.coercion import Count, Fraction, NonNegative
 from mcsim.numerics.elementary import horner
-from mcsim.numerics.random import normal
+from mcsim.numerics.random.basic import normal
 
 _DISCOUNT, _DEPRECIATION = 0.95, 0.2
 _HORIZON = 100

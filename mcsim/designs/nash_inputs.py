@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mcsim.designs._markets import Choice, CobbDouglasMarkets
-from mcsim.model.coercion import Count, Fraction, Positive
+from mcsim.model.settings.coercion import Count, Fraction, Positive
 from mcsim.numerics.elementary import log
 
 _TOLERANCE = 1e-12

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from scipy import special
 
 from mcsim.model import Design, Panel, Sample
-from mcsim.model.coercion import Count, CountOrZero, NonNegative, Persistence
-from mcsim.numerics.random import normal
+from mcsim.model.settings.coercion import Count, CountOrZero, NonNegative, Persistence
+from mcsim.numerics.random.basic import normal
 
 
 class Nonseparable(Design):

@@ -8,8 +8,8 @@ import jax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from mcsim.model import Design, Panel, Sample
-from mcsim.model.coercion import Count, NonNegative
-from mcsim.numerics.random import normal
+from mcsim.model.settings.coercion import Count, NonNegative
+from mcsim.numerics.random.basic import normal
 
 
 class PricedInputs(Design):

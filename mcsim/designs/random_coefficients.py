@@ -16,8 +16,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.model import Design, Panel, Sample
-from mcsim.model.coercion import Count, NonNegative
-from mcsim.numerics.random import uniform
+from mcsim.model.settings.coercion import Count, NonNegative
+from mcsim.numerics.random.basic import uniform
 
 _HIGHEST_LOG_PRICE = {"base": math.log(3), "strong": math.log(2)}
 

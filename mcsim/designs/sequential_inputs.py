@@ -13,8 +13,8 @@ import math
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from mcsim.model import Design, Panel, Sample
-from mcsim.model.coercion import Count, NonNegative
-from mcsim.numerics.random import uniform
+from mcsim.model.settings.coercion import Count, NonNegative
+from mcsim.numerics.random.basic import uniform
 
 
 class SequentialInputs(Design):

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.model import Design, Panel, Sample
-from mcsim.model.coercion import Count, CountOrZero, Fraction, NonNegative, Persistence
+from mcsim.model.settings.coercion import Count, CountOrZero, Fraction, NonNegative, Persistence
 from mcsim.numerics.elementary import log
-from mcsim.numerics.random import normal
+from mcsim.numerics.random.basic import normal
 
 State = tuple[Array, Array, Array, Array]
 

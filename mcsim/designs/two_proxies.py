@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.model import Design, Panel, Sample
-from mcsim.model.coercion import Count, NonNegative, Positive
+from mcsim.model.settings.coercion import Count, NonNegative, Positive
 from mcsim.numerics.elementary import log
-from mcsim.numerics.random import normal
+from mcsim.numerics.random.basic import normal
 
 _PRICES = {"l": 0.3, "m": 0.2, "u": 0.1}
 _DEPRECIATION = 0.1

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 
 from mcsim._memory import shortage
-from mcsim.engine import jaxprs
+from mcsim.engine.trace import jaxprs
 from mcsim.model import AnyDesign, AnyEstimator, PythonDesign, Scorer, SettingError
-from mcsim.model.description import describe
 from mcsim.model.python_components import any_python
+from mcsim.model.settings.description import describe
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from mcsim.engine.generators import stable_hash
+from mcsim.engine.python.generators import stable_hash
 
 MOST_REPLICATIONS = 2**31
 _REFERENCE = np.uint32(2**32 - 1)

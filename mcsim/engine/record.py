@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mcsim.engine.blame import notice
+from mcsim.engine.checks.user_errors import notice
 from mcsim.engine.naming import Array, limits, one_number, scalars
 from mcsim.model import ConfidenceSet, Estimate, Status, TraceError
 from mcsim.model.layout import GRID_PREFIX, KEPT_ON_FAILURE, Layout

@@ -10,12 +10,14 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PRNGKeyArray
 
-from mcsim.engine import keys, python_calls, record, tracing
-from mcsim.engine.blame import blamed_on
-from mcsim.engine.compiling import compile_for
-from mcsim.engine.contents import contents_of
-from mcsim.engine.shipping import generators_of
-from mcsim.engine.untraced import UntracedDesign, as_arrays
+from mcsim.engine import keys, record
+from mcsim.engine.checks.user_errors import blamed_on
+from mcsim.engine.compiled.compiling import compile_for
+from mcsim.engine.identity.contents import contents_of
+from mcsim.engine.python import python_calls
+from mcsim.engine.python.shipping import generators_of
+from mcsim.engine.trace import tracing
+from mcsim.engine.trace.python_stand_ins import UntracedDesign, as_arrays
 from mcsim.model import (
     AnyDesign,
     AnyEstimator,

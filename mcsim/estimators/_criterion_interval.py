@@ -16,7 +16,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
 from mcsim.estimators._panel import Limits, PanelEstimator
-from mcsim.model.coercion import Fraction
+from mcsim.model.settings.coercion import Fraction
 from mcsim.numerics import solvers
 from mcsim.numerics.linalg import invert_gram
 from mcsim.numerics.two_step import GmmFit

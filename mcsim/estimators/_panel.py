@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
-from mcsim.model.coercion import CountOrZero
 from mcsim.model.errors import unknown
+from mcsim.model.settings.coercion import CountOrZero
 from mcsim.numerics import strength
 from mcsim.numerics.linalg import combine, cross, standardize, whitener, with_constant
 from mcsim.numerics.regression import partial_out

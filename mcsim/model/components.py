@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from mcsim.model.data import Sample
 from mcsim.model.python_components import PythonDesign, PythonEstimator
 from mcsim.model.results import Estimate
-from mcsim.model.settings import Settings
+from mcsim.model.settings.base import Settings
 
 
 class TracedSettings(Settings, eqx.Module):

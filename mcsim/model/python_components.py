@@ -8,9 +8,9 @@ from typing import Any, ClassVar, dataclass_transform
 
 import numpy as np
 
-from mcsim.model.defaults import with_default
 from mcsim.model.results import Estimate
-from mcsim.model.settings import Settings
+from mcsim.model.settings.base import Settings
+from mcsim.model.settings.defaults import with_default
 
 BOOKKEEPING = ("_arguments", "_frozen")
 

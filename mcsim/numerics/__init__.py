@@ -1,22 +1,22 @@
 """Samplers and an econometric toolkit for designs and estimators in JAX."""
 
-from mcsim.numerics.bootstraps import (
+from mcsim.numerics.linalg import invert_gram
+from mcsim.numerics.p_values import chisquare_p_value, f_p_value, normal_p_value, t_p_value
+from mcsim.numerics.random.basic import normal, uniform
+from mcsim.numerics.random.continuous import beta, chisquare, gamma, multivariate_normal, t
+from mcsim.numerics.random.counts import binomial, poisson
+from mcsim.numerics.random.selection import choice, integers, permutation, signs
+from mcsim.numerics.regression import regress
+from mcsim.numerics.toolkit.bootstraps import (
     Bootstrap,
     block_bootstrap,
     cluster_bootstrap,
     pairs_bootstrap,
     wild_bootstrap,
 )
-from mcsim.numerics.extremum import Minimum, gmm, maximum_likelihood, minimize
-from mcsim.numerics.fits import Fit
-from mcsim.numerics.linalg import invert_gram
-from mcsim.numerics.linear_models import add_constant, liml, ols, tsls
-from mcsim.numerics.p_values import chisquare_p_value, f_p_value, normal_p_value, t_p_value
-from mcsim.numerics.random import normal, uniform
-from mcsim.numerics.random_continuous import beta, chisquare, gamma, multivariate_normal, t
-from mcsim.numerics.random_counts import binomial, poisson
-from mcsim.numerics.random_selection import choice, integers, permutation, signs
-from mcsim.numerics.regression import regress
+from mcsim.numerics.toolkit.extremum import Minimum, gmm, maximum_likelihood, minimize
+from mcsim.numerics.toolkit.fits import Fit
+from mcsim.numerics.toolkit.linear_models import add_constant, liml, ols, tsls
 
 __all__ = [
     "Bootstrap",

@@ -8,7 +8,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mcsim.numerics.linalg import stored
-from mcsim.numerics.random import normal
+from mcsim.numerics.random.basic import normal
 
 _SELECTION_LEVEL = 0.001
 _SCREENED_PER_PASS = 4096

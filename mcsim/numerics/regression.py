@@ -10,8 +10,6 @@ from jaxtyping import Array, Bool, Float
 
 from mcsim.model import Estimate, Status
 from mcsim.numerics import solvers
-from mcsim.numerics.copies import count_copies
-from mcsim.numerics.fits import Names, named
 from mcsim.numerics.linalg import (
     combine,
     cross,
@@ -22,6 +20,8 @@ from mcsim.numerics.linalg import (
     weighted_mean,
     with_constant,
 )
+from mcsim.numerics.toolkit.copies import count_copies
+from mcsim.numerics.toolkit.fits import Names, named
 
 _HUGE = 1e100  # the square of a larger number may overflow
 

@@ -9,11 +9,11 @@ import pandas as pd
 
 from mcsim.engine.single import SingleFit
 from mcsim.model import DataError
-from mcsim.panels.categories import labelled
-from mcsim.panels.odd_values import IMPLAUSIBLE_LOG
+from mcsim.panels.checks.odd_values import IMPLAUSIBLE_LOG
+from mcsim.panels.prepare.categories import labelled
+from mcsim.panels.prepare.shaping import Shaped
+from mcsim.panels.prepare.values import numbers
 from mcsim.panels.roles import pick_columns
-from mcsim.panels.shaping import Shaped
-from mcsim.panels.values import numbers
 
 # From the rows of one period, and their shares of its size, to that period's numbers.
 Measures = Callable[[pd.DataFrame, pd.Series], dict[str, float]]

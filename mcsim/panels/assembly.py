@@ -14,11 +14,11 @@ from mcsim.engine.single import SingleFit
 from mcsim.estimators import OlleyPakes, TwoGroupTest
 from mcsim.model import AnyEstimator, Panel, Status, TraceError
 from mcsim.panels.by_row import fitted_rows, left_out
-from mcsim.panels.cautions import cautions, flagged
-from mcsim.panels.failures import lacks_exits
+from mcsim.panels.checks.cautions import cautions, flagged
+from mcsim.panels.checks.failures import lacks_exits
+from mcsim.panels.prepare.shaping import Shaped
 from mcsim.panels.results import FitResult, ReturnsToScale, level_of
 from mcsim.panels.roles import Roles
-from mcsim.panels.shaping import Shaped
 
 _MOST_NAMES = 5
 

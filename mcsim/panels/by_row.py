@@ -8,7 +8,7 @@ import pandas as pd
 
 from mcsim.engine.single import SingleFit
 from mcsim.model import Status
-from mcsim.panels.shaping import Shaped
+from mcsim.panels.prepare.shaping import Shaped
 
 
 def fitted_rows(single: SingleFit, index: pd.Index, shaped: Shaped | None = None) -> pd.DataFrame:

@@ -10,22 +10,22 @@ import pandas as pd
 from mcsim import catalog
 from mcsim._runtime import standard_numbers
 from mcsim.model import AnyEstimator, DataError, PythonEstimator, SettingError
-from mcsim.model.coercion import Count, coerce
-from mcsim.model.rebuilding import rebuild
+from mcsim.model.settings.coercion import Count, coerce
+from mcsim.model.settings.rebuilding import rebuild
 from mcsim.panels.by_row import on_all_rows
-from mcsim.panels.calendars import DateOrder
-from mcsim.panels.categories import kept_apart, labelled
-from mcsim.panels.codes import Codes, refuse_likely_code
-from mcsim.panels.conventions import Ids, Reading
-from mcsim.panels.delimited import tidy_name
-from mcsim.panels.exits import exits
-from mcsim.panels.filters import rows_where, words_of
 from mcsim.panels.one_fit import Request, fit_rows
-from mcsim.panels.periods import locate
+from mcsim.panels.prepare.calendars import DateOrder
+from mcsim.panels.prepare.categories import kept_apart, labelled
+from mcsim.panels.prepare.codes import Codes, refuse_likely_code
+from mcsim.panels.prepare.conventions import Ids, Reading
+from mcsim.panels.prepare.exits import exits
+from mcsim.panels.prepare.filters import rows_where, words_of
+from mcsim.panels.prepare.periods import locate
+from mcsim.panels.prepare.values import numbers
+from mcsim.panels.read.delimited import tidy_name
 from mcsim.panels.results import FitResult
 from mcsim.panels.roles import NAMING, Roles, pick_columns
 from mcsim.panels.side_by_side import Fits
-from mcsim.panels.values import numbers
 from mcsim.study.options import Seed
 
 Names = str | Sequence[str]

@@ -15,14 +15,14 @@ from mcsim.model import AnyEstimator, DataError, Panel, Sample, Status
 from mcsim.panels.aggregates import Firms
 from mcsim.panels.assembly import plain_result, result_with_roles, without_omitted
 from mcsim.panels.by_row import on_all_rows, without_negative_rows
-from mcsim.panels.conventions import Reading
+from mcsim.panels.checks.unused import without_effect
 from mcsim.panels.markups import input_of_share, markups
 from mcsim.panels.period_effects import differing_periods, with_period_effects
+from mcsim.panels.prepare.conventions import Reading
+from mcsim.panels.prepare.shaping import as_cross_section, as_panel
+from mcsim.panels.prepare.two_groups import with_group_as_category, with_group_dummy
 from mcsim.panels.results import FitResult
 from mcsim.panels.roles import Roles
-from mcsim.panels.shaping import as_cross_section, as_panel
-from mcsim.panels.two_groups import with_group_as_category, with_group_dummy
-from mcsim.panels.unused import without_effect
 
 _FILTERED = "the filter leaves it out"
 

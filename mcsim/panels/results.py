@@ -12,7 +12,7 @@ from mcsim._console import printable
 from mcsim.estimators import GandhiNavarroRivers, Terc
 from mcsim.estimators._panel import PanelEstimator
 from mcsim.model import AnyEstimator, Status
-from mcsim.model.description import describe
+from mcsim.model.settings.description import describe
 from mcsim.panels import aggregates
 from mcsim.report.escaping import one_line
 

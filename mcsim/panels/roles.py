@@ -8,7 +8,7 @@ import pandas as pd
 
 from mcsim.model import DataError
 from mcsim.model.errors import unknown
-from mcsim.panels.delimited import tidy_name
+from mcsim.panels.read.delimited import tidy_name
 
 NAMING = ("id", "time", "market", "cluster", "exit", "categorical")  # roles that are not numbers
 _LISTS = (

@@ -3,8 +3,8 @@
 import importlib
 from typing import Any
 
-from mcsim.report.formats import Table
-from mcsim.report.tables import table
+from mcsim.report.tables.formats import Table
+from mcsim.report.tables.performance import table
 from mcsim.report.wording import Math
 
 __all__ = ["Math", "Table", "plots", "table"]

@@ -16,10 +16,10 @@ from mcsim.analysis.labels import Selection, selected
 from mcsim.analysis.outcomes import failures
 from mcsim.model import SettingError
 from mcsim.report import cubes, plots
-from mcsim.report.figures import as_png
+from mcsim.report.plots.figures import as_png
 from mcsim.report.plots.reproductions import against_published
-from mcsim.report.reproductions import Verdict, scoreboard
 from mcsim.report.runs import Run
+from mcsim.report.tables.published import Verdict, scoreboard
 
 _MOST_PARAMETERS = 6
 _MOST_FAILURES = 25

@@ -17,12 +17,13 @@ from mcsim.analysis.comparison import read_comparison
 from mcsim.analysis.labels import selected
 from mcsim.analysis.summary import summarize
 from mcsim.model import FolderError, SettingError
-from mcsim.model.coercion import coerce
 from mcsim.model.errors import unknown
-from mcsim.report import cubes, remarks
-from mcsim.report.formats import Table
-from mcsim.report.reproductions import Verdict, side_by_side
-from mcsim.report.tables import asked_measures, check_wording, default_measures, table
+from mcsim.model.settings.coercion import coerce
+from mcsim.report import cubes
+from mcsim.report.tables import remarks
+from mcsim.report.tables.formats import Table
+from mcsim.report.tables.performance import asked_measures, check_wording, default_measures, table
+from mcsim.report.tables.published import Verdict, side_by_side
 from mcsim.store.files import read_cube
 from mcsim.store.folder import RunFolder
 from mcsim.study.loading import fits_in_memory, summarize_by_cell

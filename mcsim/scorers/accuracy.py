@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mcsim.model import DataError, Estimate, Sample, Scorer
-from mcsim.model.coercion import Fraction, NonNegative
 from mcsim.model.errors import unknown
+from mcsim.model.settings.coercion import Fraction, NonNegative
 from mcsim.numerics.sorting import quantiles
 
 

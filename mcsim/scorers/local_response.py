@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from mcsim.model import DataError, Design, Estimate, Panel, Sample, Scorer
-from mcsim.model.coercion import Count
+from mcsim.model.settings.coercion import Count
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import cross, solve_redundant
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from mcsim.model.description import simplified
+from mcsim.model.settings.description import simplified
 from mcsim.store.manifest import Manifest, Series
 
 

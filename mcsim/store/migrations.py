@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mcsim.model.description import describe, import_path
 from mcsim.model.errors import SettingError
 from mcsim.model.hashes import digest
-from mcsim.model.rebuilding import rebuild, resolve
+from mcsim.model.settings.description import describe, import_path
+from mcsim.model.settings.rebuilding import rebuild, resolve
 
 
 @dataclass(frozen=True)

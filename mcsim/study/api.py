@@ -9,7 +9,7 @@ import xarray as xr
 from mcsim._runtime import standard_numbers
 from mcsim.engine.devices import confined_to
 from mcsim.model import AnyDesign, AnyEstimator, Scorer, SettingError
-from mcsim.model.coercion import coerce
+from mcsim.model.settings.coercion import coerce
 from mcsim.store.folder import RunFolder
 from mcsim.study.execution import execute
 from mcsim.study.options import Options, Precision, Seed

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from mcsim import _runtime
-from mcsim.engine import background
 from mcsim.engine.devices import devices_to_use
-from mcsim.engine.groups import groups_of
+from mcsim.engine.dispatch import background
+from mcsim.engine.dispatch.groups import groups_of
 from mcsim.store.rows import Rows
 from mcsim.study.plan import Plan
 

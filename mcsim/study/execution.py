@@ -11,9 +11,9 @@ import xarray as xr
 from mcsim._runtime import standard_numbers
 from mcsim.analysis.summary import summarize
 from mcsim.engine.devices import devices_to_use
+from mcsim.engine.dispatch.runner import Runner
+from mcsim.engine.dispatch.signals import stop_requests
 from mcsim.engine.jobs import Job
-from mcsim.engine.runner import Runner
-from mcsim.engine.signals import stop_requests
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.store import cube
@@ -22,15 +22,16 @@ from mcsim.store.folder import RunFolder
 from mcsim.store.labels import check_storable
 from mcsim.store.manifest import CellRecord
 from mcsim.store.rows import Rows
-from mcsim.study import findings, provenance
-from mcsim.study.early_fits import keep, try_out
-from mcsim.study.mistakes import with_warnings
+from mcsim.study import provenance
+from mcsim.study.checks import findings
+from mcsim.study.checks.early_fits import keep, try_out
+from mcsim.study.checks.memory import most_replications
+from mcsim.study.checks.mistakes import with_warnings
 from mcsim.study.options import Options
 from mcsim.study.plan import Plan
-from mcsim.study.precision import run_to_precision
 from mcsim.study.progress import show_progress
-from mcsim.study.reuse import claim
-from mcsim.study.room import most_replications
+from mcsim.study.resume.reuse import claim
+from mcsim.study.search.precision import run_to_precision
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 _log = logging.getLogger("mcsim")

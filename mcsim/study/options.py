@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal
 
 from mcsim.engine.keys import MOST_REPLICATIONS
 from mcsim.model import SettingError
-from mcsim.model.coercion import Count, Positive, Rule, coerce
 from mcsim.model.components import TracedSettings
 from mcsim.model.errors import unknown
 from mcsim.model.layout import AVERAGES, MEASURES
-from mcsim.model.settings import setting_types
+from mcsim.model.settings.base import setting_types
+from mcsim.model.settings.coercion import Count, Positive, Rule, coerce
 
 Seed = Annotated[int, Rule(lambda value: 0 <= value < 2**63, "from 0 to 2**63 - 1")]
 Replications = Annotated[Count, Rule(lambda value: value <= MOST_REPLICATIONS, "at most 2**31")]

@@ -7,25 +7,25 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mcsim._runtime import standard_numbers
-from mcsim.engine.contents import contents_of
-from mcsim.engine.first_calls import fill_caches
-from mcsim.engine.generators import stable_hash
+from mcsim.engine.identity.contents import contents_of
 from mcsim.engine.jobs import Fit, Job, check_memory
-from mcsim.engine.tracer import Tracer
-from mcsim.engine.tracing import values_digest
+from mcsim.engine.python.first_calls import fill_caches
+from mcsim.engine.python.generators import stable_hash
+from mcsim.engine.trace.study_traces import Tracer
+from mcsim.engine.trace.tracing import values_digest
 from mcsim.model import AnyDesign, DataError, PythonDesign, PythonEstimator, SettingError
-from mcsim.model.description import record_of, undescribed
 from mcsim.model.errors import unknown
 from mcsim.model.hashes import data_unchanged, digest
 from mcsim.model.python_components import any_python
+from mcsim.model.settings.description import record_of, undescribed
 from mcsim.store.manifest import CellRecord, Manifest, Series
 from mcsim.store.migrations import settings_key
 from mcsim.store.rows import Rows
 from mcsim.study import provenance
-from mcsim.study.mistakes import review, with_warnings
+from mcsim.study.checks.memory import most_replications
+from mcsim.study.checks.mistakes import review, with_warnings
 from mcsim.study.options import Options
 from mcsim.study.progress import preparing
-from mcsim.study.room import most_replications
 from mcsim.study.sweep import Cell, name_dimensions
 
 

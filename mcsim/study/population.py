@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import xarray as xr
 
 from mcsim._runtime import standard_numbers
-from mcsim.engine import keys, tracing
-from mcsim.engine.blame import blamed_on
+from mcsim.engine import keys
+from mcsim.engine.checks.user_errors import blamed_on
 from mcsim.engine.single import evaluate
-from mcsim.engine.tracer import Tracer
+from mcsim.engine.trace import tracing
+from mcsim.engine.trace.study_traces import Tracer
 from mcsim.model import DataError, Design, Estimator, SettingError
-from mcsim.model.coercion import Count, coerce
 from mcsim.model.layout import GRID_PREFIX
+from mcsim.model.settings.coercion import Count, coerce
 from mcsim.study.options import Seed
 
 

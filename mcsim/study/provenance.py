@@ -11,7 +11,7 @@ from typing import Any
 
 from mcsim import _runtime
 from mcsim.engine.devices import find_devices
-from mcsim.model.description import describe
+from mcsim.model.settings.description import describe
 from mcsim.store.checkpoints import Machine
 from mcsim.study.options import Options
 

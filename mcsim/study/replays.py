@@ -13,8 +13,8 @@ import pandas as pd
 from mcsim._runtime import standard_numbers
 from mcsim.analysis.labels import dimension_of, positions
 from mcsim.engine.single import SingleFit, draw_replication, fit_replication
-from mcsim.engine.tracer import Tracer
-from mcsim.engine.tracing import values_digest
+from mcsim.engine.trace.study_traces import Tracer
+from mcsim.engine.trace.tracing import values_digest
 from mcsim.model import (
     AnyDesign,
     AnyEstimator,
@@ -24,9 +24,9 @@ from mcsim.model import (
     Sample,
     SettingError,
 )
-from mcsim.model.coercion import CountOrZero, coerce
-from mcsim.model.description import record_of
 from mcsim.model.errors import unknown
+from mcsim.model.settings.coercion import CountOrZero, coerce
+from mcsim.model.settings.description import record_of
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import CellRecord, Manifest
 from mcsim.store.migrations import from_record, settings_key

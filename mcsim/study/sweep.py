@@ -9,14 +9,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from mcsim.engine.contents import contents_of
+from mcsim.engine.identity.contents import contents_of
 from mcsim.model import AnyDesign, AnyEstimator, Scorer, SettingError
-from mcsim.model.coordinates import as_coordinate
-from mcsim.model.description import record_of, undescribed
 from mcsim.model.errors import unknown
 from mcsim.model.layout import is_reserved
 from mcsim.model.python_components import any_python
-from mcsim.model.settings import Settings, setting_types
+from mcsim.model.settings.base import Settings, setting_types
+from mcsim.model.settings.coordinates import as_coordinate
+from mcsim.model.settings.description import record_of, undescribed
 
 MOST_CELLS = 100_000
 

@@ -12,7 +12,7 @@ from mcsim._runtime import standard_numbers
 from mcsim.engine.devices import confined_to
 from mcsim.engine.jobs import Job
 from mcsim.model import FolderError
-from mcsim.model.rebuilding import rebuild
+from mcsim.model.settings.rebuilding import rebuild
 from mcsim.store.files import write_text
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import Manifest

@@ -1,6 +1,5 @@
 """Defaults on designs that are not their paper's, and what they say when they cannot be trusted."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -7,8 +7,8 @@ import pytest
 
 import mcsim
 from mcsim import catalog, designs, estimators, scorers
-from mcsim.engine import program
-from mcsim.engine.compiling import compile_for
+from mcsim.engine.compiled import program
+from mcsim.engine.compiled.compiling import compile_for
 from mcsim.engine.record import variables_of
 from mcsim.store.rows import Rows
 from mcsim.study.options import Options

@@ -4,7 +4,7 @@ import jax
 from jaxtyping import Array, PRNGKeyArray
 
 from mcsim.numerics.elementary import log
-from mcsim.numerics.random import uniform
+from mcsim.numerics.random.basic import uniform
 
 
 def skewed(key: PRNGKeyArray, shape: tuple[int, ...], stages: int = 4) -> Array:

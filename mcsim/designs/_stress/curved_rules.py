@@ -8,8 +8,8 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from mcsim.designs._stress._shocks import skewed
 from mcsim.model import CrossSection, Design
-from mcsim.model.coercion import Count
-from mcsim.numerics.random import normal, uniform
+from mcsim.model.settings.coercion import Count
+from mcsim.numerics.random.basic import normal, uniform
 
 
 class CurvedRules(Design):

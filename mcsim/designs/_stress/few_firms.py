@@ -5,8 +5,8 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from mcsim.designs._stress._shocks import present, skewed
 from mcsim.model import Design, Panel
-from mcsim.model.coercion import Count
-from mcsim.numerics.random import normal, uniform
+from mcsim.model.settings.coercion import Count
+from mcsim.numerics.random.basic import normal, uniform
 
 
 class FewFirms(Design):

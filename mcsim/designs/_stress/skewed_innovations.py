@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.designs._stress._shocks import present, skewed
 from mcsim.model import Design, Panel, Sample
-from mcsim.model.coercion import Count
-from mcsim.numerics.random import normal
+from mcsim.model.settings.coercion import Count
+from mcsim.numerics.random.basic import normal
 
 _BURN_IN, _RHO, _SIGMA = 20, 0.75, 0.2
 

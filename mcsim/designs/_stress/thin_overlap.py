@@ -6,8 +6,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from mcsim.designs._stress._shocks import present, skewed
 from mcsim.model import Design, Panel
-from mcsim.model.coercion import Count
-from mcsim.numerics.random import normal
+from mcsim.model.settings.coercion import Count
+from mcsim.numerics.random.basic import normal
 
 
 class ThinOverlap(Design):

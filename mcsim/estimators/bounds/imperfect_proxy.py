@@ -29,7 +29,7 @@ from mcsim.estimators.bounds._folds import dealt_out
 from mcsim.estimators.bounds._groups import Groups, Score
 from mcsim.estimators.bounds._inequalities import Inequalities, Nuisance
 from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, Status, require
-from mcsim.model.coercion import Count, Fraction
+from mcsim.model.settings.coercion import Count, Fraction
 from mcsim.numerics import bases
 from mcsim.numerics.inequalities import InequalityTest
 from mcsim.numerics.linalg import cross, invert_gram, standardize

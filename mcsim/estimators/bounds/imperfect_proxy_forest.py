@@ -22,7 +22,7 @@ from mcsim.estimators.bounds._groups import Score, fold
 from mcsim.estimators.bounds._leaves import ForestGroups, Leaves
 from mcsim.estimators.bounds.imperfect_proxy import ImperfectProxy, MomentSet
 from mcsim.model import ConfidenceSet, Estimate, Panel, PythonEstimator, Status
-from mcsim.model.coercion import Count, Fraction
+from mcsim.model.settings.coercion import Count, Fraction
 from mcsim.numerics.linalg import standardize
 
 _SUBSAMPLE = 0.5  # of the rows, for each tree

@@ -28,8 +28,8 @@ from mcsim.estimators.dynamic import _linear_gmm
 from mcsim.estimators.dynamic._equations import Equations
 from mcsim.estimators.dynamic._instruments import Lags
 from mcsim.model import DataError, Panel, Status, require
-from mcsim.model.coercion import Count
 from mcsim.model.errors import unknown
+from mcsim.model.settings.coercion import Count
 from mcsim.numerics import solvers, strength
 from mcsim.numerics.linalg import invert_gram, whitener
 from mcsim.numerics.p_values import chisquare_p_value, normal_p_value

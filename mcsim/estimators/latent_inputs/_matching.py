@@ -19,7 +19,7 @@ from mcsim.estimators.latent_inputs._columns import complete, stack_columns, wei
 from mcsim.estimators.latent_inputs._curves import Curve, Firms
 from mcsim.estimators.latent_inputs._errors import Cluster
 from mcsim.model import CrossSection, DataError, Estimator, require
-from mcsim.model.coercion import Count, Positive
+from mcsim.model.settings.coercion import Count, Positive
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import combine, cross, standardize, whitener
 from mcsim.numerics.regression import binary_choice

@@ -14,7 +14,7 @@ from mcsim.estimators.latent_inputs._columns import stack_columns
 from mcsim.estimators.latent_inputs._errors import Clusters
 from mcsim.estimators.latent_inputs._matching import Matched, MatchingEstimator
 from mcsim.model import CrossSection, DataError, Estimate, Status
-from mcsim.model.coercion import Count
+from mcsim.model.settings.coercion import Count
 from mcsim.numerics import strength, two_step
 from mcsim.numerics.linalg import combine, cross, invert_gram, stored, weighted_mean, whitener
 from mcsim.numerics.p_values import counted_chisquare_p_value

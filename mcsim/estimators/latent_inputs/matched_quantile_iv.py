@@ -21,7 +21,7 @@ from mcsim.estimators.latent_inputs._influence import ByFirm, averages_with_erro
 from mcsim.estimators.latent_inputs._matching import DifferentiatedMatching, Matched
 from mcsim.estimators.latent_inputs._sieve import Sieve
 from mcsim.model import CrossSection, Estimate
-from mcsim.model.coercion import Count, Fraction, Positive
+from mcsim.model.settings.coercion import Count, Fraction, Positive
 from mcsim.numerics import solvers
 
 

@@ -13,7 +13,7 @@ from mcsim.estimators.latent_inputs._influence import averages_with_errors
 from mcsim.estimators.latent_inputs._matching import DifferentiatedMatching
 from mcsim.estimators.latent_inputs._sieve import Sieve
 from mcsim.model import CrossSection, Estimate
-from mcsim.model.coercion import Count
+from mcsim.model.settings.coercion import Count
 
 
 class MatchedSieveIv(DifferentiatedMatching):

@@ -32,7 +32,7 @@ from mcsim.estimators.nonseparable._growth import Growth, restricted
 from mcsim.estimators.nonseparable._slopes import FLOOR, soft_log
 from mcsim.estimators.nonseparable._technology import identification
 from mcsim.model import DataError, Panel, Status, require
-from mcsim.model.coercion import Count
+from mcsim.model.settings.coercion import Count
 from mcsim.numerics import bases, solvers
 from mcsim.numerics.linalg import combine, cross, invert_gram, standardize
 from mcsim.numerics.regression import partial_out, regress

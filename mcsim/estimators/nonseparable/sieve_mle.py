@@ -32,7 +32,7 @@ from mcsim.estimators.nonseparable._inverse_likelihood import InverseLikelihood
 from mcsim.estimators.nonseparable._longer_memory import LongerMemory
 from mcsim.estimators.nonseparable._slopes import FLOOR
 from mcsim.model import DataError, Panel, Status, require
-from mcsim.model.coercion import Count, CountOrZero
+from mcsim.model.settings.coercion import Count, CountOrZero
 from mcsim.numerics import bases, solvers
 from mcsim.numerics.linalg import combine, invert_gram, join, standardize
 from mcsim.numerics.regression import regress

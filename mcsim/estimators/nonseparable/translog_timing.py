@@ -8,7 +8,7 @@ import numpy as np
 
 from mcsim.estimators.nonseparable._technology import hicks_neutral
 from mcsim.estimators.nonseparable.sieve_mle import SieveMle
-from mcsim.model.coercion import Count
+from mcsim.model.settings.coercion import Count
 
 
 class TranslogTiming(SieveMle):

@@ -29,7 +29,7 @@ from mcsim.estimators._panel import (
 from mcsim.estimators.one_proxy._first_stage import FirstStage
 from mcsim.estimators.one_proxy._law_of_motion import LawOfMotion
 from mcsim.model import Status
-from mcsim.model.coercion import Count
+from mcsim.model.settings.coercion import Count
 from mcsim.numerics import solvers
 from mcsim.numerics.linalg import with_constant
 from mcsim.numerics.regression import binary_choice, regress

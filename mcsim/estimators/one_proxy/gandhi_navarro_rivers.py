@@ -33,8 +33,8 @@ from mcsim.estimators.one_proxy._polynomial_stage import (
     with_errors,
 )
 from mcsim.model import Panel, Status, require
-from mcsim.model.coercion import Count
 from mcsim.model.data import flexible_input
+from mcsim.model.settings.coercion import Count
 from mcsim.numerics import bases, solvers
 from mcsim.numerics.elementary import log
 from mcsim.numerics.linalg import combine, cross, invert_gram, standardize, weighted_mean

@@ -27,7 +27,7 @@ from mcsim.estimators._panel import (
 )
 from mcsim.estimators.one_proxy._system import System
 from mcsim.model import DataError, Panel, Status, require
-from mcsim.model.coercion import Count
+from mcsim.model.settings.coercion import Count
 from mcsim.numerics import bases, solvers, two_step
 from mcsim.numerics.linalg import standardize
 from mcsim.numerics.regression import partial_out, regress

@@ -38,7 +38,7 @@ from mcsim.estimators.random_coefficients._steps import (
     series_coefficients,
 )
 from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
-from mcsim.model.coercion import Count, CountOrZero, Fraction
+from mcsim.model.settings.coercion import Count, CountOrZero, Fraction
 from mcsim.numerics import strength
 from mcsim.numerics.linalg import cross, join, standardize, whitener, with_constant
 from mcsim.numerics.regression import partial_out

@@ -16,8 +16,8 @@ from jaxtyping import Array, PRNGKeyArray
 from mcsim.estimators._degrees import FIRST_STAGE, degree_for
 from mcsim.estimators._panel import Rows, elasticity_names, refuse_clusters
 from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, Status, require
-from mcsim.model.coercion import Count, Fraction
 from mcsim.model.errors import unknown
+from mcsim.model.settings.coercion import Count, Fraction
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import COLLINEAR, standardize, weighted_mean, whitener
 from mcsim.numerics.p_values import chisquare_p_value

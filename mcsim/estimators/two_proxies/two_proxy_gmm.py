@@ -34,7 +34,7 @@ from mcsim.estimators._panel import (
 from mcsim.estimators.two_proxies import _covariances
 from mcsim.estimators.two_proxies._moments import Moments
 from mcsim.model import DataError, Panel, Status, require
-from mcsim.model.coercion import Count
+from mcsim.model.settings.coercion import Count
 from mcsim.numerics import bases, two_step
 from mcsim.numerics.linalg import cross, standardize, weighted_mean
 from mcsim.numerics.regression import partial_out, regress

@@ -35,8 +35,8 @@ from mcsim.estimators._panel import (
 )
 from mcsim.estimators.two_proxies._measurements import Equation, Measurements
 from mcsim.model import DataError, Panel, Status, require
-from mcsim.model.coercion import Count
 from mcsim.model.errors import unknown
+from mcsim.model.settings.coercion import Count
 from mcsim.numerics import solvers
 from mcsim.numerics.linalg import cross, invert_gram, solve_redundant, standardize, with_constant
 from mcsim.numerics.regression import partial_out

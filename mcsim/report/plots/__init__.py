@@ -1,8 +1,8 @@
 """Plots as matplotlib figures. Each of a study takes `select`, the labels to keep by dimension."""
 
-from mcsim.report.figures import save
 from mcsim.report.plots.aggregates import markups, productivity
 from mcsim.report.plots.distributions import density, fitted, zipper
+from mcsim.report.plots.figures import save
 from mcsim.report.plots.measures import heatmap, measure, nested_loop
 from mcsim.report.plots.surfaces import confidence_set, power
 from mcsim.report.plots.technology import technical_bias

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mcsim.model import SettingError
-from mcsim.report import figures
+from mcsim.report.plots import figures
 
 _MOST_TICKS = 8
 

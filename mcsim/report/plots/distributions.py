@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from mcsim.analysis.labels import Selection, selected
 from mcsim.model import SettingError, Status
-from mcsim.report import figures
+from mcsim.report.plots import figures
 from mcsim.study.replays import Replay
 
 _MOST_POINTS = 2000

@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 from mcsim.analysis.labels import Selection
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
-from mcsim.report import cubes, figures, remarks
+from mcsim.report import cubes
+from mcsim.report.plots import figures
+from mcsim.report.tables import remarks
 from mcsim.report.wording import heading, readable
 
 # Their labels have units of their own.

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mcsim.model import SettingError
-from mcsim.report import figures
+from mcsim.report.plots import figures
 
 _LOOKS = {"agrees": (0, "o"), "near": (4, "s"), "differs": (1, "X")}
 _MOST_STATISTICS = 12

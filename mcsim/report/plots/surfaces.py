@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from mcsim.analysis.labels import Selection
 from mcsim.model import SettingError
 from mcsim.model.layout import GRID_PREFIX
-from mcsim.report import cubes, figures
+from mcsim.report import cubes
+from mcsim.report.plots import figures
 
 
 def _surface(summary: xr.Dataset, axes: int) -> tuple[xr.DataArray, list[str]]:

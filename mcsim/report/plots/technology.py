@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from mcsim.model import SettingError
-from mcsim.model.coercion import Fraction, coerce
-from mcsim.report import figures
+from mcsim.model.settings.coercion import Fraction, coerce
+from mcsim.report.plots import figures
 
 _PANELS = {
     "mrts_p": "The marginal rate of technical substitution",

@@ -1,0 +1,1 @@
+"""Run a study's tasks through one of Hydra's launchers."""

@@ -1,0 +1,1 @@
+"""Find mistakes in the user's code, and say where they are."""

@@ -1,0 +1,1 @@
+"""The back end that compiles a job to one program."""

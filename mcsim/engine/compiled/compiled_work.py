@@ -1,0 +1,175 @@
+"""A job whose design and estimators are all JAX, and run as one program."""
+
+import pickle
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcsim.engine import keys
+from mcsim.engine.compiled import program
+from mcsim.engine.compiled.compiling import compile_for
+from mcsim.engine.compiled.program import Program
+from mcsim.engine.devices import choose_batch, fill_call, is_out_of_memory
+from mcsim.engine.dispatch.payloads import Parcel
+from mcsim.engine.dispatch.work import Lost
+from mcsim.engine.jobs import Fit, Job
+from mcsim.engine.trace import jaxprs
+from mcsim.engine.trace.tracing import floats_of, values_digest
+from mcsim.model import SettingError, trees
+from mcsim.model.blocks import Block
+from mcsim.model.hashes import data_unchanged
+
+# Compiling grows with the equations, and running with the data. Below this, compiling is longer.
+_BYTES_AN_EQUATION = 1e7
+_BYTES_WORTH_SHARING = 2**20
+_MOST_KEPT_REFERENCES = 4
+_references: dict[Hashable, Any] = {}  # a cell's estimators, and its top-ups, share one
+
+
+@dataclass(frozen=True)
+class CompiledWork:
+    """See `Work`. `calls` has the arguments of each, and `widths` the columns of each series."""
+
+    program: Program
+    calls: list[list[Any]]
+    widths: dict[str, int]
+
+    needs_jax = True
+
+    @property
+    def parcels(self) -> list[Parcel]:
+        shared = [each for call in self.calls for each in call if isinstance(each, Parcel)]
+        return [self.program.executable.parcel, *shared]
+
+    @property
+    def batch(self) -> int:
+        return self.program.batch * self.program.devices
+
+    @property
+    def capacity(self) -> int:
+        return self.program.capacity
+
+    @property
+    def working_memory(self) -> int:
+        return self.program.executable.working_memory
+
+    def compute(self, replications: range, lost: Lost) -> list[Block]:
+        calls = [[x.open() if isinstance(x, Parcel) else x for x in call] for call in self.calls]
+        each = [self.program.rows(call, replications.start, len(replications)) for call in calls]
+        rows = each[0] if len(each) == 1 else np.hstack(each)
+        *parts, _padding = np.split(rows, np.cumsum(list(self.widths.values())), axis=1)
+        return [
+            Block(key, replications.start, part)
+            for key, part in zip(self.widths, parts, strict=True)
+        ]
+
+
+def bundles_of(
+    jobs: Sequence[Job], devices: Sequence[Any], batch: int | None
+) -> list[Sequence[Job]]:
+    """Jobs of one program in lists that share their calls, since one alone would not fill them."""
+    if _is_sized_to_a_cache(devices, batch):
+        return [[job] for job in jobs]
+    alike: dict[range, list[Job]] = {}
+    for job in jobs:
+        alike.setdefault(job.replications, []).append(job)
+    room = batch or choose_batch(jobs[0].largest_array, devices)
+    _, size = fill_call(room, max(map(len, alike)), max(map(len, alike.values())), devices)
+    return [each[at : at + size] for each in alike.values() for at in range(0, len(each), size)]
+
+
+def _is_sized_to_a_cache(devices: Sequence[Any], batch: int | None) -> bool:
+    """Such a batch is small, and to keep it saves compiling for each number of replications."""
+    return batch is None and len(devices) == 1 and devices[0].platform == "cpu"
+
+
+def prepare(
+    bundles: Sequence[Sequence[Job]], devices: Sequence[Any], batch: int | None
+) -> list[CompiledWork]:
+    """Compile the program that all these jobs share, with a smaller batch if it would not fit."""
+    jobs = [job for bundle in bundles for job in bundle]
+    shape = batch or choose_batch(jobs[0].largest_array, devices), 1
+    if not _is_sized_to_a_cache(devices, batch):
+        wanted = max(len(job.replications) for job in jobs)
+        shape = fill_call(shape[0], wanted, max(map(len, bundles)), devices)
+    batch, cells = shape
+    traces = [jobs[0].traced, *(fit.traced.row for fit in jobs[0].fits)]
+    equations = sum(jaxprs.count_of_equations(each.jaxpr) for each in traces)
+    data = jobs[0].largest_array * sum(len(job.replications) for job in jobs)
+    briefly_used = data < _BYTES_AN_EQUATION * equations
+    try:
+        compiled = program.compile_job(jobs[0], batch, devices, briefly_used, cells)
+    except Exception as error:
+        return prepare(bundles, devices, smaller_batch(jobs[0], batch * cells, error))
+    with data_unchanged():
+        works = [_work_of(compiled, bundle, devices[0]) for bundle in bundles]
+    if devices[0].platform == "cpu":
+        _share_large_arrays([call for work in works for call in work.calls])
+    return works
+
+
+def _share_large_arrays(calls: list[list[Any]]) -> None:
+    """Replace them by parcels. Otherwise each call would copy them, and send them to its worker."""
+    uses = Counter(id(argument) for call in calls for argument in call)
+    parcels: dict[int, Parcel] = {}
+    for call in calls:
+        for position, argument in enumerate(call):
+            if argument.nbytes > _BYTES_WORTH_SHARING and uses[id(argument)] > 1:
+                if id(argument) not in parcels:
+                    parcels[id(argument)] = Parcel(pickle.dumps(argument), _load_array)
+                call[position] = parcels[id(argument)]
+
+
+def _load_array(data: bytes) -> jax.Array:
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        return jax.device_put(pickle.loads(data))
+
+
+def _work_of(compiled: Program, jobs: Sequence[Job], device: Any) -> CompiledWork:
+    cells = [
+        jax.tree.leaves(program.arguments_of(job, [reference_of(job, f, device) for f in job.fits]))
+        for job in jobs
+    ]
+    size = compiled.cells
+    cells += cells[-1:] * (-len(cells) % size)
+    return CompiledWork(
+        compiled,
+        [program.stacked(cells[at : at + size]) for at in range(0, len(cells), size)],
+        {fit.series: fit.traced.layout.width for job in jobs for fit in job.fits},
+    )
+
+
+def smaller_batch(job: Job, batch: int, error: BaseException) -> int:
+    """The batch to try after this error. Raises it if a smaller one would not help."""
+    if not is_out_of_memory(error):
+        raise error
+    if batch == 1:
+        raise SettingError(
+            f"One replication of {type(job.design).__name__} does not fit in memory ({error}). "
+            "Make the sample smaller."
+        ) from error
+    return batch // 2
+
+
+def reference_of(job: Job, fit: Fit, device: Any) -> Any:
+    """What the fit's scorer computes once a cell, from a design that is traced."""
+    traced = fit.traced.reference
+    if traced is None:
+        return None
+
+    def reference(floats: Any, seed: Any, stream: Any) -> Any:
+        return traced(floats, keys.reference_key(keys.stream_key(seed, stream)))
+
+    arguments = floats_of((job.design, fit.scorer)), np.int64(job.seed), np.uint32(job.stream)
+    code = traced.identity, device
+    key = code, values_digest((job.design, fit.scorer)), job.seed, job.stream
+    if (result := _references.get(key)) is None:
+        compiled = program.remembered(code, lambda: compile_for(device, reference, *arguments))
+        result = _references[key] = trees.on_host(compiled(*arguments))
+    for oldest in list(_references)[:-_MOST_KEPT_REFERENCES]:
+        _references.pop(oldest, None)
+    return result

@@ -1,0 +1,174 @@
+"""Compile a function to a program that can be kept on disk and handed to other processes."""
+
+import os
+import pickle
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from mcsim.engine.compiled import disk_cache
+from mcsim.engine.compiled.cpu import kernels, lowering
+from mcsim.engine.dispatch import open_files
+from mcsim.engine.dispatch.payloads import Parcel
+from mcsim.engine.identity.fingerprints import fingerprint
+from mcsim.engine.trace import jaxprs
+from mcsim.model import trees
+from mcsim.model.hashes import digest
+
+_CPU_OPTIONS: dict[str, Any] = {
+    # The concurrent schedule deadlocks JAX 0.10 on independent batched LAPACK calls.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
+    # Otherwise sums go to a library too, which costs most studies 5 to 30%.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+# JAX 0.10's older code generator compiles in half the time, and its code is often slower.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+
+_SKIPPED = "xla_disable_hlo_passes"
+# Each core has its own replications, so splitting a kernel over cores only adds waiting.
+# The second pass would drop the barriers that stop random draws from being recomputed.
+_ALWAYS_SKIPPED = "cpu-parallel-task-assigner,cse_barrier_expander"
+# A sum in stages stores its terms first. Only narrow floats need it, and they have a rule.
+_SUMS_IN_STAGES = ",tree_reduction_rewriter"
+# JAX 0.10 compiles a tiny loop as one kernel, and fails if there is a barrier in it.
+_LOOP_KERNELS = ",small-while-loop-hoisting"
+
+_SECONDS_WORTH_KEEPING = 0.1
+
+
+@dataclass(frozen=True)
+class Executable:
+    """A compiled function. Unless it calls Python, it runs in any process on this machine."""
+
+    parcel: Parcel
+    working_memory: int
+    results: Any = field(compare=False)  # their outline, which may name the user's classes
+
+    def leaves(self, *arguments: Any) -> list[Any]:
+        """The results as a flat list."""
+        return list(self.parcel.open()(*jax.tree.leaves(arguments)))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return trees.with_leaves(self.results, self.leaves(*arguments))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Executable, (self.parcel, self.working_memory, None)
+
+
+def compile_for(
+    devices: Any, function: Callable[..., Any], *arguments: Any, briefly_used: bool = True
+) -> Executable:
+    """Compile for one device or for several, with the options that are safe and fast there."""
+    devices = list(devices) if isinstance(devices, Sequence) else [devices]
+    on_cpu = devices[0].platform == "cpu"
+    lower = lowering.lower if on_cpu else lambda traced: traced.lower()
+    leaves, outlines = jax.tree.leaves(arguments), []
+
+    def flat(*leaves: Any) -> list[Any]:
+        results = function(*trees.with_leaves(arguments, leaves))
+        outlines.append(trees.outline(results))
+        return jax.tree.leaves(results)
+
+    # A program that XLA has loaded cannot be saved again, so it must not come from JAX's own cache.
+    cached_by_jax = jax.config.values["jax_compilation_cache_dir"]
+    flat.__name__ = f"mcsim_{uuid.uuid4().hex}" if cached_by_jax else "mcsim"
+    with jax.default_device(devices[0]):
+        traced = jax.jit(flat).trace(*leaves)
+
+        def options() -> dict[str, Any]:  # asked after lowering, in which the rules may give up
+            return _cpu_options(traced.jaxpr, briefly_used) if on_cpu else {}
+
+        if jaxprs.calls_python(traced.jaxpr):
+            open_files.flush_at_exit()
+            compiled = _compile(lower(traced), options())
+            return Executable(Parcel(None, _load, compiled), _working_memory(compiled), outlines[0])
+        places = [(each.platform, each.id, each.device_kind) for each in devices]
+        key = digest(
+            fingerprint(traced.jaxpr),
+            options(),
+            places,
+            on_cpu and lowering.identity(),
+            _versions(devices[0]),
+        )
+        if (stored := disk_cache.read(key)) is not None:
+            return Executable(
+                Parcel(stored, _load, is_program=True), pickle.loads(stored)[-1], outlines[0]
+            )
+        started = time.perf_counter()
+        compiled = _compile(lower(traced), options())
+    saved = _save(compiled, devices)
+    if saved and time.perf_counter() - started > _SECONDS_WORTH_KEEPING:
+        disk_cache.write(key, saved)
+    return Executable(
+        Parcel(saved, _load, compiled, is_program=True), _working_memory(compiled), outlines[0]
+    )
+
+
+def _cpu_options(jaxpr: Any, briefly_used: bool) -> dict[str, Any]:
+    would_fail = lowering.version_of_jax() < (0, 12) and jaxprs.has_barrier_in_a_tiny_loop(jaxpr)
+    skipped = _ALWAYS_SKIPPED + _SUMS_IN_STAGES * lowering.are_on() + _LOOP_KERNELS * would_fail
+    return _CPU_OPTIONS | {_SKIPPED: skipped} | (_QUICK_TO_COMPILE if briefly_used else {})
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    try:
+        return lowered.compile(compiler_options=options)
+    except jax.errors.JaxRuntimeError as error:
+        # XLA's options come and go between versions of JAX.
+        known = {
+            n: v for n, v in options.items() if f"No such compile option: '{n}'" not in str(error)
+        }
+        if "opt-barrier" in str(error) and _SKIPPED in known:
+            known[_SKIPPED] = known[_SKIPPED].removesuffix(_LOOP_KERNELS) + _LOOP_KERNELS
+        if known == options:
+            raise
+    return _compile(lowered, known)
+
+
+def _working_memory(compiled: Any) -> int:
+    return int(getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0))
+
+
+def _versions(device: Any) -> list[str]:
+    return [
+        jax.__version__,
+        jaxlib.__version__,
+        device.client.platform_version,
+        os.environ.get("XLA_FLAGS", ""),
+    ]
+
+
+def _save(compiled: Any, devices: Sequence[Any]) -> bytes | None:
+    try:
+        saved = serialize_executable.serialize(compiled)
+    except (ValueError, NotImplementedError, pickle.PicklingError, jax.errors.JaxRuntimeError):
+        return None
+    ids = [device.id for device in devices]
+    return pickle.dumps((saved, devices[0].platform, ids, _working_memory(compiled)))
+
+
+def _load(data: bytes) -> Any:
+    saved, platform, ids, _ = pickle.loads(data)
+    if b"lapack" in saved[0]:
+        _prepare_lapack()
+    if kernels.PREFIX.encode() in saved[0]:
+        kernels.register()
+    devices = [device for device in jax.local_devices(backend=platform) if device.id in ids]
+    code, arguments, results = saved
+    return serialize_executable.deserialize_and_load(code, arguments, results, platform, devices)
+
+
+@cache
+def _prepare_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call to it. Without that, a program segfaults."""
+    jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))

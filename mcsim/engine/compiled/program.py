@@ -1,0 +1,167 @@
+"""One compiled program: simulate and fit, vmapped in batches, on a core or on every GPU."""
+
+import functools
+import math
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, PRNGKeyArray
+
+from mcsim.engine import keys
+from mcsim.engine.compiled.compiling import Executable, compile_for
+from mcsim.engine.compiled.cpu import lowering
+from mcsim.engine.devices import memory_of
+from mcsim.engine.jobs import Job
+from mcsim.engine.trace.tracing import Traced, floats_of
+
+_BUFFER_BYTES = 2**20
+_MOST_KEPT_PROGRAMS = 24
+_compiled: dict[Hashable, Any] = {}
+_locks: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
+
+
+@dataclass(frozen=True)
+class Program:
+    """Computes up to `capacity` consecutive replications in a call, for each of its `cells`."""
+
+    executable: Executable
+    batch: int
+    devices: int
+    capacity: int
+    cells: int = 1
+
+    def rows(self, arguments: Any, first: int, count: int) -> np.ndarray:
+        """The rows of `count` replications from `first` on, the job's fits side by side."""
+        each = math.ceil(count / self.devices)
+        buffers = np.asarray(
+            self.executable.leaves(arguments, np.uint32(first), np.uint32(each))[0]
+        )
+        return buffers[:, :each].reshape(-1, buffers.shape[-1])[:count].copy()
+
+
+def arguments_of(job: Job, references: Sequence[Any]) -> Any:
+    """All that a program takes at run time, so that changing it does not recompile."""
+    fits = [floats_of((fit.estimator, fit.scorer)) for fit in job.fits]
+    return np.int64(job.seed), np.uint32(job.stream), floats_of(job.design), fits, list(references)
+
+
+def abstract_arguments(job: Job) -> Any:
+    """Arguments to compile with."""
+    return arguments_of(
+        job, [fit.traced.reference and fit.traced.reference.output for fit in job.fits]
+    )
+
+
+def signature_of(job: Job) -> Hashable:
+    """Equal for jobs that can share a program."""
+    code = [job.traced.identity, *(fit.traced.row.identity for fit in job.fits)]
+    return *code, *(fit.name for fit in job.fits), jax.tree.structure(abstract_arguments(job))
+
+
+def stacked(cells: Sequence[Any]) -> Any:
+    """The arguments of a call, from those of the cells that share it."""
+    return cells[0] if len(cells) == 1 else jax.tree.map(lambda *each: np.stack(each), *cells)
+
+
+def _rows_per_device(job: Job, batch: int, cells: int) -> int:
+    width = cells * sum(fit.traced.layout.width for fit in job.fits)
+    return batch * max(1, _BUFFER_BYTES // (8 * width * batch))
+
+
+def sharded_function(
+    job: Job, batch: int, devices: Sequence[Any], cells: int = 1
+) -> Callable[..., Array]:
+    """(arguments, first replication, replications a device) -> a buffer of rows a device."""
+    simulate, fits = job.traced, [(fit.name, fit.traced) for fit in job.fits]
+    shape = (_rows_per_device(job, batch, cells), sum(traced.layout.width for _, traced in fits))
+
+    def row_of(settings: Any, root: PRNGKeyArray, replication: Array) -> Array:
+        design_floats, fit_floats, references = settings
+        sample = simulate(design_floats, keys.data_key(root, replication))
+        # Without barriers XLA draws the sample again inside each use of it. One an array
+        # lets it drop the arrays that nothing uses.
+        sample = jax.tree.map(jax.lax.optimization_barrier, sample)
+        rows = [
+            traced.row(floats, sample, reference, keys.estimator_key(root, replication, name))
+            for (name, traced), floats, reference in zip(fits, fit_floats, references, strict=True)
+        ]
+        return jnp.concatenate(rows)
+
+    def of_a_cell(arguments: Any, first: Array, count: Array) -> Array:
+        seed, stream, *settings = arguments
+        root = keys.stream_key(seed, stream)
+
+        if len(devices) > 1:
+            first += jax.lax.axis_index("devices").astype(jnp.uint32) * count
+
+        row: Callable[..., Array] = row_of
+        if devices[0].platform == "cpu" and lowering.are_on():
+            row = Traced.of(row_of, settings, root, first).simplified()
+        replicate = functools.partial(row, settings, root)
+
+        def fill(step: Array, buffer: Array) -> Array:
+            offset = step * batch
+            start = first + offset
+            if batch == 1:  # vmap would turn each cond into a select and slow each loop
+                rows = replicate(start)[None]
+            else:
+                rows = jax.vmap(replicate)(start + jnp.arange(batch, dtype=jnp.uint32))
+            return jax.lax.dynamic_update_slice_in_dim(buffer, rows, offset, axis=0)
+
+        steps = (count + batch - 1) // batch
+        return jax.lax.fori_loop(np.uint32(0), steps, fill, jnp.zeros(shape))[None]
+
+    def side_by_side(arguments: Any, first: Array, count: Array) -> Array:
+        buffers = jax.vmap(of_a_cell, (0, None, None), 2)(arguments, first, count)
+        return buffers.reshape(1, shape[0], -1)
+
+    on_device = of_a_cell if cells == 1 else side_by_side
+    if len(devices) == 1:
+        return on_device
+    return jax.shard_map(
+        on_device,
+        mesh=Mesh(np.array(devices), ("devices",)),
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec("devices"),
+        check_vma=False,
+    )
+
+
+def remembered(key: Hashable, compile_it: Callable[[], Executable]) -> Executable:
+    """An executable, from the few that were last used if it is among them."""
+    key = key, lowering.setting()
+    with _locks.setdefault(key, threading.Lock()):  # another thread may be at it
+        executable = _compiled[key] = _compiled.pop(key, None) or compile_it()
+    for oldest in list(_compiled)[:-_MOST_KEPT_PROGRAMS]:
+        _compiled.pop(oldest, None)
+    return executable
+
+
+def compile_job(
+    job: Job, batch: int, devices: Sequence[Any], briefly_used: bool, cells: int = 1
+) -> Program:
+    """The program for a job, or for several like it. Raises `MemoryError` if it would not fit."""
+    function, zero = sharded_function(job, batch, devices, cells), np.uint32(0)
+    arguments = abstract_arguments(job)
+    if cells > 1:
+        arguments = jax.tree.map(
+            lambda one: jax.ShapeDtypeStruct((cells, *np.shape(one)), jnp.result_type(one)),
+            arguments,
+        )
+    executable = remembered(
+        (signature_of(job), batch, cells, tuple(devices), briefly_used),
+        lambda: compile_for(devices, function, arguments, zero, zero, briefly_used=briefly_used),
+    )
+    # A host that runs out of memory kills the process instead of raising, so ask beforehand.
+    needed = executable.working_memory
+    if needed > memory_of(devices):
+        raise MemoryError(f"the compiled program needs {needed / 2**30:,.1f} GiB")
+    capacity = _rows_per_device(job, batch, cells) * len(devices)
+    return Program(executable, batch, len(devices), capacity, cells)

@@ -1,0 +1,1 @@
+"""Cut jobs into short calls, and give those to this process or to workers."""

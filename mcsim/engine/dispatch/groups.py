@@ -1,0 +1,119 @@
+"""Sort jobs into groups that share their programs, and say how to prepare each."""
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+
+from mcsim.engine.compiled import compiled_work, program
+from mcsim.engine.dispatch.backlog import Group
+from mcsim.engine.dispatch.payloads import Parcel
+from mcsim.engine.jobs import Job
+from mcsim.engine.python import shipping
+from mcsim.engine.python.caches import Watch
+from mcsim.engine.python.generators import Generators
+from mcsim.engine.python.mixed import CompiledFit, Sampler
+from mcsim.engine.python.python_work import PythonParts, PythonWork
+from mcsim.model import PythonDesign, PythonEstimator, trees
+
+
+def groups_of(jobs: Sequence[Job], devices: Sequence[Any], batch_size: int | None) -> list[Group]:
+    """The Python groups come first: they need no compiling, and their mistakes show late."""
+    compiled: dict[Hashable, list[Job]] = {}
+    for job in jobs:
+        if not job.is_python:
+            compiled.setdefault(program.signature_of(job), []).append(job)
+
+    def group(jobs: Sequence[Job]) -> Group:
+        bundles = compiled_work.bundles_of(jobs, devices, batch_size)
+        return Group(
+            [bundle[0] for bundle in bundles],
+            lambda batch: compiled_work.prepare(bundles, devices, batch or batch_size),
+            is_python=False,
+            stays_here=len(devices) > 1 or devices[0].platform != "cpu",
+        )
+
+    return [*_python_groups([job for job in jobs if job.is_python]), *map(group, compiled.values())]
+
+
+def _python_groups(jobs: Sequence[Job]) -> list[Group]:
+    if not jobs:
+        return []
+    traces = (each for job in jobs for each in (job.traced, *(fit.traced for fit in job.fits)))
+    contents = {id(each): each.contents for each in traces if hasattr(each, "contents")}
+    held = {id(cache): cache for each in contents.values() for cache in each.caches}
+    watch = Watch(list(held.values()))
+    parts = [_parts_of(job, watch) for job in jobs]
+    shipment, reason = shipping.pack(parts, list(contents.values()))
+    # The user's Python code runs on this thread, and only compiling on others.
+    references = [
+        [job.traced.reference(fit.scorer, job.seed, job.stream) for fit in job.fits]
+        if isinstance(job.design, PythonDesign)
+        else None
+        for job in jobs
+    ]
+    by_programs: dict[Hashable, list[int]] = {}
+    for position, job in enumerate(jobs):
+        rows = (getattr(fit.traced, "row", None) for fit in job.fits)
+        programs = tuple(getattr(each, "identity", None) for each in (job.traced, *rows))
+        by_programs.setdefault(programs, []).append(position)
+
+    def prepare(positions: Sequence[int], _: int | None) -> Sequence[Any]:
+        return [_work_of(jobs[at], shipment, at, references[at]) for at in positions]
+
+    return [
+        Group(
+            [jobs[at] for at in each],
+            functools.partial(prepare, each),
+            is_python=True,
+            reason=reason,
+        )
+        for each in by_programs.values()
+    ]
+
+
+def _parts_of(job: Job, watch: Watch) -> PythonParts:
+    def generators(component: Any, traced: Any) -> Generators:
+        if not hasattr(traced, "contents"):  # it is compiled
+            return Generators(job.seed, job.stream)
+        return shipping.generators_of(component, traced.contents, job.seed, job.stream)
+
+    design = job.design if isinstance(job.design, PythonDesign) else None
+    estimators = [
+        f.estimator if isinstance(f.estimator, PythonEstimator) else None for f in job.fits
+    ]
+    is_mixed = design is None or None in estimators
+    return PythonParts(
+        design,
+        job.traced.truth if design else {},
+        trees.outline(job.traced.output) if is_mixed else None,
+        estimators,
+        [fit.scorer if each else None for fit, each in zip(job.fits, estimators, strict=True)],
+        [
+            *(generators((fit.estimator, fit.scorer), fit.traced) for fit in job.fits),
+            generators(job.design, job.traced),
+        ],
+        watch,
+    )
+
+
+def _work_of(job: Job, shipment: Parcel, position: int, references: list[Any] | None) -> PythonWork:
+    device, sampler = jax.local_devices(backend="cpu")[0], None
+    if references is None:
+        references = [compiled_work.reference_of(job, fit, device) for fit in job.fits]
+        sampler = Sampler.of(job, device)
+    return PythonWork(
+        shipment=shipment,
+        position=position,
+        names={fit.series: fit.name for fit in job.fits},
+        references=references,
+        timeout=job.timeout,
+        skip_unsuitable=job.skip_unsuitable,
+        sampler=sampler,
+        compiled_fits={
+            at: CompiledFit.of(job, fit, references[at], device)
+            for at, fit in enumerate(job.fits)
+            if not isinstance(fit.estimator, PythonEstimator)
+        },
+    )

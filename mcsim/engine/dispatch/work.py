@@ -1,0 +1,50 @@
+"""A job that is ready to be computed, here or in a worker."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from mcsim.engine.dispatch.payloads import Parcel
+from mcsim.engine.dispatch.pool.pulse import Step
+from mcsim.model import Status
+from mcsim.model.blocks import Block
+
+# The calls that have ended a worker, with the status and the message that they get instead.
+Lost = Mapping[Step, tuple[Status, str]]
+
+SECONDS_PER_CALL = 0.4  # long enough to hide the cost of a call, short enough to lose little
+
+
+class Work(Protocol):
+    """It can be pickled, apart from its parcels."""
+
+    @property
+    def parcels(self) -> Sequence[Parcel]:
+        """What a worker needs to have been sent."""
+
+    @property
+    def needs_jax(self) -> bool:
+        """Whether any of it is compiled."""
+
+    @property
+    def batch(self) -> int:
+        """Any number of replications costs as much as the next multiple of this."""
+
+    @property
+    def capacity(self) -> int:
+        """The most replications that one call can take."""
+
+    @property
+    def working_memory(self) -> int:
+        """The bytes that a call is known to need."""
+
+    def compute(self, replications: range, lost: Lost) -> list[Block]:
+        """A block for each fit. It may stop early, after at least one replication."""
+
+
+def timed(work: Work, replications: range, lost: Lost) -> tuple[list[Block], float]:
+    """The blocks, and the seconds that they took once all was loaded."""
+    for parcel in work.parcels:
+        parcel.open()
+    started = time.perf_counter()
+    return work.compute(replications, lost), time.perf_counter() - started

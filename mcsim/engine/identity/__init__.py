@@ -1,0 +1,1 @@
+"""Hashes that tell whether two pieces of code compute the same."""

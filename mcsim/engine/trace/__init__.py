@@ -1,0 +1,1 @@
+"""Turn designs and estimators into JAX's traces, and read facts off those."""

@@ -1,0 +1,1 @@
+"""Samplers that are faster than JAX's on a CPU."""

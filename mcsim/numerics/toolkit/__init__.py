@@ -1,0 +1,1 @@
+"""The public fits and bootstraps, which take data in any units."""

@@ -1,0 +1,1 @@
+"""From a DataFrame to a `Panel` or a `CrossSection`."""

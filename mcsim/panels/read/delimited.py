@@ -1,0 +1,184 @@
+"""Text tables as people save them: any usual encoding or delimiter, with a title or blank rows."""
+
+import codecs
+import csv
+import io
+import itertools
+import logging
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mcsim.model import DataError
+from mcsim.panels.prepare.values import LINE
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HEAD_ROWS, _HEAD_CHARACTERS = 50, 2**20
+_PIECE_ROWS = 50_000
+_WINDOWS_1252 = "".join(
+    bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)
+)
+_log = logging.getLogger("mcsim")
+
+
+def tidy_name(name: object) -> str:
+    """A column's name without padding, in one Unicode form."""
+    return unicodedata.normalize("NFC", str(name)).strip().strip("\ufeff")
+
+
+def find_header(rows: Sequence[Sequence[str]], columns: Collection[str]) -> tuple[int, int]:
+    """The position of the header, and how many of the wanted columns it has.
+
+    It is the first row with the most of them, or failing that the first of the usual width.
+    """
+    wanted = {tidy_name(name).casefold() for name in columns}
+    found = [len(wanted & {tidy_name(cell).casefold() for cell in row}) for row in rows]
+    if max(found):
+        return found.index(max(found)), max(found)
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    usual = sorted(filled)[len(filled) // 2]
+    return next(at for at, count in enumerate(filled) if count > usual / 2 or not usual), 0
+
+
+def _decode(file: Path, shown: str, encoding: str | None) -> str:
+    content = file.read_bytes()
+    if encoding is None:
+        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:200].count(0) > min(len(content), 200) / 4:
+        encoding = (
+            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+        )
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise DataError(
+            f"Unknown encoding {encoding!r}. Examples: utf-8, utf-16, cp1252."
+        ) from None
+    except UnicodeError as error:
+        if encoding is not None:
+            raise DataError(
+                f"{shown} is not valid {encoding} ({error}). Set --encoding."
+            ) from error
+        # Code pages agree on digits and delimiters, and a wrong one still keeps distinct ids apart.
+        _log.warning(
+            "%s is not UTF-8, so it is read as Windows-1252. If names look wrong, set --encoding.",
+            shown,
+        )
+        text = codecs.charmap_decode(content, "strict", _WINDOWS_1252)[0]
+    if "\0" in text:
+        raise DataError(f"{shown} is not a text table, nor in another format that mcsim reads.")
+    return (
+        text.lstrip("\ufeff")
+        .rstrip("\x1a")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+    )
+
+
+def _reader(text: str, delimiter: str) -> Any:
+    lines: Iterable[str] = io.StringIO(text)
+    if delimiter == " ":  # aligned columns have runs of blanks, also at the ends of a line
+        lines = (f"{line.expandtabs(1).strip()}\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _layout(
+    head: str, columns: Collection[str], delimiter: str | None
+) -> tuple[str, int, list[str]]:
+    """The delimiter, the line on which the header ends, and its names."""
+    if delimiter is None and (declared := re.match(r'"?sep=(.)"?\n', head)):
+        delimiter = declared[1]
+    options = []
+    for candidate in [delimiter] if delimiter else _DELIMITERS:
+        reader = _reader(head, candidate)
+        numbered = [(row, reader.line_num) for row in itertools.islice(reader, _HEAD_ROWS)]
+        position, found = find_header([row for row, _ in numbered], columns)
+        names, line = numbered[position]
+        even = sum(len(row) == len(names) for row, _ in numbered) * (len(names) > 1)
+        # Names and values may have spaces in them, so spaces separate only if nothing else does.
+        whole = not any(name.count('"') % 2 for name in names)  # no quoted value is cut in two
+        rank = found, even > 1, whole, candidate != " ", even, len(names)
+        if candidate == " " and {len(row) for row, _ in numbered[position + 1 :]} == {
+            len(names) + 1
+        }:
+            names = ["", *names]  # R's write.table gives the row names no heading
+            rank = found, True, whole, False, len(numbered), len(names)
+        options.append((rank, (candidate, line, names)))
+    return max(options, key=lambda option: option[0])[1]
+
+
+def read_delimited(
+    file: Path,
+    shown: str,
+    columns: Collection[str],
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+) -> pd.DataFrame:
+    """Every cell as text, indexed by line."""
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
+    if delimiter is not None and len(delimiter) != 1:
+        raise DataError(
+            f"The delimiter must be one character, `tab` or `space`, not {delimiter!r}."
+        )
+    text = _decode(file, shown, encoding)
+    if not text.strip():
+        raise DataError(f"{shown} is empty.")
+    try:
+        delimiter, header_line, names = _layout(text[:_HEAD_CHARACTERS], columns, delimiter)
+    except csv.Error as error:
+        raise DataError(f"{shown} is not a well-formed table: {error}.") from error
+    body = "".join(text.split("\n", header_line)[header_line:])
+    frames = []
+    rows = _checked_rows(shown, body, delimiter, header_line, names)
+    # In pieces, since Python's strings take several times the memory of a frame's.
+    while piece := list(itertools.islice(rows, _PIECE_ROWS)):
+        lines, cells = zip(*piece, strict=True)
+        frames.append(pd.DataFrame(list(cells), pd.Index(lines, name=LINE), dtype="string"))
+    frame = pd.concat(frames) if frames else pd.DataFrame(columns=range(len(names)))
+    frame = frame.set_axis(list(map(tidy_name, names)), axis=1)
+    frame.attrs = {"decimal": decimal, "delimiter": delimiter}
+    return frame
+
+
+def _checked_rows(
+    shown: str, body: str, delimiter: str, header_line: int, names: list[str]
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not blank, with its line. pandas would pad a short row without a word."""
+    reader = _reader(body, delimiter)
+    width, line, end = len(names), header_line + 1, header_line
+    needed = max((at + 1 for at, name in enumerate(names) if name.strip()), default=1)
+    try:
+        for row in reader:
+            line, end = end + 1, header_line + reader.line_num
+            if not (joined := "".join(row)).strip():
+                continue
+            if "\n" in joined and any(_has_swallowed_rows(cell, delimiter, width) for cell in row):
+                raise csv.Error("a quote that is not closed runs on over the following rows")
+            if len(row) != width:
+                # A lone cell is a note below the table. It is dropped, and counted, as incomplete.
+                if 1 < len(row) < needed or "".join(row[width:]).strip():
+                    raise csv.Error(f"it has {len(row)} fields, and the header has {needed}")
+                row = [*row, *[""] * width][:width]
+            yield line, row
+            line = end + 1
+    except csv.Error as error:
+        raise DataError(
+            f"{shown} is not a well-formed table at line {line}: {error}. A value that contains "
+            f"{delimiter!r} must be in quotes, and a missing one needs an empty field."
+        ) from error
+
+
+def _has_swallowed_rows(cell: str, delimiter: str, width: int) -> bool:
+    return "\n" in cell and cell.count(delimiter) >= width - 1

@@ -1,0 +1,1 @@
+"""From a summary to a table, and from that to text in each format."""

@@ -1,0 +1,1 @@
+"""What is checked before a study runs, and warned of afterwards."""

@@ -1,0 +1,77 @@
+"""Warnings that need the fits themselves, which a cube alone would not show."""
+
+from collections.abc import Iterator
+
+import xarray as xr
+
+from mcsim.engine.checks.repeatability import MISTAKE
+from mcsim.model import Status
+from mcsim.store.rows import Rows
+from mcsim.study.checks.mistakes import unmatched_names
+from mcsim.study.plan import Plan
+
+_KINDS = {"std_error": "standard error", "lower": "interval", "p_value": "p-value"}
+_LONGEST_TEXT = 300
+_MOST_LINES = 3
+
+
+def unmatched(plan: Plan, rows: Rows) -> Iterator[str]:
+    """The Python estimators whose names match no truth."""
+    for key, fit in plan.fits.items():
+        if layout := rows.layout(key):
+            design, traced = plan.designs[key]
+            yield from unmatched_names(design, traced.truth, fit.name, layout)
+
+
+def never_reported(plan: Plan, rows: Rows, draws: xr.Dataset) -> Iterator[str]:
+    """What an estimator of the user's returns in name only."""
+    declared = {
+        (fit.name, variable, dimension, label): None
+        for key, fit in plan.fits.items()
+        if not type(fit.estimator).__module__.startswith("mcsim.")
+        for variable, labels in (rows.layout(key) or fit.traced.layout).variables.items()
+        if variable in _KINDS and variable in draws
+        for dimension in labels
+        for label in labels[dimension]
+    }
+    for name, variable, dimension, label in declared:
+        own = draws.sel(estimator=name)
+        values = own[variable].where(own[dimension] == label, drop=True)
+        if values.isnull().all() and (own["status"] == Status.OK).any():
+            yield f"The {_KINDS[variable]} of {label!r} from the estimator {name!r} is always NaN."
+
+
+def invalid_samples(plan: Plan, rows: Rows) -> Iterator[str]:
+    """The samplers that may have made samples invalid, which no message by row can name."""
+    for key, (design, traced) in plan.designs.items():
+        lines = getattr(traced, "samplers", ())
+        if not lines or type(design).__module__.startswith("mcsim."):
+            continue
+        if any((block.rows[:, 0] == Status.INVALID_SAMPLE).any() for block in rows.blocks(key)):
+            yield (
+                f"Some samples of {type(design).__name__} are invalid, and are left out. Unless it "
+                "says so itself, a sampler had an impossible parameter, at "
+                f"{' or '.join(map(str, lines[:_MOST_LINES]))}. Keep the parameter in range also "
+                "where the draw is not used: jnp.where, and lax.cond under vmap, compute both arms."
+            )
+
+
+def warned(plan: Plan, rows: Rows, draws: xr.Dataset) -> Iterator[str]:
+    """Once for each estimator and kind, the warnings that its Python code has given."""
+    first_texts: dict[tuple[str, str], str] = {}
+    for key, fit in plan.fits.items():
+        for block in rows.blocks(key):
+            for kind, text in block.warnings.items():
+                # A compiled estimator has only those of its design, and no count of them.
+                first_texts.setdefault(
+                    (fit.name if block.layout else "", kind), text[:_LONGEST_TEXT]
+                )
+    for (name, kind), text in first_texts.items():
+        if kind == MISTAKE:
+            yield text
+        elif not name:
+            yield f"The design gave {kind}: {text}"
+        elif kind in draws.get("warning", ()):
+            flags = draws["warned"].sel(estimator=name, warning=kind)
+            count = f"{int(flags.sum()):,} of {int(flags.count()):,}"
+            yield f"{kind} in {count} fits of the estimator {name!r}, or in their samples: {text}"

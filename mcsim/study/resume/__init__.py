@@ -1,0 +1,1 @@
+"""Decide which of a folder's draws a study may keep."""

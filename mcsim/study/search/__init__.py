@@ -1,0 +1,1 @@
+"""Studies that choose their next run by the results so far."""
