@@ -74,7 +74,7 @@ def test_digits_that_run_together_are_told_apart(name):
 
 def test_a_fingerprint_is_the_same_in_another_process(python):
     program = [(name, 2, 11) for name in STEPS]
-    code = f"from tests.test_fingerprints import *; print(fingerprint_of({program}))"
+    code = f"from tests.engine.test_fingerprints import *; print(fingerprint_of({program}))"
     assert python(code, PYTHONHASHSEED="7").strip() == fingerprint_of(program)
 
 

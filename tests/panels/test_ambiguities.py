@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcsim
-from tests.test_spellings import EXPECTED, PANEL, fit
+from tests.panels.test_spellings import EXPECTED, PANEL, fit
 
 
 class Echo(mcsim.PythonEstimator):
