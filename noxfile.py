@@ -2,7 +2,7 @@
 
 import nox
 
-nox.options.sessions = ["lint", "types", "tests", "built_in", "monte_carlo"]
+nox.options.sessions = ["lint", "types", "tests", "processes", "built_in", "monte_carlo"]
 
 
 @nox.session(python=["3.11", "3.12", "3.13", "3.14"])
@@ -72,6 +72,13 @@ def monte_carlo(session):
     """The bias, size and coverage of the built-in estimators, by simulation."""
     session.install("-e", ".[test]")
     session.run("pytest", "-m", "monte_carlo", *session.posargs)
+
+
+@nox.session
+def processes(session):
+    """The tests that start processes, send signals, compile LaTeX or open a browser."""
+    session.install("-e", ".[test]")
+    session.run("pytest", "-m", "processes and not slow", *session.posargs)
 
 
 @nox.session

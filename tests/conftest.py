@@ -20,6 +20,12 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    """Compiled programs go to pytest's cache, never to the user's own."""
+    os.environ["MCSIM_CACHE_DIR"] = str(config.cache.mkdir("programs"))
+
+
 @pytest.fixture
 def outside_data():
     """Finds a data set that cannot be shipped with the project."""

@@ -43,7 +43,22 @@ class Precision(TracedSettings):
 
 @dataclass(frozen=True)
 class Options:
-    """See `mcsim.run`."""
+    """The options of a run. Each is a keyword of `mcsim.run` and a key of an experiment's config.
+
+    Attributes:
+        replications: Samples in each cell; with `until`, the most that a cell may take.
+        until: Stop each cell at this precision.
+        timeout: The seconds after which a Python fit or design gets the status `TIMED_OUT`.
+        common_random_numbers: Whether cells share their random numbers.
+        skip_unsuitable: Give the status `NOT_APPLICABLE`, not an error, where a design lacks
+            what an estimator needs.
+        overwrite: Replace the study that `out` holds.
+        recompute: Estimators to compute again, by name. `out` keeps the others' draws.
+        device: Where to run. All devices of that kind are used.
+        batch_size: Replications to vmap over. By default it is fitted to the device.
+        progress: Whether to show progress on standard error.
+        summary: The arguments of `summarize` for the run folder's summary, and for `until`.
+    """
 
     replications: Replications = 1000
     until: Precision | None = None
@@ -58,6 +73,7 @@ class Options:
     summary: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "recompute", self.recompute or ())
         for name, annotation in setting_types(Options).items():
             object.__setattr__(self, name, coerce(name, getattr(self, name), annotation))
         if not isinstance(self.until, Precision | None):
@@ -70,6 +86,11 @@ class Options:
                 "overwrite discards every estimator's draws, and recompute keeps the others'. "
                 "Set only one of them."
             )
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        """The default of each option."""
+        return dict(vars(cls()))
 
     @property
     def how_to_resume(self) -> str:

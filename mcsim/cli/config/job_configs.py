@@ -10,6 +10,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
+from mcsim.model.settings.description import describe
+from mcsim.study.options import Options
 from mcsim.study.sweep import grids_of
 
 DEFAULTS: dict[str, Any] = {
@@ -20,20 +22,10 @@ DEFAULTS: dict[str, Any] = {
     "estimators": {},
     "scorer": None,
     "sweep": None,
-    "replications": 1000,
     "seed": 0,
-    "until": None,
-    "timeout": None,
-    "common_random_numbers": True,
-    "skip_unsuitable": False,
     "out": None,
-    "overwrite": False,
-    "recompute": [],
-    "device": "auto",
-    "batch_size": None,
+    **describe(Options.defaults()),
     "replications_per_task": None,
-    "progress": True,
-    "summary": {},
     "table": {},
     "published": None,
 }
