@@ -29,7 +29,7 @@ def room() -> tuple[int, str]:
 
 
 def shortage(needed: int) -> str | None:
-    """Words for how this much does not fit, or None if it does."""
+    """A phrase that compares the need with the free memory, or None if there is enough."""
     free, limit = room()
     if needed <= free:
         return None
@@ -49,7 +49,7 @@ def _under_cgroups() -> Iterator[tuple[int, str]]:
 
 @cache
 def _cgroup_folders(proc: Path) -> list[Path]:
-    """Those of this process and above it, since any of them may have the limit."""
+    """The folders of this process's cgroup and its parents, since any may have the limit."""
     try:
         groups = [line.split(":", 2) for line in (proc / "cgroup").read_text().splitlines()]
         mounts = [line.split() for line in (proc / "mountinfo").read_text().splitlines()]

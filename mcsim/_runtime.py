@@ -1,19 +1,15 @@
-"""What the process may use of its machine, and the few settings of JAX that mcsim needs."""
+"""What the process may use of its machine, and what importing mcsim sets."""
 
 import contextlib
 import importlib.util
 import os
 import sys
-import threading
-import traceback
-from collections.abc import Callable, Iterator
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
 _CORE_LIMITS = ("MCSIM_CORES", "SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
 _M_ARENA_MAX = -8  # of malloc.h
-_turn = threading.RLock()
 
 
 def allotted_cores() -> int:
@@ -58,7 +54,7 @@ def do_without_flock() -> None:
 
 
 def visible_gpus() -> list[str]:
-    """Their names for CUDA_VISIBLE_DEVICES, found without starting any of them."""
+    """The GPUs' names for CUDA_VISIBLE_DEVICES, found without starting any of them."""
     import subprocess
 
     if (named := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
@@ -71,7 +67,7 @@ def visible_gpus() -> list[str]:
 
 
 def turn_float64_on() -> None:
-    """Now if JAX is loaded, and else once it is.
+    """Turn float64 on now if JAX is loaded, and else once it is.
 
     Importing JAX takes a second that `mcsim --help` and Python studies should not pay, and its
     environment variable would reach every child process.
@@ -104,55 +100,3 @@ class _JaxWatcher:
 
             spec.loader.exec_module = execute_and_set
         return spec
-
-
-@contextlib.contextmanager
-def standard_numbers() -> Iterator[None]:
-    """Float64 and JAX's default random bits, whatever has been set since mcsim was imported.
-
-    Threads take turns in here. A study sets more that belongs to the whole process, such as NumPy's
-    generator, the filters of warnings and the threads of BLAS, and it uses every core anyway.
-    """
-    with contextlib.nullcontext() if _is_in_a_callback() else _turn, _float64_and_usual_bits():
-        yield
-
-
-def _is_in_a_callback() -> bool:
-    """It runs on a thread of its own, perhaps for the study that has the turn and waits for it."""
-    frames = traceback.walk_stack(sys._getframe())
-    return any(frame.f_globals.get("__name__") == "jax._src.callback" for frame, _ in frames)
-
-
-def _free_the_turn() -> None:
-    """The thread that had it does not exist in a forked child."""
-    global _turn
-    _turn = threading.RLock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_free_the_turn)
-
-
-@contextlib.contextmanager
-def _float64_and_usual_bits() -> Iterator[None]:
-    import jax
-
-    names = ("jax_enable_x64", "jax_threefry_partitionable")
-    # The setting for the process reaches compilers and callbacks, which have threads of their own.
-    changed = _for_a_new_thread(lambda: [name for name in names if not getattr(jax.config, name)])
-    for name in changed:
-        jax.config.update(name, True)
-    try:
-        with jax.enable_x64(True), jax.threefry_partitionable(True):
-            yield
-    finally:
-        for name in changed:
-            jax.config.update(name, False)
-
-
-def _for_a_new_thread(read: Callable[[], list[str]]) -> list[str]:
-    """What JAX's settings are outside any `with` block of this thread."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(read).result()

@@ -105,7 +105,7 @@ def fresh_processes():
 def publish(name, kind):
     """Copy a run without its draws, and return its line of the index."""
     from mcsim.report.runs import Run
-    from mcsim.store.files import read_cube, write_cube
+    from mcsim.store.netcdf import read_cube, write_cube
 
     target = RESULTS / kind / name
     target.mkdir(parents=True)

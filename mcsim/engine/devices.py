@@ -10,6 +10,7 @@ import jax
 import jax.extend.backend
 
 from mcsim import _runtime
+from mcsim.engine import jax_internals
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 
@@ -57,7 +58,7 @@ def confined_to(device: str) -> Iterator[None]:
     """With `cpu`, leave the GPUs alone. JAX would start them all and take most of their memory."""
     if device != "cpu" or not has_gpu_plugin():
         yield
-    elif _has_started():
+    elif jax_internals.backends_have_started():
         with jax.default_device(find_devices("cpu")[0]):
             yield
     else:
@@ -68,14 +69,6 @@ def confined_to(device: str) -> Iterator[None]:
         finally:  # the caller's own JAX code, or its next study, may want them
             jax.config.update("jax_platforms", platforms)
             jax.extend.backend.clear_backends()
-
-
-def _has_started() -> bool:
-    try:
-        from jax._src.xla_bridge import backends_are_initialized  # it has no public name
-    except ImportError:
-        return True
-    return bool(backends_are_initialized())
 
 
 @contextlib.contextmanager

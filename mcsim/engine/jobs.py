@@ -1,15 +1,20 @@
 """The unit of work: estimators to be fitted to the same replications of one design."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 
 from mcsim._memory import shortage
 from mcsim.engine.trace import jaxprs
+from mcsim.engine.trace.python_stand_ins import UntracedDesign, UntracedFit
+from mcsim.engine.trace.tracing import Traced, TracedFit
 from mcsim.model import AnyDesign, AnyEstimator, PythonDesign, Scorer, SettingError
 from mcsim.model.python_components import any_python
 from mcsim.model.settings.description import describe
+
+# What is known of the code before it runs: its trace, or for Python code a stand-in.
+DesignTrace = Traced | UntracedDesign
+FitTrace = TracedFit | UntracedFit
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +25,13 @@ class Fit:
     name: str
     estimator: AnyEstimator
     scorer: Scorer | None
-    traced: Any  # a TracedFit or an UntracedFit
+    traced: FitTrace
+
+    @property
+    def row(self) -> Traced:
+        """The trace of a JAX estimator: (floats, sample, reference, key) -> row."""
+        assert isinstance(self.traced, TracedFit)
+        return self.traced.row
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +39,25 @@ class Job:
     """Fits that share each simulated sample."""
 
     design: AnyDesign
-    traced: Any  # a Traced or an UntracedDesign
+    traced: DesignTrace
     fits: tuple[Fit, ...]
     seed: int
     stream: int
     replications: range
     timeout: float | None = None
     skip_unsuitable: bool = False
+
+    @property
+    def simulate(self) -> Traced:
+        """The trace of a JAX design: (floats, key) -> sample."""
+        assert isinstance(self.traced, Traced)
+        return self.traced
+
+    @property
+    def traces(self) -> list[Traced]:
+        """Those of its design and estimators that are JAX."""
+        design = [self.traced] if isinstance(self.traced, Traced) else []
+        return design + [fit.row for fit in self.fits if isinstance(fit.traced, TracedFit)]
 
     @property
     def is_python(self) -> bool:
@@ -47,7 +70,7 @@ class Job:
         return max(self.traced.largest_array, *(fit.traced.largest_array for fit in self.fits))
 
 
-def check_memory(design: AnyDesign, traced: Any, fit: Any = None) -> None:
+def check_memory(design: AnyDesign, traced: DesignTrace, fit: FitTrace | None = None) -> None:
     """Refuse a sample, or an array of its fit, that the machine cannot hold even once."""
     if isinstance(design, PythonDesign):
         return

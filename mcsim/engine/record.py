@@ -48,8 +48,8 @@ def variables_of(xp: Any, estimate: Any, truth: Mapping[str, Any]) -> Variables:
         raise TraceError(f"it must return a mcsim.Estimate, not a {type(estimate).__name__}.")
     value = scalars(xp, "Estimate.value", estimate.value)
     std_error = scalars(xp, "Estimate.std_error", estimate.std_error, estimate.value)
-    for name in std_error.keys() - value.keys():
-        raise TraceError(f"it gives a standard error for {name!r} but no estimate.")
+    if spare := std_error.keys() - value.keys():
+        raise TraceError(f"it gives a standard error for {min(spare)!r} but no estimate.")
     lower, upper = limits(xp, estimate.interval, estimate.value)
     p_value = scalars(xp, "Estimate.p_value", estimate.p_value)
     by_parameter = {

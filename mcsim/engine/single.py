@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PRNGKeyArray
 
 from mcsim.engine import keys, record
@@ -106,9 +105,8 @@ def _failed_unless(results: Any, possible: Any) -> Any:
 
 
 def _ignored(traced: tracing.Traced, arguments: Any) -> tuple[Any, bool]:
-    jaxpr = traced.jaxpr.jaxpr
-    used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
-    _, sample, key = jax.tree.unflatten(jax.tree.structure(arguments), [not x for x in used])
+    unused = [not is_used for is_used in traced.used_arguments]
+    _, sample, key = jax.tree.unflatten(jax.tree.structure(arguments), unused)
     return sample.observed, key
 
 
@@ -145,7 +143,7 @@ def fit_replication(
     index: int,
     jit: bool = True,
 ) -> SingleFit:
-    """A fit with the randomness that it has in a study. The same holds of what it raises."""
+    """A fit with the randomness that it has in a study. What Python code raises passes through."""
     drawn = python_calls.Drawn.of(sample)
     if not isinstance(estimator, PythonEstimator):
         root = keys.stream_key(seed, np.uint32(stream))

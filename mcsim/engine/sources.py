@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import itertools
 import linecache
 import os
 import sysconfig
@@ -39,15 +40,12 @@ def is_library(file: str) -> bool:
     )
 
 
-def users_lines(stack: Iterable[Line]) -> list[Line]:
+def users_lines(stack: Iterable[traceback.FrameSummary]) -> list[Line]:
     """The user's lines in a stack that starts at the innermost call, as far as the engine's."""
-    lines: list[Line] = []
-    for line in stack:
-        if line.file.startswith(_ENGINE):
-            break
-        if not is_library(line.file):
-            lines.append(line)
-    return lines
+    calls = itertools.takewhile(lambda call: not call.filename.startswith(_ENGINE), stack)
+    return [
+        Line(call.filename, call.lineno or 0) for call in calls if not is_library(call.filename)
+    ]
 
 
 def line_of_error(error: BaseException) -> Line | None:

@@ -127,8 +127,8 @@ class Panel(eqx.Module):
             raise DataError(
                 f"A Panel's clusters need shape {shape[:1]}, not {self.clusters.shape}."
             )
-        for name in self.free.keys() & self.state.keys():
-            raise DataError(f"Panel column {name} cannot be both a free and a state input.")
+        if both := self.free.keys() & self.state.keys():
+            raise DataError(f"Panel column {min(both)} cannot be both a free and a state input.")
 
     def columns(self) -> dict[str, Array]:
         """Every variable by name."""

@@ -5,8 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from mcsim._runtime import standard_numbers
 from mcsim.designs import FittedPanel
+from mcsim.engine.jax_settings import standard_numbers
 from mcsim.estimators.one_proxy._control_function import ControlFunction
 from mcsim.model import DataError, Panel
 from mcsim.panels.results import FitResult

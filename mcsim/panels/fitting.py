@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mcsim import catalog
-from mcsim._runtime import standard_numbers
+from mcsim.engine.jax_settings import standard_numbers
 from mcsim.model import AnyEstimator, DataError, PythonEstimator, SettingError
 from mcsim.model.settings.coercion import Count, coerce
 from mcsim.model.settings.rebuilding import rebuild

@@ -24,8 +24,8 @@ from mcsim.report.tables import remarks
 from mcsim.report.tables.formats import Table
 from mcsim.report.tables.performance import asked_measures, check_wording, default_measures, table
 from mcsim.report.tables.published import Verdict, side_by_side
-from mcsim.store.files import read_cube
 from mcsim.store.folder import RunFolder
+from mcsim.store.netcdf import read_cube
 from mcsim.study.loading import fits_in_memory, summarize_by_cell
 
 _ROBUST = ("median_bias", "median_absolute_error", "iqr")

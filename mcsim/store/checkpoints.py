@@ -16,7 +16,7 @@ CHUNK_NAME = re.compile(r"(\d+)-(\d+)\.npz")
 
 
 class Machine(NamedTuple):
-    """One that has computed rows."""
+    """A machine that has computed rows."""
 
     host: str
     processor: str
@@ -35,7 +35,7 @@ def listed(folder: Path) -> dict[Path, range]:
 
 
 def write(folder: Path, block: Block, machines: Collection[Machine]) -> Path:
-    """Write one, atomically."""
+    """Write a checkpoint, atomically."""
     path = folder / f"{block.first}-{block.stop}.npz"
     fields: dict[str, Any] = {"rows": block.rows, "series": block.series, "first": block.first}
     fields["machines"] = np.bytes_(json.dumps(sorted(machines)))
@@ -55,7 +55,7 @@ def write(folder: Path, block: Block, machines: Collection[Machine]) -> Path:
 
 
 def read(path: Path, replications: range, width: int) -> tuple[Block, list[Machine]] | None:
-    """None if it is damaged. Raises `FileNotFoundError` if it has been merged into another."""
+    """A checkpoint, or None if it is damaged. Raises `FileNotFoundError` if it has been merged."""
     series = path.parent.name
     try:
         with path.open("rb") as file, np.load(file) as chunk:  # reading checks the zip's CRC

@@ -69,7 +69,7 @@ def sizes(manifest: Manifest, rows: Rows | None = None) -> list[int]:
 
 
 def peak_bytes(sizes: Sequence[int]) -> int:
-    """For a replication, at the worst moment between the rows and the summary.
+    """The most memory that one replication takes on its way from the rows to the summary.
 
     The rows and the cube are held together. Beside them is a second cube if fits are screened out,
     or copies of one variable while it is checked, or those of one parameter while it is measured.

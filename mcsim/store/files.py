@@ -4,20 +4,13 @@ import contextlib
 import errno
 import os
 import shutil
-import sys
-import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
-
-import xarray as xr
 
 from mcsim.model import FolderError
-from mcsim.store import netcdf
 
 PARTIAL_SUFFIX = ".partial"
-_COMPRESSED = ("truth", "status", "rejected", "covered", "df")
 
 
 class WriteError(FolderError):
@@ -32,22 +25,12 @@ def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
         write(partial)
         with partial.open("r+b") as file:
             os.fsync(file.fileno())
-        _replace(partial, path)
+        partial.replace(path)
     except (OSError, RuntimeError) as error:  # netCDF reports a failed write as a RuntimeError
         raise WriteError(f"Cannot write {path}: {_cause(error, path)}.") from error
     finally:
         with contextlib.suppress(OSError):
             partial.unlink(missing_ok=True)
-
-
-def _replace(partial: Path, path: Path) -> None:
-    """Windows refuses while a reader or a virus scanner has either file open."""
-    for pause in (0.1, 0.5, 1, 2, 4) if sys.platform == "win32" else ():
-        with contextlib.suppress(PermissionError):
-            partial.replace(path)
-            return
-        time.sleep(pause)
-    partial.replace(path)
 
 
 def _cause(error: Exception, path: Path) -> str:
@@ -90,31 +73,3 @@ def check_writable(path: Path) -> None:
     else:
         return
     raise WriteError(f"Cannot write {path}: {cause}.")
-
-
-def write_cube(path: Path, cube: xr.Dataset) -> None:
-    """Write netCDF atomically."""
-    # A stale encoding would cut labels to the length of those that were loaded.
-    cube = cube.drop_encoding()
-    encoding = {
-        name: {"zlib": True, "complevel": 1}
-        for name, variable in cube.data_vars.items()
-        if variable.size > 1000 and (name in _COMPRESSED or "replication" not in variable.dims)
-    }
-    write_atomically(path, lambda to: netcdf.write(to, cube, encoding))
-
-
-@contextlib.contextmanager
-def opened_cube(path: Path) -> Iterator[xr.Dataset]:
-    """A netCDF file whose values are not read yet."""
-    try:
-        with netcdf.opened(path) as cube:
-            yield cube
-    except (OSError, RuntimeError, ValueError, KeyError) as error:
-        raise FolderError(f"Cannot read {path}: {error}") from error
-
-
-def read_cube(path: Path, at: Mapping[str, list[Any]] | None = None) -> xr.Dataset:
-    """Read netCDF into memory, or only its part at some labels, and close the file."""
-    with opened_cube(path) as cube:
-        return cube.sel(at or {}).load().drop_encoding()

@@ -4,18 +4,18 @@ import contextlib
 import os
 import sys
 import tempfile
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import xarray as xr
 
 from mcsim.model import FolderError
-from mcsim.store import checkpoints, cube, differences, ownership
+from mcsim.store import checkpoints, cube, differences, lock, ownership
 from mcsim.store.differences import Match
-from mcsim.store.files import opened_cube, read_cube, write_cube, write_text
-from mcsim.store.lock import Lock
+from mcsim.store.files import write_text
 from mcsim.store.manifest import Labels, Manifest, check_version
+from mcsim.store.netcdf import opened_cube, read_cube, write_cube
 from mcsim.store.rows import Rows
 
 _LAUNCH, _TASK_LIST = "launch-", "tasks.jsonl"
@@ -45,7 +45,7 @@ class RunFolder:
         self.comparison_file = self.path / "comparison.csv"
         self.checkpoints = self.path / "checkpoints"
         self.tasks = self.path / "tasks"
-        self._lock: Lock | None = None
+        self._check_hold: Callable[[], None] | None = None
         self._task_list: Path | None = None
 
     def manifest(self) -> Manifest:
@@ -119,18 +119,18 @@ class RunFolder:
         with contextlib.ExitStack() as stack:
             try:
                 self.path.mkdir(parents=True, exist_ok=True)
-                self._lock = stack.enter_context(Lock(self.path))
+                self._check_hold = stack.enter_context(lock.hold(self.path))
             except OSError as error:
                 raise FolderError(
                     f"Cannot use {self.path} as a run folder: {error.strerror}."
                 ) from error
-            stack.callback(setattr, self, "_lock", None)
+            stack.callback(setattr, self, "_check_hold", None)
             yield
 
     def check_lock(self) -> None:
         """Call this before a write. It raises if the folder is no longer this process's."""
-        if self._lock:
-            self._lock.check()
+        if self._check_hold:
+            self._check_hold()
         if self._task_list:
             try:
                 self._task_list.open().close()  # NFS may answer a stat from its cache
@@ -209,7 +209,7 @@ class RunFolder:
         return not self.has_only_draws() and study == self.manifest().identity
 
     def attributes(self) -> dict[Any, Any]:
-        """Those of the draws, without reading them."""
+        """The attributes of the draws, without reading them."""
         if self.has_only_draws():
             return ownership.attributes_of(self.draws_file) or {}
         return self.manifest().attributes

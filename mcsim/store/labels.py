@@ -27,15 +27,15 @@ def check_storable(manifest: Manifest, rows: Rows | None = None) -> None:
                 "file. Rename it: keep it short, and avoid slashes, control characters, combining "
                 "accents, punctuation at the start and spaces at the ends."
             )
-        for label in (each for each in values if not _survives({dimension: [each]}, {})):
+        if lost := [each for each in values if not _survives({dimension: [each]}, {})]:
             raise SettingError(
-                f"The label {label!r} of {dimension} cannot be stored in a netCDF file. Use plain "
-                "text, or a number that fits in 64 bits."
+                f"The label {lost[0]!r} of {dimension} cannot be stored in a netCDF file. Use "
+                "plain text, or a number that fits in 64 bits."
             )
         if not _survives({dimension: values}, {}):
             raise SettingError(f"The labels of {dimension} cannot be stored together. Use text.")
-    for name in (name for name, value in attributes.items() if not _survives({}, {name: value})):
-        raise SettingError(f"The study's {name} has characters that a netCDF file cannot hold.")
+    if lost := [name for name, value in attributes.items() if not _survives({}, {name: value})]:
+        raise SettingError(f"The study's {lost[0]} has characters that a netCDF file cannot hold.")
 
 
 def _survives(labels: dict[str, list[Any]], attributes: dict[str, Any]) -> bool:

@@ -50,7 +50,7 @@ class Rows:
             self._unsaved[block.series].append(block)
 
     def machines(self) -> list[Machine]:
-        """Those that are known to have computed the rows."""
+        """The machines that are known to have computed the rows."""
         return sorted(set().union(*self._machines.values()))
 
     def blocks(self, series: str, stop: int = sys.maxsize) -> Iterator[Block]:
@@ -84,7 +84,7 @@ class Rows:
         return max((block.stop for series in self._blocks.values() for block in series), default=0)
 
     def bytes_held(self) -> int:
-        """Those of all rows."""
+        """The bytes of all rows in memory."""
         return sum(block.rows.nbytes for series in self._blocks.values() for block in series)
 
     def release(self) -> None:

@@ -7,8 +7,8 @@ from typing import Any, TypeVar, get_args
 
 import xarray as xr
 
-from mcsim._runtime import standard_numbers
 from mcsim.engine.devices import confined_to
+from mcsim.engine.jax_settings import standard_numbers
 from mcsim.model import AnyDesign, AnyEstimator, Scorer, SettingError
 from mcsim.model.errors import unknown
 from mcsim.model.settings.coercion import coerce
@@ -57,8 +57,8 @@ def run(
         scorer: Judges fitted functions against the latent part of each sample.
         out: A run folder to write, resume or extend.
     """
-    for name in options.keys() - Options.defaults().keys():
-        raise TypeError(unknown("argument", name, inspect.signature(run).parameters))
+    if strangers := options.keys() - Options.defaults().keys():
+        raise TypeError(unknown("argument", min(strangers), inspect.signature(run).parameters))
     checked = Options(**options)
     bases = base_cells(design, estimators, scorer, seed)
     config = {

@@ -35,7 +35,7 @@ class CompilingAhead:
         self._room.release()
 
     def add(self, plan: Plan, is_needed: bool) -> None:
-        """Queue a study. One that may be found in its folder only holds its place."""
+        """Queue a study. Nothing is compiled for one that its folder may hold already."""
         groups = []
         if is_needed and not plan.has_python:
             jobs = plan.jobs(plan.wanted(plan.manifest.cells), Rows())

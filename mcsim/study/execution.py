@@ -8,11 +8,11 @@ from typing import Protocol
 
 import xarray as xr
 
-from mcsim._runtime import standard_numbers
 from mcsim.analysis.summary import summarize
 from mcsim.engine.devices import devices_to_use
 from mcsim.engine.dispatch.runner import Runner
 from mcsim.engine.dispatch.signals import stop_requests
+from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.jobs import Job
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown

@@ -78,9 +78,9 @@ class Options:
             object.__setattr__(self, name, coerce(name, getattr(self, name), annotation))
         if not isinstance(self.until, Precision | None):
             raise SettingError("until takes a mcsim.Precision, as in Precision('bias', 0.001).")
-        for name in self.summary.keys() - {*SETTINGS_OF_A_CELL, *_FURTHER_MEASURES}:
-            valid = (*SETTINGS_OF_A_CELL, *_FURTHER_MEASURES)
-            raise SettingError(unknown("summary setting", name, valid))
+        valid = (*SETTINGS_OF_A_CELL, *_FURTHER_MEASURES)
+        if others := [name for name in self.summary if name not in valid]:
+            raise SettingError(unknown("summary setting", others[0], valid))
         if self.overwrite and self.recompute:
             raise SettingError(
                 "overwrite discards every estimator's draws, and recompute keeps the others'. "

@@ -6,9 +6,9 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mcsim._runtime import standard_numbers
 from mcsim.engine.identity.contents import contents_of
-from mcsim.engine.jobs import Fit, Job, check_memory
+from mcsim.engine.jax_settings import standard_numbers
+from mcsim.engine.jobs import DesignTrace, Fit, Job, check_memory
 from mcsim.engine.python.first_calls import fill_caches
 from mcsim.engine.python.generators import stable_hash
 from mcsim.engine.trace.study_traces import Tracer
@@ -35,7 +35,7 @@ class Plan:
 
     manifest: Manifest
     options: Options
-    designs: dict[str, tuple[AnyDesign, Any]]
+    designs: dict[str, tuple[AnyDesign, DesignTrace]]
     fits: dict[str, Fit]
 
     def jobs(self, wanted: Mapping[str, range], rows: Rows) -> list[Job]:
@@ -100,8 +100,8 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
     axes, cells = name_dimensions(cells)
     manifest = Manifest(axes, [], {}, {}, {}, provenance.of_study(cells[0].seed, options, config))
     names = dict.fromkeys(name for cell in cells for name in cell.estimators)
-    for name in set(options.recompute) - set(names):
-        raise SettingError(f"recompute: {unknown('estimator', name, names)}")
+    if absent := set(options.recompute) - set(names):
+        raise SettingError(f"recompute: {unknown('estimator', min(absent), names)}")
     plan = Plan(manifest, options, {}, {})
     tracer = Tracer()
     planner, step = _Planner(plan, tracer), preparing("Checking cells", len(cells))
@@ -150,7 +150,9 @@ class _Planner:
             self._plan.manifest.series[series.key] = series
             yield series.key
 
-    def _add_fit(self, cell: Cell, name: str, simulate: Any, shared: dict[str, Any]) -> Series:
+    def _add_fit(
+        self, cell: Cell, name: str, simulate: DesignTrace, shared: dict[str, Any]
+    ) -> Series:
         plan, estimator = self._plan, cell.estimators[name]
         series = Series(
             name, estimator=self._register(estimator), fit_code=None, layout=None, **shared

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import xarray as xr
 
-from mcsim._runtime import standard_numbers
 from mcsim.engine import keys
 from mcsim.engine.checks.user_errors import blamed_on
+from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.single import evaluate
 from mcsim.engine.trace import tracing
 from mcsim.engine.trace.study_traces import Tracer
@@ -48,6 +48,8 @@ def identified_set(
     grid: dict[str, Any] = {}
     tracer = Tracer()
     simulate = tracer.design(design)
+    if not isinstance(simulate, tracing.Traced):
+        raise SettingError("identified_set needs a design in JAX, not a PythonDesign.")
     tracer.refuse_mistakes()
 
     def means(index: Any) -> jax.Array:

@@ -47,7 +47,7 @@ def of_machines(machines: Sequence[Machine], are_others: bool) -> dict[str, Any]
 
 
 def this_machine(device: str) -> Machine:
-    """As it computes with this setting of `device`."""
+    """This machine, with the devices that this setting of `device` gives it."""
     devices = find_devices(device)
     kind = f"{len(devices)} x {devices[0].device_kind}"
     return Machine(socket.gethostname(), _processor(), kind, _runtime.allotted_cores())

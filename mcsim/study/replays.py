@@ -10,8 +10,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from mcsim._runtime import standard_numbers
 from mcsim.analysis.labels import dimension_of, positions
+from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.single import SingleFit, draw_replication, fit_replication
 from mcsim.engine.trace.study_traces import Tracer
 from mcsim.engine.trace.tracing import values_digest

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from mcsim._runtime import standard_numbers
 from mcsim.engine.devices import confined_to
+from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.jobs import Job
 from mcsim.model import FolderError
 from mcsim.model.settings.rebuilding import rebuild
@@ -56,13 +56,13 @@ def split_into_tasks(jobs: Sequence[Job], replications_per_task: int | None) -> 
 
 
 def write_tasks(path: Path, tasks: Sequence[Task]) -> None:
-    """A line for each, so that no job has to carry them all."""
+    """Write a line for each task, so that no job has to carry them all."""
     lines = (json.dumps([t.series, t.replications.start, t.replications.stop]) for t in tasks)
     write_text(path, "\n".join(lines))
 
 
 def read_task(path: Path, number: int) -> Task:
-    """One of those that were written."""
+    """Read one task from such a file."""
     with path.open(encoding="utf-8") as lines:
         series, start, stop = json.loads(next(itertools.islice(lines, number, None)))
     return Task(tuple(series), range(start, stop))

@@ -20,7 +20,7 @@ from sklearn.linear_model import Ridge
 
 import mcsim
 from mcsim.engine import record
-from mcsim.engine.compiled import compiling
+from mcsim.engine.compiled.cpu import xla_options
 from mcsim.engine.python.plain_rows import plain_row
 from tests import python_toys
 from tests.conftest import ROOT
@@ -33,7 +33,7 @@ FROZEN_LAW = stats.norm(0, 1)
 
 
 def test_a_python_study_covers_as_it_should_and_compiles_nothing(monkeypatch):
-    monkeypatch.setattr(compiling, "_compile", lambda *_: pytest.fail("it compiled"))
+    monkeypatch.setattr(xla_options, "compile_with", lambda *_: pytest.fail("it compiled"))
     draws = run(Gaussian(), {"a": Average()}, 3000, sweep={"n": [5], "mu": [0, 1]})
     summary = mcsim.summarize(draws)
     assert_rate(summary["coverage"], 3000, 2 * stats.t.cdf(1.959964, 4) - 1)

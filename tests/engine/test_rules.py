@@ -13,6 +13,7 @@ from jax import lax
 from scipy import special
 
 import mcsim
+from mcsim.engine import jax_internals
 from mcsim.engine.compiled.compiling import compile_for
 from mcsim.engine.compiled.cpu import lowering, numpy_kernels
 from mcsim.engine.trace import jaxprs
@@ -101,7 +102,7 @@ def test_a_function_agrees_to_a_few_units_in_the_last_place(function, seed):
         each[abs(each) < TINY] *= 0
     assert_identical([ours[~usual]], [theirs[~usual]])
     # JAX 0.10's log1p is itself over 100 units off between -0.42 and -0.29, and erf_inv uses it.
-    if function in FLAWED_IN_0_10 and lowering.version_of_jax() < (0, 12):
+    if function in FLAWED_IN_0_10 and jax_internals.version() < (0, 12):
         exact, argument = FLAWED_IN_0_10[function]
         with np.errstate(all="ignore"):
             flawed = abs(argument(arguments[0]) + 0.355) < 0.065

@@ -1,16 +1,13 @@
 """What importing mcsim and running a study do to the process, and what they leave alone."""
 
-from pathlib import Path
-from types import SimpleNamespace
-
 import jax
 import numpy as np
 import pytest
 
 from mcsim import _runtime
 from mcsim.engine.compiled import compiling
+from mcsim.engine.compiled.cpu import xla_options
 from mcsim.engine.dispatch import payloads
-from mcsim.store import files
 
 
 def test_mcsim_turns_float64_on_and_touches_nothing_else(python, tmp_path):
@@ -46,7 +43,7 @@ def test_a_program_comes_from_the_disk_unless_it_is_damaged(tmp_path, monkeypatc
     (file,) = tmp_path.glob("*/*")
     file.write_bytes(file.read_bytes()[:-9])
     assert (solve(2.0), solve(4.0)) == (1, 2)
-    monkeypatch.setattr(compiling, "_compile", lambda *_: pytest.fail("it compiled"))
+    monkeypatch.setattr(xla_options, "compile_with", lambda *_: pytest.fail("it compiled"))
     assert (solve(2.0), solve(4.0)) == (1, 2)
 
 
@@ -64,20 +61,6 @@ assert main(["report", "run", "--tidy", "summary"]) == 0
     text, data = python(script, PYTHONIOENCODING="ascii").split("CSV")
     assert text.isascii() and text.count("+ A few replications") == 2
     assert "\N{GREEK SMALL LETTER BETA}" in data
-
-
-def test_a_file_that_windows_holds_for_a_moment_is_still_replaced(tmp_path, monkeypatch):
-    refusals, original = [PermissionError], Path.replace
-
-    def replace(self, target):
-        if refusals:
-            raise refusals.pop()
-        return original(self, target)
-
-    monkeypatch.setattr(Path, "replace", replace)
-    monkeypatch.setattr(files, "sys", SimpleNamespace(platform="win32"))
-    files.write_text(tmp_path / "file", "new")
-    assert (tmp_path / "file").read_text() == "new"
 
 
 def test_programs_are_closed_before_memory_mappings_run_out_and_open_again(monkeypatch):

@@ -14,6 +14,7 @@ from mcsim import _memory, _runtime
 from mcsim.designs import PricedInputs
 from mcsim.engine.devices import find_devices, has_gpu_plugin, memory_of
 from mcsim.engine.dispatch.runner import Runner
+from mcsim.engine.jax_settings import standard_numbers
 from mcsim.estimators import NaiveIv
 from mcsim.model import McsimError
 from mcsim.store.rows import Rows
@@ -27,7 +28,7 @@ _REPLICATIONS = 2048
 _ROUNDING = 1e-9
 
 
-@_runtime.standard_numbers()
+@standard_numbers()
 def examine(arguments: argparse.Namespace) -> int:
     """Returns 1 if a device fails or disagrees, or if there is a GPU that JAX cannot use."""
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in _PACKAGES)

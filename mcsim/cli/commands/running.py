@@ -22,8 +22,9 @@ from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.report.runs import Run, check_table_settings
 from mcsim.report.tables.published import Verdict, scoreboard, scoreboard_page
-from mcsim.store.files import read_cube, write_text
+from mcsim.store.files import write_text
 from mcsim.store.folder import RunFolder, WrongFolderError, not_ours
+from mcsim.store.netcdf import read_cube
 from mcsim.store.ownership import is_scoreboard
 from mcsim.study.compiling_ahead import CompilingAhead
 from mcsim.study.execution import empty_summary, execute

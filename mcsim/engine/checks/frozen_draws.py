@@ -96,7 +96,7 @@ def trace_watched(
 def _trace_anew(
     trace: Callable[[], Trace], sources: _Sources
 ) -> tuple[Trace, Line | None, _Mark, _Mark]:
-    """From another state of each generator. Also gives their states at the start and the end."""
+    """Trace again from another state of each generator. Also gives the states before and after."""
     with states_kept(sources.generators), _traces_of(next(_new_numbers)):
         for generator in sources.generators:
             generator.random()

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
+from mcsim.engine import jax_internals
 from mcsim.engine.sources import Line, users_lines
 from mcsim.engine.trace import jaxprs
 from mcsim.numerics.random.arguments import is_covariance
@@ -49,8 +50,7 @@ def places(traced: Any) -> Iterator[Line]:
     """The user's lines that call such samplers."""
     for equation in filter(_has_checks, traced.eqns):
         inner = [] if _condition(equation) else core.jaxprs_in_params(equation.params)
-        frames = getattr(equation.source_info.traceback, "frames", ())
-        own = users_lines(Line(frame.file_name, frame.line_num) for frame in frames)
+        own = users_lines(jax_internals.call_stack(equation))
         yield from [line for each in inner for line in places(each)] or own[:1]
 
 
@@ -72,7 +72,7 @@ def evaluate(traced: Any, arguments: Sequence[Any]) -> Results:
             results, inside = _enter(equation, inputs)
             possible &= inside
         else:
-            results = _as_it_is(jaxpr, equation, inputs)
+            results = jax_internals.apply(jaxpr, equation, inputs)
         values.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars), possible
 
@@ -84,15 +84,11 @@ def _condition(equation: Any) -> Callable[..., Any] | None:
         return lambda *inputs: jnp.array([x.all() for x in inputs if x.dtype == bool], bool)
     if holds := _OF_JAX.get(jaxprs.sampler_of_jax(equation) or ""):
         return lambda key, *parameters: holds(*parameters)
-    if equation.primitive.name == "select_n" and _is_within_binomial(equation):
+    # JAX's binomial is no call in a trace. It selects NaN for an impossible parameter.
+    is_select = equation.primitive.name == "select_n"
+    if is_select and jax_internals.was_made_by(equation, jax.random.binomial):
         return lambda *inputs: ~jnp.isnan(lax.select_n(*inputs))
     return None
-
-
-def _is_within_binomial(equation: Any) -> bool:
-    """That of `jax.random` is no call in a trace. It selects NaN for an impossible parameter."""
-    traceback = equation.source_info.traceback
-    return traceback is not None and jax.random.binomial.__code__ in traceback.raw_frames()[0]
 
 
 def _has_checks(equation: Any) -> bool:
@@ -102,18 +98,6 @@ def _has_checks(equation: Any) -> bool:
     if not can_be_entered or jaxprs.sampler_of_jax(equation):
         return False
     return any(map(can_occur, core.jaxprs_in_params(equation.params)))
-
-
-def _as_it_is(jaxpr: Any, equation: Any, inputs: list[Any]) -> list[Any]:
-    given = {
-        x: value
-        for x, value in zip(equation.invars, inputs, strict=True)
-        if isinstance(x, core.Var)
-    }
-    alone = core.Jaxpr(
-        [], list(given), equation.outvars, [equation], equation.effects, jaxpr.debug_info
-    )
-    return list(jax.core.eval_jaxpr(alone, [], *given.values()))
 
 
 def _enter(equation: Any, inputs: list[Any]) -> Results:

@@ -1,4 +1,4 @@
-"""Follow random keys through a trace, to find one that is drawn from twice or not at all.
+"""Follow random keys through a trace, to find one that is drawn from twice.
 
 `jax.experimental.key_reuse` names no line, does not see `mcsim.numerics.normal`, and objects to
 harmless uses, such as a draw from a key that is also folded. Here each key gets a number that is
@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from mcsim.engine import jax_internals
 from mcsim.engine.sources import Line, is_library, users_lines
 from mcsim.engine.trace import jaxprs
 
@@ -41,25 +42,6 @@ def reused_keys(traced: Any) -> Reuses:
     flow = _Flow()
     flow.run(traced, [flow.unknown(variable) for variable in jaxprs.inner(traced).invars], {}, ())
     return Reuses(list(dict.fromkeys(flow.reused)), list(dict.fromkeys(flow.unmapped)))
-
-
-def uses_key(traced: Any) -> bool:
-    """Whether any result depends on the last argument."""
-    jaxpr = jaxprs.inner(traced)
-    return _used_arguments(jaxpr, [True] * len(jaxpr.outvars))[-1]
-
-
-def _used_arguments(jaxpr: Any, wanted: Sequence[bool]) -> list[bool]:
-    used = {id(result) for result, needed in zip(jaxpr.outvars, wanted, strict=True) if needed}
-    for equation in reversed(jaxpr.eqns):
-        results = [id(result) in used for result in equation.outvars]
-        if any(results):
-            called = jaxprs.called(equation)
-            needed = (
-                _used_arguments(jaxprs.inner(called), results) if called else itertools.repeat(True)
-            )
-            used |= {id(each) for each in itertools.compress(equation.invars, needed)}
-    return [id(argument) in used for argument in jaxpr.invars]
 
 
 def _is_key(variable: Any) -> bool:
@@ -177,7 +159,7 @@ class _Flow:
             self.unmapped.append(site)
 
     def _call(self, called: Any, inputs: list[Any], draws: Draws, site: Site) -> list[Any]:
-        file = Path(jaxprs.name_and_file(called)[1])
+        file = Path(jax_internals.name_and_file(jaxprs.inner(called))[1])
         is_sampler = is_library(str(file)) and "random" in file.parent.name + file.name
         if self._in_sampler or not is_sampler:
             return self.run(called, inputs, draws, site)
@@ -218,16 +200,16 @@ class _Flow:
 
 
 def _numbers(values: Sequence[Any]) -> list[int]:
-    """Those of the keys among these values."""
+    """The numbers of the keys among these values."""
     keys = (each for each in values if isinstance(each, np.ndarray))
     return [number for each in keys for number in each.flat[:_MOST_KEYS].tolist()]
 
 
 def _maps_around(equation: Any) -> int:
     """The calls of `vmap` between an equation and its function, but for those of a Jacobian."""
-    count = str(equation.source_info.name_stack).count("vmap(")
-    frames = getattr(equation.source_info.traceback, "frames", ()) if count else ()
-    names = [frame.function_name.rpartition(".")[2] for frame in frames]
+    count = jax_internals.vmaps_around(equation)
+    stack = jax_internals.call_stack(equation) if count else []
+    names = [call.name.rpartition(".")[2] for call in stack]
     names = [name for name in names if name != "reraise_with_filtered_traceback"]
     callers = [caller for name, caller in itertools.pairwise(names) if name == "vmap_f"]
     return count - callers[:count].count("jacfun")
@@ -243,8 +225,7 @@ def _leaves(equation: Any) -> Iterator[Any]:
 
 
 def _extended(site: Site, equation: Any) -> Site:
-    frames = getattr(equation.source_info.traceback, "frames", ())
-    lines = users_lines(Line(frame.file_name, frame.line_num) for frame in frames)
+    lines = users_lines(jax_internals.call_stack(equation))
     # JAX keeps the trace of an inner function, with the callers that it had the first time.
     return (*site, *lines[:1]) if site else tuple(reversed(lines))
 

@@ -48,7 +48,7 @@ class RoundingProbe:
         if isinstance(job.design, PythonDesign):
             return draw_replication(job.design, job.seed, job.stream, index, jit=True)
         key = keys.data_key(keys.stream_key(job.seed, np.uint32(job.stream)), np.uint32(index))
-        return self._call(job.traced, tracing.floats_of(job.design), key)
+        return self._call(job.simulate, tracing.floats_of(job.design), key)
 
     def _row(self, job: Job, fit: Fit, index: int, sample: Sample) -> tuple[Layout, np.ndarray]:
         estimator = fit.estimator

@@ -1,9 +1,8 @@
 """Tell the user of a long run, once, if it spends its time in one of JAX's slow samplers."""
 
 import logging
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 from mcsim.engine.jobs import Job
 from mcsim.engine.trace import jaxprs
@@ -25,25 +24,20 @@ class SamplerAdvice:
         self._said = False
 
     def consider(self, jobs: Sequence[Job], pace: float) -> None:
-        """Judge jobs that share a program, once they have done `pace` replications a second."""
+        """Warn if these jobs, at `pace` replications a second, mostly wait for a sampler."""
         if self._said or id(jobs) in self._judged:
             return
         if sum(len(job.replications) for job in jobs) / pace < _SECONDS_OF_A_LONG_RUN:
             return
         self._judged.add(id(jobs))
-        seconds: Counter[Any] = Counter()
-        traces: list[Any] = [
-            jobs[0].traced,
-            *(getattr(f.traced, "row", None) for f in jobs[0].fits),
-        ]
-        for traced in (each for each in traces if hasattr(each, "jaxpr")):
+        seconds: defaultdict[str, float] = defaultdict(float)
+        for traced in jobs[0].traces:
             for name, draws in jaxprs.samplers_of_jax(traced.jaxpr):
-                seconds[name] += draws * _SECONDS_A_DRAW.get(name, 0.0)  # type: ignore[assignment]
-        for name, spent in seconds.most_common(1):
-            if spent * pace > _LARGE_SHARE:
-                self._said = True
-                _log.warning(
-                    "Much of this run's time goes to jax.random.%s. mcsim.numerics.%s takes the "
-                    "same arguments and is several times as fast, with other draws.",
-                    *(name, name),
-                )
+                seconds[name] += draws * _SECONDS_A_DRAW.get(name, 0.0)
+        name = max(seconds, key=lambda each: seconds[each], default="")
+        if seconds[name] * pace > _LARGE_SHARE:
+            self._said = True
+            _log.warning(
+                f"Much of this run's time goes to jax.random.{name}. mcsim.numerics.{name} takes "
+                "the same arguments and is several times as fast, with other draws."
+            )

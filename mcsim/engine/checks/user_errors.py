@@ -62,8 +62,9 @@ def blamed_on(owner: object, method: str) -> Iterator[None]:
             f"{where} cannot be traced by JAX{at}:",
             f"  {cause}",
             _ADVICE.get(type(error).__name__),
-            _FOR_A_METHOD * ("unhashable type" in cause and "Tracer" in cause),
         ]
+        if "unhashable type" in cause and "Tracer" in cause:
+            lines.append(_FOR_A_METHOD)
         if method in _PYTHON_CLASSES and not isinstance(error, NameError | ImportError):
             lines.append(
                 f"To run any Python code, uncompiled, subclass mcsim.{_PYTHON_CLASSES[method]}, "

@@ -27,12 +27,17 @@ from mcsim.model.hashes import data_unchanged
 _BYTES_AN_EQUATION = 1e7
 _BYTES_WORTH_SHARING = 2**20
 _MOST_KEPT_REFERENCES = 4
-_references: dict[Hashable, Any] = {}  # a cell's estimators, and its top-ups, share one
+_references: dict[Hashable, Any] = {}  # kept, since all estimators of a cell need the same
 
 
 @dataclass(frozen=True)
 class CompiledWork:
-    """See `Work`. `calls` has the arguments of each, and `widths` the columns of each series."""
+    """A `Work` that calls one compiled program.
+
+    Attributes:
+        calls: The arguments of each call that a range of replications needs.
+        widths: The number of columns of each series, in the order of the program's rows.
+    """
 
     program: Program
     calls: list[list[Any]]
@@ -71,7 +76,10 @@ class CompiledWork:
 def bundles_of(
     jobs: Sequence[Job], devices: Sequence[Any], batch: int | None
 ) -> list[Sequence[Job]]:
-    """Jobs of one program in lists that share their calls, since one alone would not fill them."""
+    """Split the jobs of one program into lists that are computed side by side in one call.
+
+    On a GPU, one small job would leave most of the device idle.
+    """
     if _is_sized_to_a_cache(devices, batch):
         return [[job] for job in jobs]
     alike: dict[range, list[Job]] = {}
@@ -83,7 +91,7 @@ def bundles_of(
 
 
 def _is_sized_to_a_cache(devices: Sequence[Any], batch: int | None) -> bool:
-    """Such a batch is small, and to keep it saves compiling for each number of replications."""
+    """Whether the batch is the small one of a CPU, which serves any number of replications."""
     return batch is None and len(devices) == 1 and devices[0].platform == "cpu"
 
 
@@ -97,8 +105,7 @@ def prepare(
         wanted = max(len(job.replications) for job in jobs)
         shape = fill_call(shape[0], wanted, max(map(len, bundles)), devices)
     batch, cells = shape
-    traces = [jobs[0].traced, *(fit.traced.row for fit in jobs[0].fits)]
-    equations = sum(jaxprs.count_of_equations(each.jaxpr) for each in traces)
+    equations = sum(jaxprs.count_of_equations(each.jaxpr) for each in jobs[0].traces)
     data = jobs[0].largest_array * sum(len(job.replications) for job in jobs)
     briefly_used = data < _BYTES_AN_EQUATION * equations
     try:
@@ -113,7 +120,7 @@ def prepare(
 
 
 def _share_large_arrays(calls: list[list[Any]]) -> None:
-    """Replace them by parcels. Otherwise each call would copy them, and send them to its worker."""
+    """Wrap large arrays that several calls use, so that each is copied to a worker only once."""
     uses = Counter(id(argument) for call in calls for argument in call)
     parcels: dict[int, Parcel] = {}
     for call in calls:

@@ -15,33 +15,13 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from mcsim.engine.compiled import disk_cache
-from mcsim.engine.compiled.cpu import kernels, lowering
+from mcsim.engine.compiled.cpu import kernels, lowering, xla_options
 from mcsim.engine.dispatch import open_files
 from mcsim.engine.dispatch.payloads import Parcel
 from mcsim.engine.identity.fingerprints import fingerprint
 from mcsim.engine.trace import jaxprs
 from mcsim.model import trees
 from mcsim.model.hashes import digest
-
-_CPU_OPTIONS: dict[str, Any] = {
-    # The concurrent schedule deadlocks JAX 0.10 on independent batched LAPACK calls.
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_prefer_vector_width": 512,
-    # Otherwise sums go to a library too, which costs most studies 5 to 30%.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-}
-# JAX 0.10's older code generator compiles in half the time, and its code is often slower.
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
-
-_SKIPPED = "xla_disable_hlo_passes"
-# Each core has its own replications, so splitting a kernel over cores only adds waiting.
-# The second pass would drop the barriers that stop random draws from being recomputed.
-_ALWAYS_SKIPPED = "cpu-parallel-task-assigner,cse_barrier_expander"
-# A sum in stages stores its terms first. Only narrow floats need it, and they have a rule.
-_SUMS_IN_STAGES = ",tree_reduction_rewriter"
-# JAX 0.10 compiles a tiny loop as one kernel, and fails if there is a barrier in it.
-_LOOP_KERNELS = ",small-while-loop-hoisting"
 
 _SECONDS_WORTH_KEEPING = 0.1
 
@@ -86,11 +66,11 @@ def compile_for(
         traced = jax.jit(flat).trace(*leaves)
 
         def options() -> dict[str, Any]:  # asked after lowering, in which the rules may give up
-            return _cpu_options(traced.jaxpr, briefly_used) if on_cpu else {}
+            return xla_options.for_program(traced.jaxpr, briefly_used) if on_cpu else {}
 
         if jaxprs.calls_python(traced.jaxpr):
             open_files.flush_at_exit()
-            compiled = _compile(lower(traced), options())
+            compiled = xla_options.compile_with(lower(traced), options())
             return Executable(Parcel(None, _load, compiled), _working_memory(compiled), outlines[0])
         places = [(each.platform, each.id, each.device_kind) for each in devices]
         key = digest(
@@ -105,34 +85,13 @@ def compile_for(
                 Parcel(stored, _load, is_program=True), pickle.loads(stored)[-1], outlines[0]
             )
         started = time.perf_counter()
-        compiled = _compile(lower(traced), options())
+        compiled = xla_options.compile_with(lower(traced), options())
     saved = _save(compiled, devices)
     if saved and time.perf_counter() - started > _SECONDS_WORTH_KEEPING:
         disk_cache.write(key, saved)
     return Executable(
         Parcel(saved, _load, compiled, is_program=True), _working_memory(compiled), outlines[0]
     )
-
-
-def _cpu_options(jaxpr: Any, briefly_used: bool) -> dict[str, Any]:
-    would_fail = lowering.version_of_jax() < (0, 12) and jaxprs.has_barrier_in_a_tiny_loop(jaxpr)
-    skipped = _ALWAYS_SKIPPED + _SUMS_IN_STAGES * lowering.are_on() + _LOOP_KERNELS * would_fail
-    return _CPU_OPTIONS | {_SKIPPED: skipped} | (_QUICK_TO_COMPILE if briefly_used else {})
-
-
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    try:
-        return lowered.compile(compiler_options=options)
-    except jax.errors.JaxRuntimeError as error:
-        # XLA's options come and go between versions of JAX.
-        known = {
-            n: v for n, v in options.items() if f"No such compile option: '{n}'" not in str(error)
-        }
-        if "opt-barrier" in str(error) and _SKIPPED in known:
-            known[_SKIPPED] = known[_SKIPPED].removesuffix(_LOOP_KERNELS) + _LOOP_KERNELS
-        if known == options:
-            raise
-    return _compile(lowered, known)
 
 
 def _working_memory(compiled: Any) -> int:

@@ -61,7 +61,7 @@ def abstract_arguments(job: Job) -> Any:
 
 def signature_of(job: Job) -> Hashable:
     """Equal for jobs that can share a program."""
-    code = [job.traced.identity, *(fit.traced.row.identity for fit in job.fits)]
+    code = [each.identity for each in job.traces]
     return *code, *(fit.name for fit in job.fits), jax.tree.structure(abstract_arguments(job))
 
 
@@ -79,18 +79,17 @@ def sharded_function(
     job: Job, batch: int, devices: Sequence[Any], cells: int = 1
 ) -> Callable[..., Array]:
     """(arguments, first replication, replications a device) -> a buffer of rows a device."""
-    simulate, fits = job.traced, [(fit.name, fit.traced) for fit in job.fits]
-    shape = (_rows_per_device(job, batch, cells), sum(traced.layout.width for _, traced in fits))
+    shape = _rows_per_device(job, batch, cells), sum(fit.traced.layout.width for fit in job.fits)
 
     def row_of(settings: Any, root: PRNGKeyArray, replication: Array) -> Array:
         design_floats, fit_floats, references = settings
-        sample = simulate(design_floats, keys.data_key(root, replication))
+        sample = job.simulate(design_floats, keys.data_key(root, replication))
         # Without barriers XLA draws the sample again inside each use of it. One an array
         # lets it drop the arrays that nothing uses.
         sample = jax.tree.map(jax.lax.optimization_barrier, sample)
         rows = [
-            traced.row(floats, sample, reference, keys.estimator_key(root, replication, name))
-            for (name, traced), floats, reference in zip(fits, fit_floats, references, strict=True)
+            fit.row(floats, sample, reference, keys.estimator_key(root, replication, fit.name))
+            for fit, floats, reference in zip(job.fits, fit_floats, references, strict=True)
         ]
         return jnp.concatenate(rows)
 

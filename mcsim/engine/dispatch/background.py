@@ -12,7 +12,7 @@ from typing import Any
 from mcsim.engine.dispatch import open_files
 
 _SECONDS_FOR_A_PROGRAM = 5.0
-_running: dict[threading.Thread, bool] = {}  # and whether each occupies the device
+_running: dict[threading.Thread, bool] = {}  # for each thread, whether it occupies the device
 
 
 def start(function: Callable[..., Any], *arguments: Any, on_device: bool = False) -> Future[Any]:

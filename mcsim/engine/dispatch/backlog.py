@@ -1,4 +1,4 @@
-"""The replications that are still to be computed, cut into tasks as takers become free."""
+"""The replications that are still to be computed, cut into calls as workers become free."""
 
 import functools
 import math
@@ -21,7 +21,7 @@ class Group:
     """Jobs that share their programs.
 
     Attributes:
-        jobs: Of those that share their calls too, the first stands for all.
+        jobs: Where several jobs are computed in one call, only the first of them is listed.
         prepare: Makes the work of each job, given a batch size or None.
         waiting: Ranges of replications, each with the position of its job.
         pace: Replications a second, once that is known.
@@ -52,7 +52,7 @@ class Task:
     """One call."""
 
     group: Group
-    prepared: object  # the group's, when the task was made
+    prepared: object  # what the group had prepared when this was made
     position: int
     work: Work
     replications: range
@@ -64,7 +64,7 @@ class Task:
         return functools.partial(timed, self.work, self.replications, self.lost)
 
     def put_back(self, done: int = 0, lost: Lost | None = None) -> None:
-        """Return what is not done, to be taken next."""
+        """Return the replications that were not done to the front of the queue."""
         if rest := self.replications[done:]:
             self.group.waiting.appendleft((self.position, rest, {**self.lost, **(lost or {})}))
 
@@ -91,7 +91,7 @@ class Backlog:
         return [group for group in self._groups if group.waiting][: _PROGRAMS_AHEAD + 1]
 
     def compile_ahead(self) -> list[Future[Sequence[Work]]]:
-        """Start what is due. Returns the compilations that are under way."""
+        """Start to compile the next groups. Returns the compilations that are under way."""
         groups = self._next_groups()
         running = [g.prepared for g in groups if g.prepared and not g.prepared.done()]
         for group in [g for g in groups if not g.prepared][
@@ -102,7 +102,7 @@ class Backlog:
         return running
 
     def ready(self) -> list[Group]:
-        """The groups that can be taken from."""
+        """The next groups whose work is prepared."""
         ready = [g for g in self._next_groups() if g.prepared and g.prepared.done()]
         for group in ready:
             parcels = self.work_of(group).parcels
@@ -128,7 +128,7 @@ class Backlog:
         return Task(group, group.prepared, position, work, replications[:size], lost)
 
     def seconds_left(self) -> float:
-        """For one core, of the compiled work that workers could take, as far as that is known."""
+        """An estimate of the time that one core needs for the JAX work that workers could take."""
         groups = [g for g in self._groups if not g.is_python and not g.stays_here]
         paces = [group.pace for group in groups if group.pace]
         return sum(g.left / (g.pace or paces[-1]) for g in groups) if paces else 0.0

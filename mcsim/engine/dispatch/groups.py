@@ -9,12 +9,13 @@ import jax
 from mcsim.engine.compiled import compiled_work, program
 from mcsim.engine.dispatch.backlog import Group
 from mcsim.engine.dispatch.payloads import Parcel
-from mcsim.engine.jobs import Job
+from mcsim.engine.jobs import DesignTrace, FitTrace, Job
 from mcsim.engine.python import shipping
 from mcsim.engine.python.caches import Watch
 from mcsim.engine.python.generators import Generators
 from mcsim.engine.python.mixed import CompiledFit, Sampler
 from mcsim.engine.python.python_work import PythonParts, PythonWork
+from mcsim.engine.trace.python_stand_ins import UntracedDesign, UntracedFit
 from mcsim.model import PythonDesign, PythonEstimator, trees
 
 
@@ -41,7 +42,8 @@ def _python_groups(jobs: Sequence[Job]) -> list[Group]:
     if not jobs:
         return []
     traces = (each for job in jobs for each in (job.traced, *(fit.traced for fit in job.fits)))
-    contents = {id(each): each.contents for each in traces if hasattr(each, "contents")}
+    stand_ins = (each for each in traces if isinstance(each, UntracedDesign | UntracedFit))
+    contents = {id(each): each.contents for each in stand_ins}
     held = {id(cache): cache for each in contents.values() for cache in each.caches}
     watch = Watch(list(held.values()))
     parts = [_parts_of(job, watch) for job in jobs]
@@ -49,17 +51,16 @@ def _python_groups(jobs: Sequence[Job]) -> list[Group]:
     # The user's Python code runs on this thread, and only compiling on others.
     references = [
         [job.traced.reference(fit.scorer, job.seed, job.stream) for fit in job.fits]
-        if isinstance(job.design, PythonDesign)
+        if isinstance(job.traced, UntracedDesign)
         else None
         for job in jobs
     ]
     by_programs: dict[Hashable, list[int]] = {}
     for position, job in enumerate(jobs):
-        rows = (getattr(fit.traced, "row", None) for fit in job.fits)
-        programs = tuple(getattr(each, "identity", None) for each in (job.traced, *rows))
+        programs = tuple(each.identity for each in job.traces)
         by_programs.setdefault(programs, []).append(position)
 
-    def prepare(positions: Sequence[int], _: int | None) -> Sequence[Any]:
+    def prepare(positions: Sequence[int], _: int | None) -> list[PythonWork]:
         return [_work_of(jobs[at], shipment, at, references[at]) for at in positions]
 
     return [
@@ -74,8 +75,8 @@ def _python_groups(jobs: Sequence[Job]) -> list[Group]:
 
 
 def _parts_of(job: Job, watch: Watch) -> PythonParts:
-    def generators(component: Any, traced: Any) -> Generators:
-        if not hasattr(traced, "contents"):  # it is compiled
+    def generators(component: Any, traced: DesignTrace | FitTrace) -> Generators:
+        if not isinstance(traced, UntracedDesign | UntracedFit):
             return Generators(job.seed, job.stream)
         return shipping.generators_of(component, traced.contents, job.seed, job.stream)
 

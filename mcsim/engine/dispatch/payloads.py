@@ -1,4 +1,4 @@
-"""Large things, such as programs, that a worker is sent once and then keeps."""
+"""Large values, such as programs, that a worker is sent once and then keeps."""
 
 import threading
 import uuid
@@ -14,7 +14,7 @@ _lock = threading.Lock()
 
 
 class Parcel:
-    """A value with the bytes that it is made from. Pickled, it is only a name on the shelf.
+    """A value with the bytes that it is made from. It is pickled as its name alone.
 
     Args:
         is_program: The value may be dropped, and made again from the bytes.

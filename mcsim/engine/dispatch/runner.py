@@ -109,7 +109,7 @@ class _Dispatcher:
         return [group for group in ready if group.is_python or self._compiled_to_workers]
 
     def _staff(self, compiling: int) -> None:
-        """Have as many workers as there is work for."""
+        """Start or end workers, so that there are as many as there is work for."""
         if time.monotonic() - self._looked < _SECONDS_BETWEEN_LOOKS and self._pool.workers:
             return
         self._looked = time.monotonic()

@@ -27,7 +27,7 @@ def is_own(module: Any) -> bool:
 
 
 def own_modules() -> dict[str, ModuleType]:
-    """Those that are loaded, by name."""
+    """The user's modules that are loaded, by name."""
     loaded = list(sys.modules.items())
     return {name: each for name, each in loaded if is_own(each) and each.__name__ == name}
 

@@ -11,20 +11,20 @@ from typing import Any
 
 from mcsim.engine import single
 from mcsim.engine.dispatch.pool.pulse import SIMULATING, Step
-from mcsim.engine.jobs import Fit
+from mcsim.engine.jobs import DesignTrace, Fit, FitTrace
 from mcsim.engine.python.time_limit import TimedOut, TimeLimit
 from mcsim.engine.trace.python_stand_ins import UntracedDesign, UntracedFit
 from mcsim.model import AnyDesign
 
 
-def keeps_draws(traced: Any) -> bool:
-    """Whether a design or a fit is such code."""
+def keeps_draws(traced: DesignTrace | FitTrace) -> bool:
+    """Whether a design or a fit may keep random numbers from one call for the next."""
     return isinstance(traced, UntracedDesign | UntracedFit) and traced.contents.keeps_draws
 
 
 def fill_caches(
     design: AnyDesign,
-    traced: Any,
+    traced: DesignTrace,
     fits: Sequence[Fit],
     seed: int,
     stream: int,

@@ -32,7 +32,7 @@ def stable_hash(text: str) -> np.uint32:
 
 @dataclass(frozen=True)
 class Generators:
-    """Those of one component in one cell.
+    """The random generators of one design or estimator in one cell.
 
     Attributes:
         own: The generators that its code holds.
@@ -46,15 +46,15 @@ class Generators:
     _ahead: dict[Any, tuple[np.random.Generator, bytes]] = field(default_factory=dict, init=False)
 
     def for_data(self, replication: int) -> np.random.Generator:
-        """The one that a design gets."""
+        """The generator that a design gets."""
         return self._start(replication, _DATA)
 
     def for_fit(self, replication: int, name: str) -> np.random.Generator:
-        """The one that an estimator gets."""
+        """The generator that an estimator gets."""
         return self._start(replication, _ESTIMATORS, int(stable_hash(name)))
 
     def for_reference(self) -> np.random.Generator:
-        """The one for what is computed once a cell."""
+        """The generator for what is computed once a cell."""
         return self._start(_REFERENCE)
 
     def kept(self) -> contextlib.AbstractContextManager[None]:
@@ -106,7 +106,7 @@ def _copy_state(source: Any, target: Any) -> None:
 
 
 def states_of(generators: Sequence[Any]) -> list[bytes]:
-    """Something to compare, to see which of them have been drawn from."""
+    """The state of each generator, to see later whether it has been drawn from."""
     return [b"" if isinstance(g, random.SystemRandom) else pickle.dumps(g) for g in generators]
 
 

@@ -13,7 +13,7 @@ _in_force = contextlib.ExitStack()
 
 
 class LibrarySettings(NamedTuple):
-    """Of pandas and scikit-learn only those that were changed, so as not to import them in vain."""
+    """NumPy's settings, and the changed ones of pandas and scikit-learn."""
 
     numpy_errors: Any
     pandas: dict[str, Any]
@@ -21,11 +21,11 @@ class LibrarySettings(NamedTuple):
 
     @classmethod
     def of_this_thread(cls) -> "LibrarySettings":
-        """As they are now."""
+        """The settings that are in force now."""
         return cls(np.geterr(), _of_pandas(), _of_sklearn())
 
     def apply(self) -> None:
-        """In place of those of an earlier run."""
+        """Put these settings in force, in place of those of an earlier run."""
         _in_force.close()
         _in_force.enter_context(np.errstate(**self.numpy_errors))
         for name, value in self.pandas.items():

@@ -26,11 +26,11 @@ class Sampler:
     @classmethod
     def of(cls, job: Job, device: Any) -> "Sampler":
         def draw(seed: Any, stream: Any, floats: Any, replication: Any) -> Any:
-            return job.traced(floats, keys.data_key(keys.stream_key(seed, stream), replication))
+            return job.simulate(floats, keys.data_key(keys.stream_key(seed, stream), replication))
 
         arguments = np.int64(job.seed), np.uint32(job.stream), floats_of(job.design)
         executable = program.remembered(
-            ("sampler", job.traced.identity, device),
+            ("sampler", job.simulate.identity, device),
             lambda: compile_for(device, draw, *arguments, np.uint32(0)),
         )
         return cls(executable, jax.tree.leaves(arguments))
@@ -57,12 +57,12 @@ class CompiledFit:
             seed: Any, stream: Any, floats: Any, reference: Any, replication: Any, sample: Any
         ) -> Any:
             key = keys.estimator_key(keys.stream_key(seed, stream), replication, fit.name)
-            return fit.traced.row(floats, sample, reference, key)
+            return fit.row(floats, sample, reference, key)
 
         floats, sample = floats_of((fit.estimator, fit.scorer)), job.traced.output
         arguments = np.int64(job.seed), np.uint32(job.stream), floats, reference
         executable = program.remembered(
-            ("fit", fit.traced.row.identity, fit.name, device),
+            ("fit", fit.row.identity, fit.name, device),
             lambda: compile_for(device, row, *arguments, np.uint32(0), sample),
         )
         kinds = [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(sample)]

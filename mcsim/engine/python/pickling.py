@@ -147,7 +147,7 @@ def _new_module(name: str, variables: dict[str, Any]) -> ModuleType:
 
 
 def _installed(module: ModuleType) -> ModuleType:
-    """So that an import inside a method finds it."""
+    """Register a module, so that an import inside a method finds it."""
     sys.modules[module.__name__] = module
     return module
 

@@ -20,7 +20,7 @@ _LARGEST_COPIED_ARRAY = 2**20  # larger ones are made read-only instead
 
 
 class Drawn(NamedTuple):
-    """A `Sample` that needs no JAX."""
+    """A `Sample` as a plain tuple, for workers that have not imported JAX."""
 
     observed: Any
     latent: dict[str, Any]

@@ -9,7 +9,7 @@ import traceback
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,6 +31,10 @@ from mcsim.model import DataError, PythonDesign, PythonEstimator, Status
 from mcsim.model.blocks import Block, joined
 from mcsim.model.layout import OPEN_LAYOUT, Layout
 
+if TYPE_CHECKING:  # these need JAX, which the workers of a Python study do without
+    from mcsim.engine.compiled.compiling import Executable
+    from mcsim.engine.python.mixed import CompiledFit, Sampler
+
 _SECONDS_WORTH_REPEATING = 1.0
 
 
@@ -39,9 +43,9 @@ class PythonParts:
     """The user's objects of one job. What is compiled has None in their place.
 
     Attributes:
-        example: A sample whose leaves only hold places, if one passes to or from compiled code.
-        generators: Those of each fit, and last the design's.
-        watch: That of the caches in which they may keep random numbers.
+        example: The structure of a sample, if samples pass between Python and JAX code.
+        generators: The random generators of each fit, and last those of the design.
+        watch: Notices if their caches gain random numbers in a worker.
     """
 
     design: PythonDesign | None
@@ -62,12 +66,12 @@ class _Failure:
 
 @dataclass(frozen=True)
 class PythonWork:
-    """See `Work`.
+    """A `Work` that calls Python code.
 
     Attributes:
         shipment: Holds the `PythonParts` of all jobs; `position` is this job's.
         names: The name of the estimator of each series.
-        sampler, compiled_fits: The compiled parts, from `mcsim.engine.python.mixed`.
+        sampler, compiled_fits: The parts that are JAX.
     """
 
     shipment: Parcel
@@ -76,14 +80,14 @@ class PythonWork:
     references: list[Any]
     timeout: float | None
     skip_unsuitable: bool
-    sampler: Any
-    compiled_fits: dict[int, Any]
+    sampler: "Sampler | None"
+    compiled_fits: "dict[int, CompiledFit]"
 
     batch = 1
     capacity = 2**14
 
     @property
-    def _executables(self) -> list[Any]:
+    def _executables(self) -> "list[Executable]":
         return [each.executable for each in (self.sampler, *self.compiled_fits.values()) if each]
 
     @property
@@ -133,7 +137,7 @@ def timed_out(timeout: float | None, step: Step) -> tuple[Status, str]:
 
 
 def crashed(cause: str, step: Step) -> tuple[Status, str]:
-    """The same of a call that ended its process."""
+    """The status and the message of a call that ended its process."""
     return _blamed(step, f"The process died ({cause})")
 
 
@@ -156,8 +160,8 @@ class _Calls:
     def replicate(self, replication: int) -> list[Block]:
         """A block of one row for each fit."""
         self.caught.clear()
-        if self.parts.design is None:
-            sample = self.work.sampler.draw(self.parts.example, replication)
+        if self.work.sampler:
+            sample: Drawn | _Failure = self.work.sampler.draw(self.parts.example, replication)
         else:
             sample = self._attempt(Step(replication, SIMULATING), self._draw)
         of_design, blocks = list(self.caught), []
@@ -260,8 +264,8 @@ class _Calls:
         if isinstance(sample, _Failure):
             row = [sample.status, *[np.nan] * (fit.width - 1)]
             return self._block(series, step, row, None, sample)
-        row = fit.row(self.parts.example, sample, step.replication)
-        return self._block(series, step, row, None, None)
+        computed = fit.row(self.parts.example, sample, step.replication)
+        return self._block(series, step, computed, None, None)
 
     def _warnings(self) -> dict[str, str]:
         return {each.category.__name__: as_message(each.message) for each in reversed(self.caught)}

@@ -78,7 +78,7 @@ def _notebook_cells() -> dict[str, Any]:
 
 
 def generators_of(component: Any, contents: "Contents", seed: int, stream: int) -> Generators:
-    """With the generators that a component holds or refers to, also inside libraries."""
+    """Find the generators that a component holds or refers to, also inside libraries."""
     finder = _Finder()
     with own_modules_by_value(), contextlib.suppress(Exception):  # `pack` reports what fails
         finder.dump((component, _beyond_pickle(finder, [contents])))
@@ -110,7 +110,7 @@ class _Finder(Pickler):
         return int, ()
 
     def _note_globals(self, function: FunctionType) -> None:
-        """Those to which no copy is equal."""
+        """Note the globals that compare by identity, since a copy of one would not equal it."""
         named = read_code(function.__code__).globals & function.__globals__.keys()
         for value in (function.__globals__[name] for name in named):
             if type(value).__eq__ is object.__eq__ and not isinstance(value, FunctionType | type):

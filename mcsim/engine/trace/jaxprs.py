@@ -8,6 +8,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from mcsim.engine import jax_internals
+
 _CALLS = (
     "jit",
     "pjit",
@@ -31,12 +33,6 @@ def called(equation: Any) -> Any:
     if equation.primitive.name not in _CALLS:
         return None
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-
-
-def name_and_file(traced: Any) -> tuple[str, str]:
-    """Those of the Python function that was traced."""
-    name, _, file = str(inner(traced).debug_info.func_src_info).partition(" at ")
-    return name, file
 
 
 def inputs_of_scan(equation: Any, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
@@ -80,7 +76,7 @@ def calls_python(traced: Any) -> bool:
 
 
 def step_calls_python(equation: Any) -> bool:
-    """The same of one equation."""
+    """Whether one equation calls back into Python."""
     if "callback" in equation.primitive.name or equation.primitive.name == "debug_print":
         return True
     return any(map(calls_python, core.jaxprs_in_params(equation.params)))
@@ -88,8 +84,7 @@ def step_calls_python(equation: Any) -> bool:
 
 def callbacks(traced: Any) -> list[Any]:
     """The Python functions whose results the function uses."""
-    parameters = (value for step in _equations(traced) for value in step.params.values())
-    return [each.callback_func for each in parameters if hasattr(each, "callback_func")]
+    return list(filter(None, map(jax_internals.callback_of, _equations(traced))))
 
 
 def count_of_equations(traced: Any) -> int:
@@ -111,7 +106,7 @@ def sampler_of_jax(equation: Any) -> str | None:
     """The name of the function of `jax.random` that an equation calls."""
     if (function := called(equation)) is None:
         return None
-    name, file = name_and_file(function)
+    name, file = jax_internals.name_and_file(inner(function))
     within_jax = file.removeprefix(str(Path(jax.__file__).parent))
     return name.strip("_") if within_jax != file and "random" in within_jax else None
 

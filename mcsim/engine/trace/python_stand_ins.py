@@ -27,7 +27,7 @@ _TRIES_FOR_AN_EXAMPLE = 20
 
 @dataclass(frozen=True, eq=False)
 class UntracedDesign:
-    """Stands in for a `Traced`."""
+    """A Python design, with the attributes that the engine reads off a `Traced`."""
 
     design: PythonDesign
     contents: Contents
@@ -89,7 +89,11 @@ class UntracedDesign:
 
 @dataclass(frozen=True, eq=False)
 class UntracedFit:
-    """Stands in for a `TracedFit`. `reference` is its scorer's, on a design that is traced."""
+    """A Python estimator, with the attributes of a `TracedFit`.
+
+    Attributes:
+        reference: The trace of its scorer's reference, if the design is JAX.
+    """
 
     contents: Contents
     reference: Traced | None

@@ -11,6 +11,7 @@ from mcsim.engine.checks.frozen_draws import trace_watched
 from mcsim.engine.checks.key_flow import Site
 from mcsim.engine.checks.user_errors import notices_into
 from mcsim.engine.identity.contents import Contents, contents_of
+from mcsim.engine.jobs import DesignTrace, FitTrace
 from mcsim.engine.sources import Line, line_of_method
 from mcsim.engine.trace.python_stand_ins import UntracedDesign, UntracedFit, shapes_of
 from mcsim.engine.trace.tracing import (
@@ -61,7 +62,7 @@ class Tracer:
             self._contents[key] = contents_of(without_floats(components))
         return self._contents[key]
 
-    def design(self, design: AnyDesign) -> Any:
+    def design(self, design: AnyDesign) -> DesignTrace:
         """The `Traced` of a design, or the `UntracedDesign` of a Python one."""
         traces, key = self._place_of(design)
         if key in traces:
@@ -79,7 +80,7 @@ class Tracer:
         if self.mistakes:
             raise TraceError("\n".join(self.mistakes))
 
-    def fit(self, design: AnyDesign, estimator: AnyEstimator, scorer: Scorer | None) -> Any:
+    def fit(self, design: AnyDesign, estimator: AnyEstimator, scorer: Scorer | None) -> FitTrace:
         """The `TracedFit` of an estimator and scorer, or the `UntracedFit` of a Python one."""
         traces, key = self._place_of(design, estimator, scorer)
         if key not in traces:
@@ -96,14 +97,14 @@ class Tracer:
         self, design: AnyDesign, estimator: Estimator, scorer: Scorer | None
     ) -> TracedFit:
         simulate = self.design(design)
-        if isinstance(design, PythonDesign):
+        if isinstance(simulate, UntracedDesign):
             reference = shapes_of(simulate.reference(scorer, 0, 0))
             # Each cell of a Python design is an object of its own, but its shapes may be shared.
             leaves, tree = jax.tree.flatten((simulate.output, reference))
             orders = trees.orders_of_keys((simulate.output, reference))
             key: Hashable = tuple(leaves), tree, orders, structure_of((estimator, scorer))
         else:
-            reference, key = self._reference(design, scorer), None
+            reference, key = self._reference(cast(Design, design), scorer), None
         if key in self._traces:
             return cast(TracedFit, self._traces[key])
         traced: TracedFit = self._watched(

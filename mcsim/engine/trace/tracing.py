@@ -15,8 +15,8 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PRNGKeyArray
 
-from mcsim.engine import record
-from mcsim.engine.checks import impossible_draws, key_flow
+from mcsim.engine import jax_internals, record
+from mcsim.engine.checks import impossible_draws
 from mcsim.engine.checks.user_errors import blamed_on
 from mcsim.engine.compiled.cpu.simplifying import simplified
 from mcsim.engine.identity.contents import contents_of
@@ -155,7 +155,12 @@ class Traced:
     @cached_property
     def is_random(self) -> bool:
         """Whether its results depend on its key."""
-        return key_flow.uses_key(self.jaxpr)
+        return self.used_arguments[-1]
+
+    @cached_property
+    def used_arguments(self) -> list[bool]:
+        """For each array that it takes, whether a result depends on it."""
+        return jax_internals.without_dead_code(self.jaxpr.jaxpr, keep_arguments=False)[1]
 
     @cached_property
     def calls_python(self) -> bool:
@@ -164,7 +169,7 @@ class Traced:
 
     @cached_property
     def unseen(self) -> tuple[Any, ...]:
-        """The objects that those use and that the fingerprint may not cover."""
+        """The objects that its callbacks use and that the fingerprint may not cover."""
         return contents_of(jaxprs.callbacks(self.jaxpr)).unseen
 
     @property
@@ -220,7 +225,7 @@ class TracedFit:
 
     @property
     def unseen(self) -> tuple[Any, ...]:
-        """The objects that those use and that the fingerprint may not cover."""
+        """The objects that its callbacks use and that the fingerprint may not cover."""
         return self.row.unseen + (self.reference.unseen if self.reference else ())
 
 
@@ -245,7 +250,7 @@ def draw(design: Design, key: PRNGKeyArray) -> Sample:
 
 
 def invalid_unless(sample: Sample, possible: Any) -> Sample:
-    """For `Traced.with_checks`, of a design."""
+    """Mark a sample as invalid if a sampler had an impossible parameter."""
     return dataclasses.replace(sample, valid=jnp.logical_and(sample.valid, possible))
 
 

@@ -24,7 +24,7 @@ def unmatched(plan: Plan, rows: Rows) -> Iterator[str]:
 
 
 def never_reported(plan: Plan, rows: Rows, draws: xr.Dataset) -> Iterator[str]:
-    """What an estimator of the user's returns in name only."""
+    """Warn of the errors, intervals and p-values of a user's estimator that are always NaN."""
     declared = {
         (fit.name, variable, dimension, label): None
         for key, fit in plan.fits.items()
@@ -57,7 +57,7 @@ def invalid_samples(plan: Plan, rows: Rows) -> Iterator[str]:
 
 
 def warned(plan: Plan, rows: Rows, draws: xr.Dataset) -> Iterator[str]:
-    """Once for each estimator and kind, the warnings that its Python code has given."""
+    """The warnings of Python code, once for each estimator and kind."""
     first_texts: dict[tuple[str, str], str] = {}
     for key, fit in plan.fits.items():
         for block in rows.blocks(key):

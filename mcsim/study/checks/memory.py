@@ -13,7 +13,7 @@ _SPARE = 300 * 2**20  # for compiling, or for one worker
 def most_replications(
     manifest: Manifest, options: Options, early: Rows | None = None, held: int = 0
 ) -> int:
-    """All that are asked for, or fewer if `until` may stop first. Else the study is refused.
+    """The replications that fit in memory. Raises if those are fewer than the study must have.
 
     Args:
         early: The first fits of Python estimators, which show how wide their rows are.
@@ -28,9 +28,9 @@ def most_replications(
     most = max(free - _SPARE, free // 4) // each
     if most < least:
         short = _memory.shortage(each * least + _SPARE - held) or "more memory than is free"
+        remedy = "Use fewer cells, or" if len(manifest.cells) > 1 else "Use"
         raise SettingError(
-            f"With {least:,} replications the draws need {short}. Use "
-            f"{'fewer cells, or ' * (len(manifest.cells) > 1)}at most "
+            f"With {least:,} replications the draws need {short}. {remedy} at most "
             f"{int(float(f'{0.9 * most:.2g}')):,} replications."
         )
     return min(most, options.replications)

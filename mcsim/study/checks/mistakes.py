@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from mcsim.engine.checks.user_errors import as_message
+from mcsim.engine.jobs import FitTrace
 from mcsim.engine.sources import line_of_method, warn
 from mcsim.engine.trace.study_traces import Tracer
-from mcsim.engine.trace.tracing import TracedFit
 from mcsim.model import DataError, TraceError
 from mcsim.model.layout import Layout, stem
 from mcsim.study.options import Options
@@ -44,7 +44,7 @@ def with_warnings(attributes: Mapping[str, Any], messages: Iterable[str]) -> dic
 
 
 def _constant_sample(
-    cell: Cell, fits: Mapping[str, TracedFit], tracer: Tracer, options: Options
+    cell: Cell, fits: Mapping[str, FitTrace], tracer: Tracer, options: Options
 ) -> Iterator[str]:
     if tracer.design(cell.design).is_random or options.replications == 1:
         return
@@ -113,4 +113,5 @@ def _unequal_vectors(
 
 
 def _listed(names: Collection[str]) -> str:
-    return ", ".join(map(repr, list(names)[:_MOST_NAMES])) + ", ..." * (len(names) > _MOST_NAMES)
+    shown = ", ".join(map(repr, list(names)[:_MOST_NAMES]))
+    return f"{shown}, ..." if len(names) > _MOST_NAMES else shown

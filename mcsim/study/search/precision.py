@@ -77,7 +77,7 @@ def _with_all_stored(plan: Plan, cell: CellRecord, rows: Rows) -> CellRecord:
 
 
 def _largest_error(plan: Plan, cell: CellRecord, until: Precision, rows: Rows) -> float:
-    """Infinite while some error is unknown."""
+    """The largest Monte Carlo error in a cell. It is infinite while some error is unknown."""
     settings = {k: v for k, v in plan.options.summary.items() if k in SETTINGS_OF_A_CELL}
     draws = cube.assemble_cell(plan.manifest, cell, rows)
     summary = summarize(draws, **settings)

@@ -12,11 +12,11 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from mcsim._runtime import standard_numbers
 from mcsim.analysis.crossing import Flat, NotCrossed, Search, Trial
 from mcsim.analysis.labels import selected
 from mcsim.analysis.summary import summarize
 from mcsim.engine.devices import confined_to
+from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.sources import warn
 from mcsim.model import AnyDesign, AnyEstimator, DataError, Scorer, SettingError
 from mcsim.model.errors import unknown

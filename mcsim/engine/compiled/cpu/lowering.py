@@ -1,6 +1,5 @@
 """Apply the rules to one program, through a private hook of JAX's."""
 
-import dataclasses
 import hashlib
 import inspect
 import os
@@ -11,33 +10,27 @@ from typing import Any
 
 import jax
 from jax.extend.core import primitives
-from jax.interpreters import mlir
 from numpy.lib import introspect
 
 from mcsim import numerics
+from mcsim.engine import jax_internals
 from mcsim.engine.compiled.cpu import elementary, integers, kernels, ordering, products, reductions
 from mcsim.engine.sources import warn
 from mcsim.model import SettingError
 
 Rule = Callable[..., Any]
 
-_KNOWN_VERSIONS = ((0, 10), (0, 11), (0, 12))
 # With narrower vectors NumPy too calls the C library, and remainders take twice XLA's time.
 _ONLY_WITH_AVX_512 = ("pow", "tan", "cbrt", "rem")
 _SWITCH = "MCSIM_RULES"
 _failures: list[str] = []
 
 
-def version_of_jax() -> tuple[int, ...]:
-    """Its first two numbers."""
-    return tuple(int(part) for part in jax.__version__.split(".")[:2])
-
-
 def rules() -> dict[str, Rule]:
     """The rule of each primitive, by its name."""
     table = {**integers.RULES, **elementary.RULES, **ordering.RULES, **reductions.RULES}
     table |= products.RULES
-    if version_of_jax() < (0, 12):
+    if jax_internals.version() < (0, 12):
         table |= elementary.BEFORE_JAX_0_12 | integers.BEFORE_JAX_0_12
     unprofitable = () if _has_avx_512() else _ONLY_WITH_AVX_512
     return {name: rule for name, rule in table.items() if name not in unprofitable}
@@ -61,7 +54,7 @@ def setting() -> str:
 def are_on() -> bool:
     """Whether programs for a CPU get the rules. A JAX that they cannot serve gets one warning."""
     switch = setting()
-    if not switch and version_of_jax() not in _KNOWN_VERSIONS:
+    if not switch and jax_internals.version() not in jax_internals.TRIED_VERSIONS:
         _give_up(f"they have not been tried with it; {_SWITCH}=on tries them")
     return switch != "off" and not _failures
 
@@ -93,13 +86,10 @@ def lower(traced: Any) -> Any:
         return traced.lower()
     try:
         kernels.register()
-        overrides: Any = tuple(
+        pairs = (
             (getattr(primitives, f"{name}_p"), _lowering(rule)) for name, rule in rules().items()
         )
-        parameters = jax._src.interpreters.mlir.LoweringParameters(
-            override_lowering_rules=overrides
-        )
-        return traced.lower(_private_parameters=parameters)
+        return jax_internals.lower_with(traced, tuple(pairs))
     except Exception as error:  # whatever has changed in JAX, its own lowering still works
         lowered = traced.lower()
         _give_up(f"{type(error).__name__}: {str(error)[:200]}")
@@ -120,15 +110,6 @@ def _lowering(rule: Rule) -> Callable[..., Any]:
             result = context.primitive.bind(*arrays, **parameters) if result is None else result
             return result if isinstance(result, list | tuple) else [result]
 
-        return mlir.lower_fun(compute, multiple_results=True)(_without_own_rule(context), *operands)
+        return jax_internals.lower_call(compute, context, operands)
 
     return lowering
-
-
-def _without_own_rule(context: Any) -> Any:
-    """So that a rule can decline, or use its own primitive."""
-    module = context.module_context
-    overrides = module.lowering_parameters.override_lowering_rules
-    others = tuple(pair for pair in overrides if pair[0] is not context.primitive)
-    parameters = dataclasses.replace(module.lowering_parameters, override_lowering_rules=others)
-    return context.replace(module_context=module.replace(lowering_parameters=parameters))

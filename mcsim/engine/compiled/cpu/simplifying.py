@@ -7,16 +7,15 @@ from collections.abc import Hashable
 from typing import Any
 
 from jax.extend import core
-from jax.interpreters import partial_eval
 
+from mcsim.engine import jax_internals
 from mcsim.engine.identity.fingerprints import Fingerprints
 from mcsim.engine.trace import jaxprs
 
 
 def simplified(traced: Any) -> Any:
     """A traced function with the same arguments and results."""
-    used = [True] * len(traced.jaxpr.outvars)
-    jaxpr = partial_eval.dce_jaxpr(traced.jaxpr, used, instantiate=True)[0]
+    jaxpr = jax_internals.without_dead_code(traced.jaxpr)[0]
     first_of: dict[Hashable, Any] = {}
     hashes = Fingerprints()
     stand_ins = {

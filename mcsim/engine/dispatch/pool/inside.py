@@ -77,7 +77,7 @@ def warm_up(with_jax: bool) -> int:
 
 
 def call(new: Mapping[str, tuple[Any, ...]], kept: Collection[str], task: bytes) -> Any:
-    """Update the shelf, and then make a pickled call that refers to it."""
+    """Take in new payloads and drop old ones, and then make a pickled call that refers to it."""
     for name in shelf.keys() - set(kept):
         del shelf[name]
     shelf.update({name: Parcel(*parts) for name, parts in new.items()})

@@ -26,7 +26,7 @@ SIMULATING = -1
 
 
 class Pulse:
-    """Without a path it is private to this process."""
+    """The record of one worker. Without a path it is private to this process."""
 
     def __init__(self, path: str | None = None) -> None:
         self.path = path
@@ -37,7 +37,7 @@ class Pulse:
 
     @classmethod
     def shared(cls) -> "Pulse":
-        """One that another process can open by its path."""
+        """Make a record that another process can open by its path."""
         descriptor, path = tempfile.mkstemp(prefix="mcsim-")
         with os.fdopen(descriptor, "wb") as file:
             file.write(bytes(_FORMAT.size))

@@ -113,7 +113,7 @@ class Worker:
 
     @classmethod
     def take_idle(cls) -> "Worker | None":
-        """One that an earlier run has left."""
+        """A worker that an earlier run has left idle, if there is one."""
         with _idle_lock:
             worker = _idle.pop() if _idle else None
         if worker and worker._expiry:
