@@ -2,6 +2,8 @@
 
 import contextlib
 import logging
+import os
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -41,17 +43,20 @@ def hold(folder: Path) -> Iterator[Callable[[], None]]:
 
 def _acquire(lease: filelock.SoftFileLease, folder: Path) -> None:
     """Wait for a silent holder's lease to expire, but refuse as soon as one shows life."""
+    marker, started = Path(lease.lock_file), time.monotonic()
     touches: list[float] = []
     while len(set(touches)) < 2:
-        with contextlib.suppress(FileNotFoundError), (folder / ".lock").open("rb"):
-            touches.append((folder / ".lock").stat().st_mtime)  # NFS refreshes it on opening
+        with contextlib.suppress(FileNotFoundError), marker.open("rb") as file:
+            status = os.fstat(file.fileno())  # NFS answers a plain stat from its cache
+            touches.append(status.st_mtime)
+            # A kill or a full disk can leave an empty marker, which filelock never takes over.
+            if not status.st_size and time.monotonic() - started > _SECONDS_OF_SILENCE:
+                lease.force_break()
         with contextlib.suppress(filelock.Timeout):
             lease.acquire(timeout=2 * _SECONDS_BETWEEN_TOUCHES)
             return
-        if len(touches) == 2 and len(set(touches)) == 1:
-            _log.info(
-                "Waiting up to %.0f s for a sign of the run in %s.", _SECONDS_OF_SILENCE, folder
-            )
+        if touches[1:] == touches[:1]:  # the second look has found it as silent as the first
+            _log.info("Waiting to see whether the run in %s is alive.", folder)
     who = f" (process {owner.pid} on {owner.hostname})" if (owner := lease.owner) else ""
     raise FolderError(
         f"Another process is running a study in {folder}{who}. "

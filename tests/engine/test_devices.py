@@ -46,7 +46,7 @@ def test_small_cells_share_a_call_and_keep_their_draws(monkeypatch, fits):
 
 def test_several_devices_share_cells_and_the_doctor_compares_them(python):
     script = """
-from mcsim.cli import doctor, main
+from mcsim.cli.commands import doctor, main
 from mcsim.study import execution
 from tests.toys import *
 expected = run(replications=31, sweep={"mu": [0.0, 1.0, 2.0]})

@@ -55,9 +55,14 @@ def test_a_holder_that_lives_on_another_is_named_even_if_its_clock_is_behind(tmp
         check()
 
 
-@pytest.mark.parametrize("left", ["", "{"])
-def test_of_many_that_take_over_at_once_one_wins(tmp_path, left):
-    (tmp_path / ".lock").write_text(left)
+def test_an_empty_marker_is_taken_over(tmp_path):
+    (tmp_path / ".lock").touch()
+    with lock.hold(tmp_path) as check:
+        check()
+
+
+def test_of_many_that_take_over_at_once_one_wins(tmp_path):
+    (tmp_path / ".lock").write_text("{")
     together = threading.Barrier(8)
     with contextlib.ExitStack() as held, ThreadPoolExecutor(8) as threads:
 
