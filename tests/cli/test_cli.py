@@ -15,6 +15,7 @@ from tests.conftest import ROOT
 from tests.toys import Mean, Normal, assert_same_draws, run
 
 
+@pytest.mark.processes
 def test_list_names_everything_without_loading_jax(python):
     output = python(
         "import sys\nfrom mcsim.cli import main\nmain(['list'])\nassert 'jax' not in sys.modules"
@@ -25,7 +26,7 @@ def test_list_names_everything_without_loading_jax(python):
 
 def test_list_shows_the_settings_of_one_estimator(command):
     page = command("list", "acf")[1]
-    assert "law_degree = 3\n      The degree of the law" in page and "clustered by firm" in page
+    assert "starts = 6\n      Searches start" in page and "clustered by firm" in page
     assert page.startswith("acf: ") and page.count("Settings:") == 1 and "Attributes" not in page
 
 
@@ -145,6 +146,7 @@ def test_table_2_reproduces(command, tmp_path):
     assert json.loads(summary.attrs["config"])["experiment"] == "bgps/table2"
 
 
+@pytest.mark.built_in
 def test_a_paper_gets_one_comparison_that_says_what_was_changed(command, tmp_path):
     assert (
         command("reproduce", "bgps", "out=run", "markets=500", "firms=1", "replications=20")[0] == 0
@@ -169,6 +171,7 @@ def test_replay_prints_the_fit_and_exports_the_sample(mine, command, tmp_path):
     assert "replications 0 to 49" in command("replay", "run", "n=10", "--replication", "50")[2]
 
 
+@pytest.mark.processes
 def test_joblib_names_a_failed_task_and_the_rerun_does_only_that(mine, tmp_path, monkeypatch):
     marker = tmp_path / "sabotage"
     marker.write_text(str(os.getpid()))
@@ -189,6 +192,7 @@ def test_joblib_names_a_failed_task_and_the_rerun_does_only_that(mine, tmp_path,
     )
 
 
+@pytest.mark.processes
 def test_submitit_runs_the_same_study(mine, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     assert mine("hydra/launcher=submitit_local", "out=run")[0] == 0

@@ -22,6 +22,7 @@ def fit(command, tmp_path):
     return lambda *flags: command("fit", "in.csv", "--estimator", f"{__name__}.Centered", *flags)
 
 
+@pytest.mark.processes
 def test_a_file_that_the_estimator_cannot_fill_does_not_cost_the_others(fit, tmp_path):
     code, out, error = fit("--covariance", "v.csv", "--fitted", "new/f.csv", "--productivity", "p")
     assert code == 1 and "3.000000" in out

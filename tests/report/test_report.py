@@ -100,6 +100,7 @@ def test_escaped_text_has_no_active_characters(text):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+@pytest.mark.processes
 def test_latex_compiles_as_a_short_and_as_a_long_table(draws, tmp_path):
     short = table(draws, columns=["estimator"], rows=["measure"], caption=HOSTILE[1]).to_latex()
     long = table(draws, rows=["measure"], caption=HOSTILE[3]).to_latex()
@@ -175,6 +176,7 @@ def test_surfaces_are_drawn_the_right_way_round():
     ]
 
 
+@pytest.mark.built_in
 def test_fitted_functions_are_drawn_against_the_truth(tmp_path):
     run(mcsim.designs.TwoProxies(n=50), {"ols": mcsim.estimators.Ols()}, 2, out=tmp_path)
     replay = mcsim.replay(tmp_path, 1)
@@ -196,6 +198,7 @@ class Page(html.parser.HTMLParser):
         self.text += data
 
 
+@pytest.mark.processes
 def test_the_html_report_is_self_contained_and_keeps_labels_as_text(command, folder, tmp_path):
     code, source, _ = command("report", folder, "--format", "html")
     if browser := shutil.which("chromium"):
@@ -206,7 +209,8 @@ def test_the_html_report_is_self_contained_and_keeps_labels_as_text(command, fol
             "--disable-background-networking",
             f"--user-data-dir={tmp_path}/profile",
         ]
-        flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+        if hasattr(os, "geteuid") and os.geteuid() == 0:
+            flags.append("--no-sandbox")
         source = subprocess.check_output(
             [browser, *flags, "--dump-dom", (tmp_path / "report.html").as_uri()],
             text=True,
