@@ -19,15 +19,15 @@ _SHORT_NAMES = {
 }
 
 
-class Entry(NamedTuple):
-    """A built-in class."""
+class CatalogEntry(NamedTuple):
+    """The import path of a built-in class, and the first line of its docstring."""
 
     target: str
     description: str
 
 
 @cache
-def components(kind: Kind) -> dict[str, Entry]:
+def components(kind: Kind) -> dict[str, CatalogEntry]:
     """The classes that a package exports, by name."""
     entries = {}
     for statement in _parse(_PACKAGE / kind / "__init__.py"):
@@ -36,7 +36,9 @@ def components(kind: Kind) -> dict[str, Entry]:
             body = _parse(_PACKAGE.parent / f"{statement.module.replace('.', '/')}.py")
             (cls,) = (node for node in body if isinstance(node, ast.ClassDef) and node.name == name)
             summary = (ast.get_docstring(cls) or "").partition("\n")[0]
-            entries[_SHORT_NAMES.get(module, module)] = Entry(f"mcsim.{kind}.{name}", summary)
+            entries[_SHORT_NAMES.get(module, module)] = CatalogEntry(
+                f"mcsim.{kind}.{name}", summary
+            )
     return dict(sorted(entries.items()))
 
 

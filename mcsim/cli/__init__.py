@@ -1,15 +1,16 @@
 """The command line. Commands import what they need when they run, so that help is quick."""
 
+import argparse
 import contextlib
 import gc
 import importlib
+import io
 import logging
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 
-from mcsim._console import prepare_streams
 from mcsim._runtime import address_limit
 from mcsim.cli.arguments import parse
 
@@ -22,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     code = _run(argv)
     background = sys.modules.get("mcsim.engine.dispatch.background")
     if argv is None and background and background.is_busy():
-        # The process is the command's own, so a stopped one need not wait for the compiler.
+        # A stopped command should not wait for the compiler's thread, as a normal exit would.
         logging.shutdown()
         with contextlib.suppress(OSError):
             sys.stdout.flush()
@@ -32,10 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: Sequence[str] | None) -> int:
     arguments = parse(sys.argv[1:] if argv is None else list(argv))
-    prepare_streams(
-        getattr(arguments, "format", "text") != "text" or bool(getattr(arguments, "tidy", None))
-    )
-    _send_messages_to_stderr()
+    _prepare_streams(arguments)
     if (address_limit() or _LIBRARIES_NEED) < _LIBRARIES_NEED:
         _say("warning: ulimit -v is below the 1.1 GiB that the libraries need, so they may crash.")
     # Configs and run folders name users' classes by import path.
@@ -47,7 +45,7 @@ def _run(argv: Sequence[str] | None) -> int:
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             command = getattr(importlib.import_module(f"mcsim.cli.commands.{module}"), function)
             if argv is None:
-                gc.freeze()  # or each full collection, and the exit, walks through the libraries
+                gc.freeze()  # keeps the collector from walking through the libraries' objects
             return int(command(arguments) or 0)
     except KeyboardInterrupt as stop:
         _say(" ".join(["stopped.", *getattr(stop, "__notes__", ())]))
@@ -63,7 +61,7 @@ def _run(argv: Sequence[str] | None) -> int:
 
 
 def _explained(error: Exception) -> str | None:
-    """None for what is not the user's to correct."""
+    """The message for an error that the user can correct. A bug gets None, and its traceback."""
     said = f"{error} {error.__cause__}"
     lacks_room = isinstance(error, MemoryError) or any(x in said for x in _NO_ADDRESSES)
     if lacks_room and (limit := address_limit()):
@@ -77,7 +75,15 @@ def _say(message: str) -> None:
     print(f"mcsim: {message}", file=sys.stderr, flush=True)
 
 
-def _send_messages_to_stderr() -> None:
+def _prepare_streams(arguments: argparse.Namespace) -> None:
+    """Escape what a console cannot show, and send mcsim's log to standard error."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a notebook's stream is not
+            stream.reconfigure(errors="backslashreplace")
+    # Output that is redirected for another program is UTF-8, like the files that mcsim writes.
+    is_data = getattr(arguments, "format", "text") != "text" or getattr(arguments, "tidy", None)
+    if is_data and isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     log = logging.getLogger("mcsim")
     log.handlers = [logging.StreamHandler(sys.stderr)]
     log.setLevel(logging.INFO)

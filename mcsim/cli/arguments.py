@@ -15,7 +15,7 @@ _ROLES = {
     "wages": "for partially latent inputs: the wage of each input",
     "shifters": "for partially latent wages: variables that predict them",
 }
-PLOTS = ("measure", "density", "zipper", "nested_loop", "power", "confidence_set", "heatmap")
+_PLOTS = ("measure", "density", "zipper", "nested_loop", "power", "confidence_set", "heatmap")
 
 
 def parse(argv: list[str]) -> argparse.Namespace:
@@ -85,6 +85,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
 
 
 class _Version(argparse.Action):
+    """Looks the version up only when it is asked for, since that would slow every command."""
+
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
         import importlib.metadata
 
@@ -92,8 +94,9 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def _add_names(parser: argparse.ArgumentParser, flag: str, summary: str) -> None:
-    parser.add_argument(flag, nargs="+", action="extend", metavar="NAME", help=summary)
+def _add_list(parser: Any, flag: str, metavar: str, summary: str) -> None:
+    """Add a flag that takes several values, and may be repeated."""
+    parser.add_argument(flag, nargs="+", action="extend", metavar=metavar, help=summary)
 
 
 def _add_report(parser: argparse.ArgumentParser) -> None:
@@ -101,22 +104,26 @@ def _add_report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--format", choices=("text", "markdown", "latex", "csv", "html"), default="text"
     )
-    _add_names(parser, "--measures", "variables of the summary, such as bias rmse coverage")
-    _add_names(parser, "--rows", "dimensions that go down the table")
-    _add_names(parser, "--columns", "dimensions that go across; `measure` is one")
-    _add_pairs(parser, "--select", "KEY=A,B", "keep these labels")
+    _add_list(parser, "--measures", "NAME", "variables of the summary, such as bias rmse coverage")
+    _add_list(parser, "--rows", "NAME", "dimensions that go down the table")
+    _add_list(parser, "--columns", "NAME", "dimensions that go across; `measure` is one")
+    _add_list(parser, "--select", "KEY=A,B", "keep these labels")
     parser.add_argument(
-        "--plot", choices=PLOTS, help="draw this into --output, in place of a table"
+        "--plot", choices=_PLOTS, help="draw this into --output, in place of a table"
     )
     parser.add_argument("--against", metavar="NAME", help="the horizontal axis of --plot measure")
     parser.add_argument("--output", "-o", metavar="FILE", help="write here, not to standard output")
     parser.add_argument(
         "--tidy", choices=("draws", "summary"), help="write these as long CSV, in place of a table"
     )
-    _add_measure_settings(parser)
+    group = parser.add_argument_group("further measures, in place of the run's own settings")
+    group.add_argument("--level", nargs="+", metavar="P", help="of intervals and tests")
+    group.add_argument("--quantiles", nargs="+", metavar="P", help="of the estimates")
+    _add_list(group, "--size-adjusted-at", "KEY=VALUE", "the cell where the null holds")
+    _add_list(group, "--own-measure", "NAME=MODULE.FUNCTION", "f(estimate, truth)")
     wording = parser.add_argument_group("wording of the table")
-    _add_pairs(wording, "--rename", "OLD=NEW", "new names of dimensions, measures and labels")
-    _add_pairs(wording, "--math", "OLD=LATEX", "the same as mathematics, as in beta_l='\\beta_l'")
+    _add_list(wording, "--rename", "OLD=NEW", "new names of dimensions, measures and labels")
+    _add_list(wording, "--math", "OLD=LATEX", "the same as mathematics, as in beta_l='\\beta_l'")
     wording.add_argument(
         "--digits", type=int, metavar="N", help="decimals, in place of automatic ones"
     )
@@ -124,18 +131,6 @@ def _add_report(parser: argparse.ArgumentParser) -> None:
     wording.add_argument("--caption", metavar="TEXT")
     wording.add_argument("--label", metavar="KEY", help="for LaTeX's \\label")
     wording.add_argument("--note", action="append", dest="notes", metavar="TEXT")
-
-
-def _add_pairs(parser: Any, flag: str, metavar: str, summary: str) -> None:
-    parser.add_argument(flag, nargs="+", action="extend", default=[], metavar=metavar, help=summary)
-
-
-def _add_measure_settings(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("further measures, in place of the run's own settings")
-    group.add_argument("--level", nargs="+", metavar="P", help="of intervals and tests")
-    group.add_argument("--quantiles", nargs="+", metavar="P", help="of the estimates")
-    _add_pairs(group, "--size-adjusted-at", "KEY=VALUE", "the cell where the null holds")
-    _add_pairs(group, "--own-measure", "NAME=MODULE.FUNCTION", "f(estimate, truth)")
 
 
 def _add_solve(parser: argparse.ArgumentParser) -> None:
@@ -208,8 +203,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="output; without any role, a Python estimator gets the whole table",
     )
     for role, summary in _ROLES.items():
-        _add_names(parser, f"--{role}", summary)
-    _add_names(parser, "--by", "fit each group of rows apart")
+        _add_list(parser, f"--{role}", "NAME", summary)
+    _add_list(parser, "--by", "NAME", "fit each group of rows apart")
     parser.add_argument(
         "--where", action="append", default=[], metavar="CONDITION", help="such as 'year >= 2010'"
     )
@@ -245,21 +240,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         "aggregates by period; a FILE that ends in .txt, .md, .tex or .csv is a table, and one in "
         ".png, .pdf or .svg a figure"
     )
-    for flag, summary in {
-        "--aggregate": "productivity, with the decomposition of Olley and Pakes",
-        "--markups": "markups, plain and weighted",
-    }.items():
-        totals.add_argument(flag, nargs="+", action="extend", metavar="FILE", help=summary)
+    _add_list(totals, "--aggregate", "FILE", "productivity, with Olley and Pakes' decomposition")
+    _add_list(totals, "--markups", "FILE", "markups, plain and weighted")
     totals.add_argument("--aggregate-by", metavar="NAME", help="groups within each fit")
     totals.add_argument("--size", metavar="NAME", help="a column to weight by, in place of output")
     reading = parser.add_argument_group("reading the file")
-    reading.add_argument(
-        "--missing",
-        nargs="+",
-        action="extend",
-        metavar="[NAME=]VALUE",
-        help="codes for a missing value, such as -999; `none` if there are none",
-    )
+    summary = "codes for a missing value, such as -999; `none` if there are none"
+    _add_list(reading, "--missing", "[NAME=]VALUE", summary)
     reading.add_argument(
         "--zero-investment", type=float, metavar="VALUE", help="the code for no investment"
     )

@@ -11,16 +11,15 @@ def names(values: Sequence[str] | None) -> list[str]:
 
 
 def numbers(flag: str, values: Sequence[str] | None) -> list[float]:
-    """The same for numbers."""
+    """Numbers that were separated by spaces or by commas."""
     try:
         return list(map(float, names(values)))
     except ValueError:
         raise SettingError(f"{flag} takes numbers, not {' '.join(values or ())}.") from None
 
 
-def pairs(texts: Sequence[str]) -> dict[str, str]:
-    """KEY=VALUE, for each key."""
-    for text in texts:
-        if "=" not in text:
-            raise SettingError(f"{text!r} must be KEY=VALUE, as in n=1000.")
-    return dict(text.split("=", 1) for text in texts)
+def pairs(texts: Sequence[str] | None) -> dict[str, str]:
+    """The value of each KEY=VALUE, by key."""
+    if wrong := [text for text in texts or () if "=" not in text]:
+        raise SettingError(f"{wrong[0]!r} must be KEY=VALUE, as in n=1000.")
+    return dict(text.split("=", 1) for text in texts or ())

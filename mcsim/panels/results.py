@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mcsim._console import printable
 from mcsim.estimators import GandhiNavarroRivers, Terc
 from mcsim.estimators._panel import PanelEstimator
 from mcsim.model import AnyEstimator, Status
 from mcsim.model.settings.description import describe
 from mcsim.panels import aggregates
-from mcsim.report.escaping import one_line
+from mcsim.report.escaping import one_line, printable
 
 
 def level_of(method: AnyEstimator) -> float:

@@ -38,6 +38,18 @@ def variable(summary: xr.Dataset, name: str) -> xr.DataArray:
     return summary[name]
 
 
+def has_values(summary: xr.Dataset, name: str) -> bool:
+    """Whether the summary has this variable, with at least one value."""
+    return name in summary and bool(summary[name].notnull().any())
+
+
+def status_counts(summary: xr.Dataset) -> dict[str, int]:
+    """The number of fits with each status that occurs."""
+    counts = summary["status_count"]
+    totals = counts.sum([name for name in counts.dims if name != "outcome"]).to_series()
+    return {str(name): count for name, count in totals.items() if count}
+
+
 def swept_dimensions(cube: xr.Dataset | xr.DataArray) -> list[str]:
     """The dimensions that are settings of the study."""
     fixed = (*RESULT_DIMENSIONS, "estimator", "replication", *asked_dimensions(cube))
@@ -60,7 +72,7 @@ def levels_of(cube: xr.Dataset | xr.DataArray) -> list[float]:
 
 
 def warnings_of(cube: xr.Dataset) -> list[str]:
-    """What every table and figure of this cube has to say."""
+    """The caveat and the warnings that go under every table and figure of this cube."""
     notes = [str(cube.attrs["caveat"])] if cube.attrs.get("caveat") else []
     notes += [f"Warning: {text}" for text in str(cube.attrs.get("warnings", "")).splitlines()]
     if not cube.attrs.get("finished", 1):

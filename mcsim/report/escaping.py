@@ -1,6 +1,7 @@
 """Keep users' text as text in LaTeX, Markdown, CSV and terminals."""
 
 import re
+import sys
 import unicodedata
 
 import pandas as pd
@@ -51,6 +52,12 @@ def one_line(text: object) -> str:
     )
 
 
+def printable(text: str) -> str:
+    """The text with escapes for what standard output cannot encode, so that `print` cannot fail."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 def latex(text: str) -> str:
     """Text that pdflatex sets as it is, or as code points where it has no glyph."""
     characters = unicodedata.normalize("NFC", one_line(text))
@@ -77,7 +84,7 @@ def _latex_character(character: str) -> str:
 
 
 def markdown(text: str) -> str:
-    """Text with no markup. An underscore inside a word is none."""
+    """Escape all markup. An underscore inside a word is not markup, and stays as it is."""
     return re.sub(r"[\\`*\[\]<>|&~$#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", one_line(text))
 
 

@@ -22,6 +22,7 @@ from mcsim.report.runs import Run
 from mcsim.report.tables.published import Verdict, scoreboard
 
 _MOST_PARAMETERS = 6
+_MOST_LINES = 6
 _MOST_FAILURES = 25
 _NOT_PROVENANCE = ("config", "description", "caveat", "experiment", "warnings")
 
@@ -59,9 +60,6 @@ def _section(run: Run, layout: Mapping[str, Any] | None) -> dict[str, Any]:
     tables = run.tables(layout)
     if run.comparison is not None and not layout:
         tables += run.default_tables()
-    counts = summary["status_count"].sum(
-        [name for name in summary["status_count"].dims if name != "outcome"]
-    )
     listed = None if run.draws is None else failures(run.draws).head(_MOST_FAILURES)
     return {
         "title": run.title or run.path.name,
@@ -70,9 +68,7 @@ def _section(run: Run, layout: Mapping[str, Any] | None) -> dict[str, Any]:
         "warnings": cubes.warnings_of(summary),
         "tables": [table.to_html() for table in tables],
         "figures": list(_figures(run, (layout or {}).get("select"))),
-        "outcomes": {
-            name.replace("_", " "): count for name, count in counts.to_series().items() if count
-        },
+        "outcomes": cubes.status_counts(summary),
         "failed": int(summary["n_failed"].sum()),
         "failures": None if listed is None or listed.empty else listed.to_dict("split"),
         "provenance": {
@@ -87,17 +83,10 @@ def _figures(run: Run, select: Selection) -> Iterator[tuple[str, str]]:
     summary = selected(run.summary, select)
     swept = [name for name in cubes.swept_dimensions(summary["bias"]) if summary.sizes[name] > 1]
     few = summary.isel(parameter=slice(_MOST_PARAMETERS))
-    drawers: dict[str, Callable[[], Figure]] = {}
-    for name in ("bias", "rmse", "coverage"):
-        crowded = len(swept) > 2 or few.sizes["estimator"] > 6
-        draw = (
-            plots.heatmap
-            if few.sizes["estimator"] > 6
-            else plots.nested_loop
-            if crowded
-            else plots.measure
-        )
-        drawers[name.upper() if name == "rmse" else name.capitalize()] = partial(draw, few, name)
+    draw: Callable[..., Figure] = plots.nested_loop if len(swept) > 2 else plots.measure
+    if few.sizes["estimator"] > _MOST_LINES:
+        draw = plots.heatmap
+    drawers = {title: partial(draw, few, title.lower()) for title in ("Bias", "RMSE", "Coverage")}
     drawers["Rejection rates"] = partial(plots.measure, summary, "test_rejection_rate")
     drawers["Size-adjusted power"] = partial(plots.measure, summary, "size_adjusted_power")
     drawers["Power"] = partial(plots.power, summary)

@@ -7,6 +7,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -85,14 +86,15 @@ class Run:
 
     @property
     def verdict(self) -> Verdict | None:
-        """That of a reproduction."""
+        """How a reproduction has turned out, or None for another run."""
         if self.comparison is None:
             return None
         return Verdict.of(self.comparison, cubes.warnings_of(self.summary))
 
     def tables(self, layout: Mapping[str, Any] | None = None) -> list[Table]:
         """The table that the user laid out, or else those that the run calls for."""
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the notes say it
+        # `table` warns of what its notes say too, and a report prints those.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
             return self._tables(layout)
 
     def _tables(self, layout: Mapping[str, Any] | None) -> list[Table]:
@@ -132,35 +134,27 @@ class Run:
         asked = asked_measures(self.summary)
         of_tests = ["test_rejection_rate", "size_adjusted_power"]
         main = [name for name in default_measures(self.summary) if name not in asked + of_tests]
+        plain = ["mean", "sd"] if unjudged and "mean" not in main else []
+        has = partial(cubes.has_values, self.summary)
         groups = {
             self.title: [name for name in (*main, "mean_set_share") if name not in _ELSEWHERE],
-            ("Estimates, some of which have no true value of that name"): ["mean", "sd"]
-            * bool(unjudged and "mean" not in main),
+            "Estimates, some of which have no true value of that name": plain,
             "Quantiles and further measures": [name for name in asked if name not in of_tests],
             "Rejection rates": of_tests,
             "Scores": ["mean_score"],
         }
-        if self._has("rejection_surface"):
+        if has("rejection_surface"):
             surface = self.summary["rejection_surface"]
             if surface.size <= _MOST_SURFACE_POINTS * self.summary["n_run"].size:
                 groups["Rejection rates by hypothesis"] = ["rejection_surface"]
-        present = {caption: list(filter(self._has, names)) for caption, names in groups.items()}
-        tables = [
-            table(
-                self.summary,
-                names,
-                caption=caption,
-                columns=["quantity"] if names == ["mean_score"] else None,
-            )
-            for caption, names in present.items()
-            if names
-        ]
+        tables = []
+        for caption, wanted in groups.items():
+            if names := list(filter(has, wanted)):
+                columns = ["quantity"] if names == ["mean_score"] else None
+                tables.append(table(self.summary, names, caption=caption, columns=columns))
         return tables or [
             table(self.summary.assign(done=self.summary["n_run"]), "done", caption=self.title)
         ]
-
-    def _has(self, name: str) -> bool:
-        return name in self.summary and bool(self.summary[name].notnull().any())
 
     def _heavy_tailed_table(self) -> list[Table]:
         flagged = self.summary["heavy_tailed"]
@@ -191,16 +185,17 @@ class Run:
             return "\n".join(each.to_latex() for each in tables)
         if others := [each.caption for each in tables[1:]]:
             _log.warning("CSV holds one table. Use --measures for: %s.", "; ".join(others))
-        _log.warning("%s", "\n".join(tables[0].notes))  # it has no place for them
+        _log.warning("%s", "\n".join(tables[0].notes))  # CSV has no place for notes
         return tables[0].to_csv()
 
 
 def _summary_of(
     draws: xr.Dataset | None, folder: RunFolder, changes: Mapping[str, Any]
 ) -> xr.Dataset:
-    """Reading a folder runs no code that it names: its own measures come from its summary.
+    """Summarize a folder's draws, which are None if they do not fit in memory.
 
-    `draws` is None if they do not fit in memory.
+    Reading a folder must run no code that it names, so the user's own measures are copied from
+    the stored summary.
     """
     if draws is None:
         _log.warning(
@@ -232,20 +227,14 @@ def _summary_of(
 def runs_in(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> list[Run]:
     """The run in a folder, or the runs below it."""
     root = Path(path).expanduser()
-    for depth in ("", "*/", "*/*/"):
-        files = [
-            file
-            for name in ("study.json", "draws.nc", "summary.nc")
-            for file in root.glob(depth + name)
-        ]
-        if files and not depth:
-            return [Run.load(root, settings=settings)]
-        if files:
-            below = sorted(
-                {file.parent for name in ("study.json", "summary.nc") for file in root.rglob(name)}
-            )
-            return [Run.load(folder, settings=settings) for folder in below]
-    raise FolderError(f"{root} is not a run folder: it has no study.json, draws.nc or summary.nc.")
+    names = ("study.json", "summary.nc", "draws.nc")
+    if any((root / name).exists() for name in names):
+        return [Run.load(root, settings=settings)]
+    # Two levels are tried first, so that a wrong path does not start a search of a whole disk.
+    if not any(any(root.glob(depth + name)) for depth in ("*/", "*/*/") for name in names):
+        raise FolderError(f"{root} is not a run folder: it has none of {', '.join(names)}.")
+    below = {file.parent for name in ("study.json", "summary.nc") for file in root.rglob(name)}
+    return [Run.load(folder, settings=settings) for folder in sorted(below)]
 
 
 def check_table_settings(settings: Any, summary: xr.Dataset) -> None:
@@ -253,17 +242,15 @@ def check_table_settings(settings: Any, summary: xr.Dataset) -> None:
     valid = ("measures", "rows", "columns", "select", "mcse", *_WORDING)
     if not isinstance(settings, Mapping):
         raise SettingError(f"`table` must map some of {', '.join(valid)} to values.")
-    for name in settings.keys() - set(valid):
-        raise SettingError(unknown("table setting", name, valid))
+    if wrong := [name for name in settings if name not in valid]:
+        raise SettingError(unknown("table setting", wrong[0], valid))
     for key in ("measures", "rows", "columns"):
         if not isinstance(settings.get(key, []), list):
             raise SettingError(f"table.{key} must be a list, as in table.{key}=[{settings[key]}].")
     for name in settings.get("measures", ()):
         cubes.variable(summary, name)
-    for name in {*settings.get("rows", ()), *settings.get("columns", ())} - {
-        "measure",
-        *summary.dims,
-    }:
-        raise SettingError(unknown("dimension", name, summary.dims))
+    placed = [*settings.get("rows", ()), *settings.get("columns", ())]
+    if wrong := [name for name in placed if name not in ("measure", *summary.dims)]:
+        raise SettingError(unknown("dimension", wrong[0], summary.dims))
     selected(summary, coerce("table.select", settings.get("select", {}), dict[str, Any]))
     check_wording(summary, **{name: settings[name] for name in _WORDING if name in settings})

@@ -47,7 +47,7 @@ class Wording(str):
 
     @classmethod
     def of(cls, plain: str, parts: Iterable[tuple[str, bool]]) -> Self:
-        """From both forms."""
+        """Make one from its plain text and the parts of its typeset form."""
         self = str.__new__(cls, plain)
         self.parts = tuple(parts)
         return self
@@ -107,18 +107,18 @@ def joined(separator: str, texts: Iterable[str]) -> Wording:
 
 
 def typeset(text: str, escape: Callable[[str], str]) -> str:
-    """For LaTeX or Markdown."""
+    """The text for LaTeX or Markdown, with all but its mathematics escaped."""
     return "".join(f"${part}$" if is_math else escape(part) for part, is_math in parts_of(text))
 
 
 def readable(text: str) -> str:
-    """For HTML, which has the headings and no mathematics."""
+    """The text for HTML and figures, which show readable headings but no mathematics."""
     parts = parts_of(text)
     return str(text) if any(is_math for _, is_math in parts) else "".join(p for p, _ in parts)
 
 
 def heading(name: str) -> Wording:
-    """One of mcsim's own names, which plain text shows as it is typed."""
+    """The heading for one of mcsim's own names. Plain text and CSV still show the name itself."""
     words = _HEADINGS.get(name, name.replace("_", " "))
     return Wording.of(name, [(words[:1].upper() + words[1:], False)])
 
@@ -161,11 +161,11 @@ class Renaming:
         self._names[dimension, old] = as_wording(f"The new name of {old}", new)
 
     def dimension(self, name: str) -> str | None:
-        """Its new name, if it has one."""
+        """The new name of a dimension, if it has one."""
         return self._names.get((None, name))
 
     def label(self, dimension: str, label: str) -> str | None:
-        """The same for a label. An element of a vector follows the vector's."""
+        """The new name of a label. An element of a vector takes the vector's new name."""
         for old in dict.fromkeys((label, stem(label))):
             new = self._names.get((dimension, old), self._names.get((None, old)))
             if new is None:

@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 from mcsim import McsimError
 from mcsim.cli.config.building import plan_of
 from mcsim.cli.config.composition import compose
-from mcsim.cli.launch import slurm, slurm_queue
+from mcsim.cli.launch import slurm
 from mcsim.cli.launch.launching import own_device
 
 
@@ -17,7 +17,7 @@ from mcsim.cli.launch.launching import own_device
 def cluster(monkeypatch, tmp_path):
     """Answers squeue with each listing in turn, where None is a failure."""
 
-    state = SimpleNamespace(queue=slurm_queue.Queue(tmp_path), listings=[], calls=[], config="")
+    state = SimpleNamespace(queue=slurm.Queue(tmp_path), listings=[], calls=[], config="")
 
     def run(command, **options):
         assert "SQUEUE_STATES" not in options["env"]
@@ -29,7 +29,7 @@ def cluster(monkeypatch, tmp_path):
 
     monkeypatch.setenv("SQUEUE_STATES", "RUNNING")
     monkeypatch.setattr(subprocess, "run", run)
-    monkeypatch.setattr(slurm_queue, "_SECONDS_BETWEEN_LOOKS", (0.001, 0.001))
+    monkeypatch.setattr(slurm, "_SECONDS_BETWEEN_LOOKS", (0.001, 0.001))
     return state
 
 
@@ -43,7 +43,7 @@ def test_the_wait_outlasts_a_suspended_task_and_a_silence_but_not_a_lost_task(cl
         f"CLUSTER: far\n7_0|NODE_FAIL|/ours/s.sh\n{other}",
         "never asked for",
     ]
-    slurm.adopt(cluster.queue)
+    cluster.queue.adopt()
     assert cluster.listings == ["never asked for"]
     assert {call[0] for call in cluster.calls} == {"squeue"}
 
@@ -55,17 +55,17 @@ def test_a_stop_cancels_the_folders_own_jobs_alone(cluster, monkeypatch):
     cluster.listings += [
         "7_0|RUNNING|/ours/s\n7_1|PENDING|/ours/s\n8|RUNNING|/x\n6|FAILED|/ours/s"
     ] * 3
-    monkeypatch.setattr(slurm_queue.time, "sleep", interrupted)
-    monkeypatch.setattr(slurm_queue, "_SECONDS_BETWEEN_LOOKS", (1, 1))
+    monkeypatch.setattr(slurm.time, "sleep", interrupted)
+    monkeypatch.setattr(slurm, "_SECONDS_BETWEEN_LOOKS", (1, 1))
     with pytest.raises(KeyboardInterrupt):
-        slurm.adopt(cluster.queue)
+        cluster.queue.adopt()
     assert cluster.calls[-1] == ["scancel", "7"]
 
 
 def test_nothing_is_submitted_while_the_queue_cannot_be_seen(cluster):
     cluster.listings.append(None)
     with pytest.raises(McsimError, match="squeue failed: Socket timed out"):
-        slurm.adopt(cluster.queue)
+        cluster.queue.adopt()
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,7 @@ def test_a_gpu_is_not_looked_for_on_the_login_machine():
 
 def test_the_wait_says_why_a_task_cannot_start(cluster, monkeypatch):
     said = []
-    monkeypatch.setattr(slurm_queue._log, "info", lambda text, news: said.append(text % news))
+    monkeypatch.setattr(slurm._log, "info", lambda text, news: said.append(text % news))
     cluster.listings += [
         "7_0|PENDING:PartitionConfig|/ours/s\n8|PENDING:BeginTime|/x",
         "7_0|PENDING:Priority|/ours/s",

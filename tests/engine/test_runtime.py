@@ -59,7 +59,7 @@ print("CSV", flush=True)
 assert main(["report", "run", "--tidy", "summary"]) == 0
 """
     text, data = python(script, PYTHONIOENCODING="ascii").split("CSV")
-    assert text.isascii() and text.count("+ A few replications") == 2
+    assert text.isascii() and text.count(r"\u2020 A few replications") == 2
     assert "\N{GREEK SMALL LETTER BETA}" in data
 
 

@@ -1,6 +1,8 @@
+import io
 import re
 import shutil
 import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -44,6 +46,7 @@ def test_only_what_is_passed_as_mathematics_is_set_as_such():
 
 
 @pytest.mark.skipif(not shutil.which("pdftotext"), reason="pdflatex and poppler are not installed")
+@pytest.mark.processes
 def test_decimal_points_are_in_line_in_the_compiled_table(tmp_path):
     made = table(DRAWS, "rmse", **WORDING)
     preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
@@ -67,6 +70,12 @@ def test_text_fits_its_width_with_every_entry_and_the_points_in_line(width):
 
 
 WIDE = table(DRAWS, ["bias", "rmse", "sd", "coverage"], columns=["estimator"])
+
+
+def test_a_table_prints_on_a_console_that_is_not_utf_8(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    print(table(DRAWS, "bias", **WORDING | {"rename": {"mean": "†"}}), flush=True)
+    assert rb"\u2020" in console.buffer.getvalue()
 
 
 def test_digits_and_the_labels_of_one_dimension():

@@ -44,7 +44,7 @@ def examine(arguments: argparse.Namespace) -> int:
     for name, devices in _trials(gpus):
         try:
             (_, first), (rows, again) = _timed(plan, devices), _timed(plan, devices)
-        except Exception as error:  # a driver fails in its own ways, which are what to show
+        except Exception as error:  # a driver may raise anything, and the user needs to see it
             print(f"  {name}: FAILED. {type(error).__name__}: {error}")
             is_sound = False
             continue
@@ -61,7 +61,7 @@ def examine(arguments: argparse.Namespace) -> int:
 
 
 def _gpus() -> tuple[list[Any], bool]:
-    """Print them, or why there are none. Also says whether that is as it should be."""
+    """Print and return the GPUs. The flag is false if there is one that JAX cannot use."""
     try:
         gpus = find_devices("gpu")
     except McsimError as error:

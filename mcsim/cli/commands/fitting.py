@@ -31,6 +31,7 @@ def fit(arguments: argparse.Namespace) -> int:
     methods = _estimators(arguments.estimator, arguments.set)
     fit_files.check(arguments, list(methods.values()))
     frame, roles = _read(arguments)
+    # A misspelt column is refused now, and not after the fit.
     pick_columns(frame, list(filter(None, [arguments.size, arguments.aggregate_by])))
     result = mcsim.fit(
         frame,
@@ -44,23 +45,21 @@ def fit(arguments: argparse.Namespace) -> int:
     else:
         table = fits.table(dummies=arguments.format == "csv")
         print(getattr(table, f"to_{arguments.format}")(), end="", flush=True)
-        for note in table.notes if arguments.format == "csv" else ():
-            _log.warning("mcsim: %s", note)
+        if arguments.format == "csv":  # it has no place for notes
+            for note in table.notes:
+                _log.warning("mcsim: %s", note)
     failed = {label: each for label, each in fits.items() if each.status != Status.OK}
     for label, each in failed.items():
-        which = f" of {label}" * (len(fits) > 1)
-        _log.error(
-            "mcsim: error: the fit%s failed (%s). %s",
-            which,
-            each._status_in_words,
-            each.warnings[-1],
-        )
+        which = f"the fit of {label}" if len(fits) > 1 else "the fit"
+        why = f"({each._status_in_words}). {each.warnings[-1]}"
+        _log.error("mcsim: error: %s failed %s", which, why)
     if len(failed) < len(fits):
         fit_files.write(arguments, result, fits, frame, roles.get("by", []))
     return int(bool(failed))
 
 
 def _estimators(names: list[str], overrides: list[str]) -> dict[str, Any]:
+    """The estimators of --estimator by label, with the settings of --set."""
     listed = [name.rpartition("=") for each in names for name in each.split(",")]
     configs = {label or name: {"_target_": name} for label, _, name in listed}
     if len(configs) < len(listed):
@@ -69,28 +68,28 @@ def _estimators(names: list[str], overrides: list[str]) -> dict[str, Any]:
         label, _, setting = key.partition(".")
         if setting and label in configs:
             configs[label][setting] = value
-            continue
-        known = {
-            label: _settings(each["_target_"])
-            for label, each in configs.items()
-            if len(configs) > 1
-        }
-        takers = [each for label, each in configs.items() if key in known.get(label, [key])]
-        if not takers:
-            raise SettingError(unknown("setting", key, sorted(set().union(*known.values()))))
-        for config in takers:
-            config[key] = value
+        else:
+            for config in _having(key, list(configs.values())):
+                config[key] = value
     return {label: build("estimators", config) for label, config in configs.items()}
+
+
+def _having(key: str, configs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The configs whose estimator has this setting. A lone one is checked when it is built."""
+    if len(configs) == 1:
+        return configs
+    known = [_settings(config["_target_"]) for config in configs]
+    if not any(key in settings for settings in known):
+        raise SettingError(unknown("setting", key, sorted(set().union(*known))))
+    return [config for config, settings in zip(configs, known, strict=True) if key in settings]
 
 
 def _settings(name: str) -> list[str]:
     try:
-        return [
-            each.name
-            for each in dataclasses.fields(get_object(catalog.target_of("estimators", name)))
-        ]
+        fields = dataclasses.fields(get_object(catalog.target_of("estimators", name)))
     except (ImportError, TypeError) as error:
         raise SettingError(f"Cannot find the estimator {name!r}.") from error
+    return [field.name for field in fields]
 
 
 def _read(arguments: argparse.Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:

@@ -1,7 +1,6 @@
 """`mcsim list`."""
 
 import argparse
-import shutil
 
 from mcsim import catalog
 from mcsim.cli.config.experiments import find_experiments, own_keys
@@ -25,29 +24,14 @@ def show(arguments: argparse.Namespace) -> None:
         width = max(len(key) for entries in sections.values() for key in entries)
         for title in [name] if name else sections:
             print(title.capitalize())
-            print(
-                *(f"  {key:{width}}  {text}" for key, text in sections[title].items()), "", sep="\n"
-            )
+            for key, text in sections[title].items():
+                print(f"  {key:{width}}  {text}")
+            print()
     elif name in experiments:
         print(experiments[name].read_text(encoding="utf-8"), end="")
-    elif kind := next((kind for kind in _KINDS if name in sections[kind]), None):
-        _show_page(name, catalog.target_of(kind, name))
-    elif "." in name:
-        _show_page(name, name)
     else:
-        from mcsim.model.errors import SettingError, unknown
+        from mcsim.cli.commands import manual  # it imports JAX, which a plain list does without
 
-        raise SettingError(
-            unknown("name", name, [key for names in sections.values() for key in names])
-        )
-
-
-def _show_page(name: str, target: str) -> None:
-    from mcsim.cli.commands.manual import page
-    from mcsim.model.errors import SettingError
-    from mcsim.model.settings.base import Settings
-    from mcsim.model.settings.rebuilding import resolve
-
-    if not (isinstance(cls := resolve(target), type) and issubclass(cls, Settings)):
-        raise SettingError(f"{target} is not a mcsim Design, Estimator or Scorer.")
-    print(page(name, target, cls, min(shutil.get_terminal_size().columns, 100)))
+        kinds = [kind for kind in _KINDS if name in sections[kind]]
+        known = [key for entries in sections.values() for key in entries]
+        print(manual.page(name, catalog.target_of(kinds[0], name) if kinds else name, known))

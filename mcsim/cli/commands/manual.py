@@ -2,11 +2,16 @@
 
 import dataclasses
 import inspect
+import shutil
 import textwrap
 import typing
 from typing import Any, NamedTuple
 
 import docstring_parser
+
+from mcsim.model.errors import SettingError, unknown
+from mcsim.model.settings.base import Settings
+from mcsim.model.settings.rebuilding import resolve
 
 
 class Setting(NamedTuple):
@@ -19,7 +24,7 @@ class Setting(NamedTuple):
 
 
 def parsed(definition: Any) -> docstring_parser.Docstring:
-    """Its own docstring, in sections."""
+    """The docstring of a class or function, in sections."""
     return docstring_parser.parse(definition.__doc__ or "", docstring_parser.Style.GOOGLE)
 
 
@@ -36,7 +41,7 @@ def description(cls: type) -> list[str]:
 
 
 def settings(cls: Any) -> list[Setting]:
-    """The class's own first. A docstring may describe several together."""
+    """All fields, the inherited ones last. One entry of a docstring may describe several."""
     meanings = {
         name.strip(): " ".join((entry.description or "").split())
         for base in reversed(_family(cls))
@@ -55,8 +60,13 @@ def settings(cls: Any) -> list[Setting]:
     ]
 
 
-def page(name: str, target: str, cls: type, width: int) -> str:
-    """For a terminal."""
+def page(name: str, target: str, known: list[str]) -> str:
+    """The page of `mcsim list NAME`. `known` holds the names to suggest for a misspelt one."""
+    if "." not in target:
+        raise SettingError(unknown("name", name, known))
+    if not (isinstance(cls := resolve(target), type) and issubclass(cls, Settings)):
+        raise SettingError(f"{target} is not a mcsim Design, Estimator or Scorer.")
+    width = min(shutil.get_terminal_size().columns, 100)
 
     def filled(text: str, indent: str = "") -> str:
         if text.startswith((" ", "- ")) or "\n  " in text:  # equations and lists keep their lines
@@ -65,7 +75,7 @@ def page(name: str, target: str, cls: type, width: int) -> str:
 
     lines = ["Settings:" if settings(cls) else "It has no settings."]
     for each in settings(cls):
-        choices = f"One of {', '.join(map(str, each.choices))}. " * bool(each.choices)
+        choices = f"One of {', '.join(map(str, each.choices))}. " if each.choices else ""
         lines += [f"  {each.name} = {each.default}", filled(choices + each.meaning, " " * 6)]
     parts = [
         filled(f"{name}: {parsed(cls).short_description or ''}"),

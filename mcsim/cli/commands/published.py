@@ -26,7 +26,7 @@ _CAUSE = {"ids": list[str], "note": str}
 
 
 def published_rows(config: Mapping[str, Any], experiment_file: Path) -> pd.DataFrame | None:
-    """Its rows of the `published.csv` beside it. None for a figure, or if it has no such block."""
+    """The experiment's rows of `published.csv`. None for a figure, or without `published`."""
     if not (rules := config["published"]):
         return None
     _check("published", rules, _RULES)

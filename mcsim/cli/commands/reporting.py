@@ -77,8 +77,6 @@ def _layout(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _plot(run: Run, arguments: argparse.Namespace, layout: dict[str, Any]) -> None:
-    from mcsim.report import plots
-
     if not arguments.output:
         raise SettingError("A plot needs a file. Add --output FILE.png, .pdf or .svg.")
     options: dict[str, Any] = {"select": layout.get("select")}
@@ -94,7 +92,8 @@ def _plot(run: Run, arguments: argparse.Namespace, layout: dict[str, Any]) -> No
             f"The plot {arguments.plot} needs the draws. "
             f"{run.path} has none, or too many for the memory."
         )
-    plots.save(getattr(plots, arguments.plot)(cube, **options), arguments.output)
+    figure = getattr(mcsim.report.plots, arguments.plot)(cube, **options)
+    mcsim.report.plots.save(figure, arguments.output)
 
 
 def replay(arguments: argparse.Namespace) -> int:
@@ -130,7 +129,5 @@ def replay(arguments: argparse.Namespace) -> int:
     if arguments.export:
         write_text(Path(arguments.export), frame_as_csv(result.sample_frame()))
     if arguments.plot:
-        from mcsim.report import plots
-
-        plots.save(plots.fitted(result), arguments.plot)
+        mcsim.report.plots.save(mcsim.report.plots.fitted(result), arguments.plot)
     return 0

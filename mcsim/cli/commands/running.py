@@ -85,6 +85,7 @@ def reproduce(arguments: argparse.Namespace) -> None:
 
 
 def _check_comparison_files(studies: Iterable["_Study"], root: Path | None) -> None:
+    """Refuse to replace a comparison or a scoreboard that mcsim has not written."""
     folders = [study.folder for study in studies if not study.is_default]
     for folder in [*folders, *([RunFolder(root)] if root else [])]:
         if folder.comparison_file.exists() and not folder.has_comparison():
@@ -94,10 +95,11 @@ def _check_comparison_files(studies: Iterable["_Study"], root: Path | None) -> N
 
 
 def _chosen(name: str, files: dict[str, Path]) -> Sequence[str]:
+    """The experiments that a table's name, a paper's name, a path or `all` stands for."""
     if name in files:
         return [name]
     if is_file(name):
-        # A file that has a name keeps it, since its published rows go by that.
+        # A file in a config folder keeps its name, since published.csv refers to that.
         return [next((known for known, file in files.items() if file.samefile(name)), name)]
     papers = dict.fromkeys(each.partition("/")[0] for each in files if "/" in each)
     if name != "all" and name not in papers:
@@ -108,6 +110,8 @@ def _chosen(name: str, files: dict[str, Path]) -> Sequence[str]:
 
 @dataclass
 class _Study:
+    """An experiment that is checked and ready to run. `is_default` is true if it has no `out`."""
+
     composed: Composed
     plan: Plan
     folder: RunFolder

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 
 from mcsim.cli import flags
-from mcsim.cli.config.building import cells_of, summary_settings
+from mcsim.cli.config.building import cells_of, options_of
 from mcsim.cli.config.composition import compose
 from mcsim.cli.config.hydra_settings import is_basic_launcher
 from mcsim.model import SettingError
@@ -29,15 +29,7 @@ def solve(arguments: argparse.Namespace) -> int:
     if config["out"]:
         raise SettingError("mcsim solve writes no run folder. Set out=null.")
     cells = _without_axis(cells_of(point), arguments.vary)
-    # An experiment's own count is meant for a table, and is too small for this.
-    given = any(each.lstrip("+").startswith("replications=") for each in arguments.overrides)
-    summary = dict(summary_settings(config))
-    summary.pop("size_adjusted_at", None)
-    options = Options(
-        config["replications"] if given else REPLICATIONS,
-        **{key: config[key] for key in ("timeout", "device", "batch_size", "progress")},
-        summary=summary,
-    )
+    options = _search_options(options_of(config), arguments.overrides)
     code = 0
     for cell in cells:
         if select.get("estimator") not in (None, *cell.estimators):
@@ -54,7 +46,22 @@ def solve(arguments: argparse.Namespace) -> int:
     return code
 
 
+def _search_options(options: Options, overrides: list[str]) -> Options:
+    """The experiment's options, less those that only make sense for a table of many cells."""
+    # The experiment's own count of replications is too small for a search.
+    is_typed = any(each.lstrip("+").startswith("replications=") for each in overrides)
+    return dataclasses.replace(
+        options,
+        replications=options.replications if is_typed else REPLICATIONS,
+        summary={key: x for key, x in options.summary.items() if key != "size_adjusted_at"},
+        common_random_numbers=True,
+        skip_unsuitable=False,
+        recompute=(),
+    )
+
+
 def _without_axis(cells: list[Cell], vary: str) -> list[Cell]:
+    """The cells that remain when the experiment's own sweep of `vary` is dropped."""
     distinct: dict[str, Cell] = {}
     for cell in cells:
         labels = {key: label for key, label in cell.labels.items() if key not in cell.paths(vary)}

@@ -30,25 +30,18 @@ def build(kind: catalog.Kind, spec: Any) -> Any:
 
 
 def plan_of(points: Sequence[Point], device: Any = None) -> Plan:
-    """The one study that all jobs of a command make up, perhaps on another device than theirs."""
+    """The one study that all jobs of a command make up. `device` replaces the config's."""
     config = points[0].config
     cells, step = [], preparing("Building jobs", len(points))
     for point in points:
         cells += cells_of(point, len(points))
         step(config["progress"])
-    values = {field.name: config[field.name] for field in dataclasses.fields(Options)}
-    for key in (*values, "out"):
+    for key in (*Options.defaults(), "out"):
         if any(point.config[key] != config[key] for point in points):
             raise SettingError(
                 f"The jobs of this multirun differ in {key}, but make one cube. Set it once."
             )
-    if values["until"] is not None:
-        if not isinstance(values["until"], Mapping):
-            raise SettingError(
-                "Set until.measure and until.mcse, as in until.measure=bias until.mcse=0.001."
-            )
-        values["until"] = Precision._from_mapping(values["until"])
-    values["summary"] = summary_settings(config)
+    options = options_of(config)
     multirun = {key: [point.swept[key] for point in points] for key in points[0].swept}
     record = config | {
         **{
@@ -60,13 +53,24 @@ def plan_of(points: Sequence[Point], device: Any = None) -> Plan:
             key: list({str(v): v for v in swept}.values()) for key, swept in multirun.items()
         },
     }
-    options = Options(**values)
     return make_plan(cells, dataclasses.replace(options, device=device or options.device), record)
 
 
-def summary_settings(config: Mapping[str, Any]) -> Any:
-    """The arguments of `summarize`. A measure's function is named by its import path."""
-    settings = config["summary"]
+def options_of(config: Mapping[str, Any]) -> Options:
+    """The options of a run, from the keys of the same names."""
+    values = {name: config[name] for name in Options.defaults()}
+    if isinstance(values["until"], Mapping):
+        values["until"] = Precision._from_mapping(values["until"])
+    elif values["until"] is not None:
+        raise SettingError(
+            "Set until.measure and until.mcse, as in until.measure=bias until.mcse=0.001."
+        )
+    values["summary"] = _with_functions(values["summary"])
+    return Options(**values)
+
+
+def _with_functions(settings: Any) -> Any:
+    """The arguments of `summarize`, with each measure's function in place of its import path."""
     if not isinstance(settings, Mapping) or not isinstance(settings.get("measures"), Mapping):
         return settings
     functions = {
@@ -96,7 +100,7 @@ def _bases_of(point: Point) -> list[Cell]:
 
 
 def cells_of(point: Point, points: int = 1) -> list[Cell]:
-    """The cells of one job, out of so many in the command."""
+    """The cells of one job. `points` counts the command's jobs, for the limit on cells."""
     cells, bases = [], _bases_of(point)
     for base in bases:
         _check_bare_keys(base, point)

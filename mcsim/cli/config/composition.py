@@ -81,14 +81,18 @@ def compose(texts: Sequence[str], config_dirs: Sequence[str], multirun: bool) ->
                 overrides = _last_of_each([*in_file, *overrides])
             else:
                 _log.info("This is a single run. Add -m for the sweep in hydra.sweeper.params.")
-        _check_sweeps(overrides, multirun)
+        if not multirun and (sweeps := [each for each in overrides if each.is_sweep_override()]):
+            raise SettingError(
+                f"{sweeps[0].input_line} lists several values. "
+                "To sweep over them, use `mcsim run -m`."
+            )
         axes = [[(each, value) for value in composer.values(each)] for each in overrides]
         check_cell_count(count := math.prod(map(len, axes)))
         points, step = [], preparing("Composing jobs", count)
         for job in itertools.product(*axes):
             own_base, config = composer.job(job)
             _check_same_settings(base, own_base)
-            plain, pinned = resolved(config, [override.key_or_group for override in overrides])
+            plain, pinned = resolved(config, [each.key_or_group for each in overrides])
             hydra = plain.pop("hydra")
             plain["out"] = hydra_settings.run_folder(plain["out"], hydra, typed, multirun)
             plain["experiment"] = own_base.experiment
@@ -128,15 +132,6 @@ def _sweeper_param(key: str, value: Any) -> Override:
     if override.is_hydra_override():
         raise SettingError(f"hydra.sweeper.params cannot set {key}. Set it under `hydra`.")
     return override
-
-
-def _check_sweeps(overrides: Sequence[Override], multirun: bool) -> None:
-    for override in overrides:
-        if override.is_sweep_override() and not multirun:
-            raise SettingError(
-                f"{override.input_line} lists several values. "
-                "To sweep over them, use `mcsim run -m`."
-            )
 
 
 @dataclass(frozen=True)
@@ -190,7 +185,7 @@ class _Composer:
         )
 
     def values(self, override: Override) -> list[Any]:
-        """Its one value, or those of its sweep."""
+        """The override's one value, or the values of its sweep."""
         if override.key_or_group == "experiment":
             return values_of(override, lambda _: sorted(self._experiments))
         return values_of(override, self._files.options)

@@ -26,7 +26,7 @@ def set_up() -> None:
 
 
 def loader_for(folders: Sequence[Path]) -> ConfigLoader:
-    """It looks for configs in these folders, in order."""
+    """A loader that looks for configs in these folders, in order."""
     search_path = create_config_search_path(None)
     for position, folder in enumerate(folders):
         search_path.prepend(f"mcsim-{position}", f"file://{folder}", SearchPathQuery("schema"))

@@ -35,7 +35,7 @@ _TIMES: dict[Any, str] = {}
 
 
 def overridden(base: DictConfig, settings: Sequence[tuple[Override, Any]]) -> DictConfig:
-    """A copy with these values. Those of settings are also listed under `_pinned`.
+    """A copy of the config with these overrides. Those of settings are also kept in `_pinned`.
 
     A class's every setting can be overridden, listed in the file or not, so `+` is optional.
     """
@@ -52,9 +52,8 @@ def overridden(base: DictConfig, settings: Sequence[tuple[Override, Any]]) -> Di
             continue
         parent, _, last = key.rpartition(".")
         head, depth = key.partition(".")[0], key.count(".")
-        is_setting = (
-            head in _COMPONENTS and depth == 1 + (head == "estimators") and last != "_target_"
-        )
+        setting_depth = 2 if head == "estimators" else 1  # estimators.lp.degree, but design.n
+        is_setting = head in _COMPONENTS and depth == setting_depth and last != "_target_"
         is_added = override.is_add() or override.is_force_add()
         if head not in config and not is_added:
             pinned.append((key, value))  # a bare setting or an axis of variants, checked later
@@ -90,8 +89,9 @@ def resolved(config: DictConfig, keys: Sequence[str]) -> tuple[dict[str, Any], d
     pinned = dict(plain.pop("_pinned"))
     # A key of one's own is fine as long as something refers to it; otherwise it is a typo.
     referred = set(re.findall(r"\$\{([\w.]+)\}?", str(OmegaConf.to_container(config))))
-    for key in plain.keys() - {*DEFAULTS, "hydra", *(path.partition(".")[0] for path in referred)}:
-        raise SettingError(unknown("config key", key, DEFAULTS))
+    allowed = {*DEFAULTS, "hydra", *(path.partition(".")[0] for path in referred)}
+    if strays := plain.keys() - allowed:
+        raise SettingError(unknown("config key", min(strays, key=str), DEFAULTS))
     plain = DEFAULTS | plain  # for the keys that were deleted
     _check_followed(referred, plain["sweep"], pinned, keys)
     return plain, pinned
@@ -107,7 +107,7 @@ def can_be_swept(key: str) -> bool:
 def _check_followed(
     referred: set[str], sweep: Any, pinned: dict[str, Any], keys_set: Sequence[str]
 ) -> None:
-    """Sweeps and bare names act on the built objects, after the config has been resolved."""
+    """Refuse what would have no effect, since sweeps and bare names act after interpolation."""
     keys = [key for grid in grids_of(sweep) for key in grid]
     swept = {part.strip() for key in keys for part in str(key).split(",")}
     for path in sorted(referred):

@@ -38,7 +38,7 @@ _log = logging.getLogger("mcsim")
 
 
 def own_device(composed: Composed) -> Any:
-    """That of this process. Where others compute, `device` is theirs to judge and to take."""
+    """The device of this process. If other processes compute, it leaves the GPUs to them."""
     settings = composed.with_hydra.hydra.launcher
     is_here = is_basic_launcher(settings) or _workers(settings) == 1
     return composed.points[0].config["device"] if is_here else "cpu"
@@ -54,7 +54,7 @@ def launcher_of(composed: Composed, options: Options) -> "HydraLauncher | None":
 
 
 def _workers(settings: DictConfig) -> int | None:
-    """Those of joblib, which share this machine."""
+    """The number of joblib's workers, or None for another launcher."""
     if not (count := settings.get("n_jobs")):
         return None
     return max(1, _runtime.allotted_cores() + 1 + count) if count < 0 else int(count)
@@ -74,17 +74,17 @@ class _Work:
         sys.path += [path for path in self.import_paths if path not in sys.path]
         try:
             self.folder.check_lock()
-            with self.local.obeyed() if self.local else contextlib.nullcontext():
+            with self.local.in_worker() if self.local else contextlib.nullcontext():
                 run_task(read_task(self.tasks_file, config.task), self.folder, self.options)
         except Exception as error:
             if not isinstance(error, McsimError):
                 traceback.print_exc()
-            return _gist(error)
+            return _in_one_line(error)
         return None
 
 
 class HydraLauncher:
-    """See `mcsim.study.execution.Launcher`."""
+    """A `mcsim.study.execution.Launcher` that runs each task as one of Hydra's jobs."""
 
     def __init__(self, composed: Composed, options: Options, size: int | None) -> None:
         self._composed, self._options, self._size = composed, options, size
@@ -94,11 +94,11 @@ class HydraLauncher:
 
     def withdraw(self, folder: RunFolder) -> None:
         if self._is_slurm:
-            slurm.withdraw(slurm.queue_of(folder.path, self._settings))
+            slurm.queue_of(folder.path, self._settings).withdraw()
 
     def adopt(self, folder: RunFolder) -> None:
         if self._is_slurm:
-            slurm.adopt(slurm.queue_of(folder.path, self._settings))
+            slurm.queue_of(folder.path, self._settings).adopt()
 
     def launch(self, jobs: Sequence[Job], folder: RunFolder, rows: Rows) -> None:
         tasks = split_into_tasks(jobs, self._size)
@@ -109,7 +109,7 @@ class HydraLauncher:
         except McsimError:
             raise
         except Exception as error:  # launchers have errors of their own for a task that was killed
-            reasons, cause = [""] * len(tasks), f"\nThe launcher said: {_gist(error)}"
+            reasons, cause = [""] * len(tasks), f"\nThe launcher said: {_in_one_line(error)}"
         manifest, deadline = folder.manifest(), time.monotonic() + _SECONDS_FOR_FILES_TO_SHOW
         while True:
             rows.read(manifest.widths())
@@ -123,14 +123,14 @@ class HydraLauncher:
                 + (f": {reasons[at]}" if reasons[at] else "")
                 for at in unfinished[:_MOST_NAMED_TASKS]
             )
-            others = "The others are kept. " * (len(unfinished) < len(tasks))
+            others = "The others are kept. " if len(unfinished) < len(tasks) else ""
             raise McsimError(
                 f"{len(unfinished)} of {len(tasks)} task(s) did not finish:"
                 f"{''.join(named)}{cause}\n{others}{self._options.how_to_resume}"
             )
 
     def _run(self, tasks: Sequence[Task], folder: RunFolder, tasks_file: Path) -> list[str | None]:
-        """Why each task failed, or None."""
+        """Run the tasks. For each, return why it failed, or None."""
         logs = tasks_file.parent
         config, local = self._config(logs), None
         self._first_logs = self._first_logs or logs
@@ -152,7 +152,7 @@ class HydraLauncher:
         if self._is_slurm:
             queue = slurm.queue_of(folder.path, self._settings)
             return list(map(_reason, slurm.run(queue, launcher, config.hydra.launcher, overrides)))
-        with local.supervised() if local else contextlib.nullcontext():
+        with local.in_command() if local else contextlib.nullcontext():
             return list(map(_reason, launcher.launch(overrides, initial_job_idx=0)))
 
     def _config(self, logs: Path) -> DictConfig:
@@ -171,7 +171,7 @@ def _reason(result: Any) -> str | None:
     return result.return_value if result.status == JobStatus.COMPLETED else "its job failed"
 
 
-def _gist(error: Exception) -> str:
+def _in_one_line(error: Exception) -> str:
     text = " ".join(str(error).split())[:300]
     if type(error).__name__ == "UncompletedJobError" and "timed-out" in text:  # submitit's
         return (

@@ -20,7 +20,7 @@ from mcsim._runtime import allotted_cores, visible_gpus
 from mcsim.engine.dispatch.pool.inside import die_with
 from mcsim.engine.dispatch.signals import handled_by, stop_for
 
-_SEAT = "_MCSIM_SEAT"
+_WORKER_NUMBER = "_MCSIM_SEAT"
 _SECONDS_TO_SAVE = 1.0
 _SECONDS_BETWEEN_LOOKS = 0.05
 
@@ -30,25 +30,25 @@ class LocalTasks:
     """Tasks in children of the process `parent`, which share its cores and its GPUs.
 
     Attributes:
-        gpus: That of each worker in turn.
-        seats: A folder in which each worker takes the next number.
+        gpus: The GPU of each worker, by the worker's number.
+        claims: A folder in which each worker claims the next free number, by creating a file.
     """
 
     parent: int
     cores_each: int
     stop_file: Path
     gpus: tuple[str, ...]
-    seats: Path
+    claims: Path
 
     @classmethod
-    def of(cls, workers: int, device: str, logs: Path, seats: Path) -> "LocalTasks":
-        """For so many busy workers of this process."""
+    def of(cls, workers: int, device: str, logs: Path, claims: Path) -> "LocalTasks":
+        """Share the machine among this many workers of the current process."""
         found = visible_gpus() if device != "cpu" else []
         gpus = tuple(itertools.islice(itertools.cycle(found), max(workers, len(found))))
-        return cls(os.getpid(), max(1, allotted_cores() // workers), logs / "stop", gpus, seats)
+        return cls(os.getpid(), max(1, allotted_cores() // workers), logs / "stop", gpus, claims)
 
-    def supervised(self) -> contextlib.AbstractContextManager[None]:
-        """For the command, while it waits."""
+    def in_command(self) -> contextlib.AbstractContextManager[None]:
+        """While the command waits, a signal first asks the workers to save and stop."""
 
         def stop(number: int, frame: Any) -> None:
             if not self.stop_file.exists():
@@ -60,13 +60,13 @@ class LocalTasks:
         return handled_by(stop)
 
     @contextlib.contextmanager
-    def obeyed(self) -> Iterator[None]:
-        """For a task, while it runs."""
+    def in_worker(self) -> Iterator[None]:
+        """While a task runs, it keeps to its cores and its GPU, and stops when it is asked to."""
         if os.getpid() == self.parent:  # with one job, joblib starts no process
             yield
             return
         _become_a_worker(self.parent)
-        if self.gpus and _SEAT not in os.environ:
+        if self.gpus and _WORKER_NUMBER not in os.environ:
             self._take_a_gpu()
         os.environ["MCSIM_CORES"] = str(self.cores_each)
         finished = threading.Event()
@@ -89,12 +89,12 @@ class LocalTasks:
             finished.set()
 
     def _take_a_gpu(self) -> None:
-        for seat in itertools.count():
+        for number in itertools.count():
             with contextlib.suppress(FileExistsError):
-                (self.seats / f"worker-{seat}").touch(exist_ok=False)
+                (self.claims / f"worker-{number}").touch(exist_ok=False)
                 break
-        os.environ[_SEAT] = str(seat)
-        os.environ["CUDA_VISIBLE_DEVICES"] = gpu = self.gpus[seat % len(self.gpus)]
+        os.environ[_WORKER_NUMBER] = str(number)
+        os.environ["CUDA_VISIBLE_DEVICES"] = gpu = self.gpus[number % len(self.gpus)]
         if (sharing := self.gpus.count(gpu)) > 1:
             os.environ.setdefault("XLA_PYTHON_CLIENT_MEM_FRACTION", f"{0.75 / sharing:.3f}")
 

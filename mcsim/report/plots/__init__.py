@@ -1,11 +1,10 @@
 """Plots as matplotlib figures. Each of a study takes `select`, the labels to keep by dimension."""
 
-from mcsim.report.plots.aggregates import markups, productivity
 from mcsim.report.plots.distributions import density, fitted, zipper
 from mcsim.report.plots.figures import save
+from mcsim.report.plots.fits import markups, productivity, technical_bias
 from mcsim.report.plots.measures import heatmap, measure, nested_loop
 from mcsim.report.plots.surfaces import confidence_set, power
-from mcsim.report.plots.technology import technical_bias
 
 __all__ = [
     "confidence_set",

@@ -27,7 +27,7 @@ def density(draws: xr.Dataset, *, select: Selection = None, share_axis: bool = T
     """The sampling density of each estimator, with the truth. A parameter has one axis."""
     draws = _valid(draws, select)
     estimate = draws["estimate"]
-    lines = list(figures.places(estimate, ["estimator"] if "estimator" in estimate.dims else []))
+    lines = figures.estimators(estimate)
     figure, panels = figures.panels(estimate, ["estimator", "replication"])
     figures.share(panels if share_axis else [], "x", ["parameter"])
     for panel, place in panels:

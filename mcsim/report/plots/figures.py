@@ -35,14 +35,14 @@ class _ShownInNotebooks(Figure):
 
 
 def as_png(figure: Figure) -> bytes:
-    """For a screen."""
+    """The figure as PNG, at a screen's resolution."""
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=100)
     return picture.getvalue()
 
 
 def plain(text: object) -> str:
-    """A user's label, which matplotlib is not to read as mathematics or as hidden."""
+    """Escape a label, since matplotlib reads $ as mathematics and hides one that starts with _."""
     text = one_line(text).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
@@ -54,9 +54,9 @@ def style(position: int, label: str, markers: bool = True) -> dict[str, Any]:
         "linestyle": _DASHES[position % len(_DASHES)],
         "label": plain(label),
     }
-    return look | (
-        {"marker": _MARKERS[position % len(_MARKERS)], "markersize": 4} if markers else {}
-    )
+    if markers:
+        look |= {"marker": _MARKERS[position % len(_MARKERS)], "markersize": 4}
+    return look
 
 
 def places(array: xr.DataArray, dimensions: Sequence[str]) -> Iterator[tuple[str, dict[str, int]]]:
@@ -74,6 +74,18 @@ def places(array: xr.DataArray, dimensions: Sequence[str]) -> Iterator[tuple[str
                 if array.sizes[name] > 1 or name in ("estimator", "parameter")
             ]
             yield ", ".join(shown), place
+
+
+def estimators(array: xr.DataArray) -> list[tuple[str, dict[str, int]]]:
+    """The `places` of the estimators, or a single one if the array has no such dimension."""
+    return list(places(array, ["estimator"] if "estimator" in array.dims else []))
+
+
+def band(panel: Axes, x: np.ndarray, y: np.ndarray, margin: np.ndarray, **look: Any) -> None:
+    """Draw a line with a band of this margin on each side. It passes over missing values."""
+    x, y, margin = (each[~np.isnan(y)] for each in (x, y, margin))
+    panel.plot(x, y, **look)
+    panel.fill_between(x, y - margin, y + margin, color=look["color"], alpha=0.18, linewidth=0)
 
 
 def panels(
@@ -146,12 +158,8 @@ def positions(panel: Axes, labels: np.ndarray) -> np.ndarray:
     """Places on the horizontal axis: logarithmic for sizes that multiply, even steps for text."""
     numeric = labels.dtype.kind in "iuf"
     x = labels.astype(float) if numeric else np.arange(len(labels), dtype=float)
-    if (
-        numeric
-        and len(x) > 2
-        and x.min() > 0
-        and np.diff(np.sort(x)).max() > 1.9 * np.diff(np.sort(x)).min()
-    ):
+    steps = np.diff(np.sort(x))
+    if numeric and len(x) > 2 and x.min() > 0 and steps.max() > 1.9 * steps.min():
         panel.set_xscale("log")
         panel.minorticks_off()
     if len(x) <= 8 or not numeric:
@@ -162,7 +170,7 @@ def positions(panel: Axes, labels: np.ndarray) -> np.ndarray:
 
 
 def picture_format(path: str | os.PathLike[str]) -> str:
-    """That of a file's ending, or an error."""
+    """The format that a file's ending stands for. An unknown ending is refused."""
     ending, known = Path(path).suffix.removeprefix(".").lower(), ("png", "pdf", "svg", "eps", "jpg")
     if ending not in known:
         raise SettingError(unknown("picture format", ending, known))

@@ -16,7 +16,7 @@ from mcsim.report.plots import figures
 from mcsim.report.tables import remarks
 from mcsim.report.wording import heading, readable
 
-# Their labels have units of their own.
+# Each label of these dimensions has its own unit, so their panels share no scale.
 _UNLIKE = ("diagnostic", "quantity", "score")
 
 
@@ -34,10 +34,6 @@ def _mark_ideal(panel: Axes, summary: xr.Dataset, name: str, place: Mapping[str,
     if (ideal := _ideal(summary, name, place)) is not None:
         panel.axhline(ideal, color="0.5", linewidth=0.8, zorder=0)
     panel.set_ylabel(figures.plain(readable(heading(name))))
-
-
-def _line_dimensions(array: xr.DataArray) -> list[str]:
-    return ["estimator"] if "estimator" in array.dims else []
 
 
 def measure(
@@ -63,11 +59,7 @@ def measure(
     margins = 1.96 * summary.get(f"{name}_mcse", 0 * values)
     values, margins = (each.sortby(against) if ordered else each for each in (values, margins))
     # The lines are the estimators, or another setting if there is only one estimator.
-    several = [
-        each
-        for each in (*_line_dimensions(values), *swept)
-        if each != against and values.sizes[each] > 1
-    ]
+    several = [x for x in ("estimator", *swept) if x != against and values.sizes.get(x, 1) > 1]
     lines = list(figures.places(values, several[:1]))
     figure, panels = figures.panels(values, [against, *several[:1]])
     figures.share(panels if share_axis else [], "y", _UNLIKE)
@@ -77,15 +69,7 @@ def measure(
             y, margin = (each.isel(place | line).values for each in (values, margins))
             held, look = ~np.isnan(y), figures.style(position, label)
             if ordered and held.sum() > 1:
-                panel.plot(x[held], y[held], **look)
-                panel.fill_between(
-                    x[held],
-                    (y - margin)[held],
-                    (y + margin)[held],
-                    color=look["color"],
-                    alpha=0.18,
-                    linewidth=0,
-                )
+                figures.band(panel, x, y, margin, **look)
             elif held.any():
                 shift = 0 if ordered else 0.4 * ((position + 0.5) / len(lines) - 0.5)
                 look["linestyle"] = ""
@@ -114,7 +98,7 @@ def nested_loop(
         raise SettingError("A nested-loop plot needs a swept setting with several values.")
     cells = [place for _, place in figures.places(values, swept)]
     index = {each: xr.DataArray([cell[each] for cell in cells], dims="cell") for each in swept}
-    lines = list(figures.places(values, _line_dimensions(values)))
+    lines = figures.estimators(values)
     figure, panels = figures.panels(
         values, [*swept, "estimator"], size=(7.5, 2.2 + 0.45 * len(swept)), across=1
     )
@@ -123,13 +107,8 @@ def nested_loop(
     for panel, place in panels:
         for position, (label, line) in enumerate(lines):
             y = values.isel(place | line).isel(index).values
-            panel.stairs(
-                y,
-                edges,
-                baseline=None,
-                linewidth=1.5,
-                **figures.style(position, label, False),
-            )
+            look = figures.style(position, label, markers=False)
+            panel.stairs(y, edges, baseline=None, linewidth=1.5, **look)
         _mark_ideal(panel, summary, name, place)
     scales = [(panel, panel.get_ylim(), panel.get_yticks()) for panel, _ in panels]
     for panel, (low, high), all_ticks in scales:
@@ -150,29 +129,15 @@ def heatmap(cube: xr.Dataset, name: str = "rmse", *, select: Selection = None) -
     summary = cubes.as_summary(cube, select)
     values = cubes.variable(summary, name)
     swept = cubes.swept_dimensions(values)
-    rows, columns = (
-        list(figures.places(values, _line_dimensions(values))),
-        list(figures.places(values, swept)),
-    )
+    rows, columns = figures.estimators(values), list(figures.places(values, swept))
     size = (2.6 + 0.75 * len(columns), 1.3 + 0.32 * len(rows))
     figure, panels = figures.panels(values, [*swept, "estimator"], size=size, across=1)
-    failed = (
-        summary["n_failed"] > 0.1 * summary["n_run"]
-        if "n_failed" in summary
-        else xr.DataArray(False)
-    )
+    failed = summary.get("n_failed", xr.DataArray(0)) > 0.1 * summary.get("n_run", 0)
     failed = failed.broadcast_like(values)
     for panel, place in panels:
         ideal = _ideal(summary, name, place) or 0.0
-        table, marks = (
-            np.array(
-                [
-                    [each.isel(place | row | column).item() for _, column in columns]
-                    for _, row in rows
-                ]
-            )
-            for each in (values, failed)
-        )
+        cells = [[place | row | column for _, column in columns] for _, row in rows]
+        table = np.array([[values.isel(cell).item() for cell in row] for row in cells])
         distance = np.abs(table - ideal)
         # One wild cell should not wash out the others.
         alike = values.isel({d: at for d, at in place.items() if d in (*_UNLIKE, "level")})
@@ -181,15 +146,9 @@ def heatmap(cube: xr.Dataset, name: str = "rmse", *, select: Selection = None) -
         for (row, column), value in np.ndenumerate(table):
             text = "" if np.isnan(value) else f"{value:z.3f}" if abs(value) < 10 else f"{value:.3g}"
             color = "white" if distance[row, column] > 0.45 * (scale.vmax or 0) else "black"
-            panel.text(
-                column,
-                row,
-                text + "*" * int(marks[row, column]),
-                ha="center",
-                va="center",
-                fontsize=8,
-                color=color,
-            )
+            if failed.isel(cells[row][column]):
+                text += "*"
+            panel.text(column, row, text, ha="center", va="center", fontsize=8, color=color)
         across = [
             figures.plain(title.removeprefix(f"{swept[0]} = ") if len(swept) == 1 else title)
             for title, _ in columns

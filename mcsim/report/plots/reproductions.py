@@ -39,5 +39,5 @@ def against_published(comparison: pd.DataFrame) -> Figure:
         panel.plot(ends, ends, color="0.5", linewidth=0.8, zorder=0)
         panel.set(xlabel="published", ylabel="reproduced")
     left_out = len(comparison) - int(counts[names].sum())
-    note = f" {left_out} entries are not shown." * bool(left_out)
+    note = f" {left_out} entries are not shown." if left_out else ""
     return figures.finish(figure, None, "Equal values lie on the line." + note)

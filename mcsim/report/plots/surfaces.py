@@ -36,20 +36,9 @@ def power(cube: xr.Dataset, *, select: Selection = None) -> Figure:
     figure, panels = figures.panels(surface, [grid, *swept], size=(5.5, 3.2), across=2)
     for panel, place in panels:
         for position, (label, line) in enumerate(figures.places(surface, swept)):
-            y, error = (
-                each.isel(place | line).values
-                for each in (surface, summary["rejection_surface_mcse"])
-            )
-            held, look = ~np.isnan(y), figures.style(position, label, markers=len(x) < 15)
-            panel.plot(x[held], y[held], **look)
-            panel.fill_between(
-                x[held],
-                (y - 1.96 * error)[held],
-                (y + 1.96 * error)[held],
-                color=look["color"],
-                alpha=0.18,
-                linewidth=0,
-            )
+            y = surface.isel(place | line).values
+            margin = 1.96 * summary["rejection_surface_mcse"].isel(place | line).values
+            figures.band(panel, x, y, margin, **figures.style(position, label, len(x) < 15))
         panel.axhline(1 - cubes.levels_of(summary)[0], color="0.5", linewidth=0.8, zorder=0)
         panel.set(
             xlabel=figures.plain(f"{grid.removeprefix(GRID_PREFIX)} under the null"),

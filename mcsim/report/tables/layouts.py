@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from mcsim.model import SettingError
 from mcsim.model.layout import RESULT_DIMENSIONS
@@ -29,10 +30,10 @@ def show_number(value: float, decimals: int) -> str:
 def with_digits(
     records: Sequence[Record], columns: Sequence[str], mcse: bool, fixed: Mapping[str, int]
 ) -> list[Record]:
-    """A measure has the `fixed` decimals, or else those of its median error down a column."""
+    """Format each entry, with its measure's `fixed` decimals or by its column's median error."""
 
     def group(labels: Mapping[str, str]) -> tuple[str, ...]:
-        return labels["measure"], *(labels.get(name, "") for name in columns)
+        return _key(labels, ["measure", *columns])
 
     errors: dict[tuple[str, ...], list[float]] = {}
     for labels, entry in records:
@@ -47,14 +48,8 @@ def with_digits(
             decimals = min(max(decimals, own - 1), own + 1)
         decimals = fixed.get(labels["measure"], decimals)
         error = show_number(entry.mcse, decimals) if mcse and not math.isnan(entry.mcse) else ""
-        shown.append(
-            (
-                labels,
-                Entry(
-                    entry.value, entry.mcse, show_number(entry.value, decimals), error, entry.mark
-                ),
-            )
-        )
+        value = show_number(entry.value, decimals)
+        shown.append((labels, replace(entry, shown=value, shown_mcse=error)))
     return shown
 
 
@@ -63,61 +58,50 @@ def pivot(
     rows: Sequence[str],
     columns: Sequence[str],
     order: Mapping[str, Sequence[str]],
-    caption: str,
-    notes: Sequence[str],
-    renaming: Renaming | None = None,
+    renaming: Renaming,
 ) -> Table:
     """Lay records out. Labels come in the given order, or else as they first appear."""
-    ranks: dict[str, dict[str, int]] = {}
-    for name in [*rows, *columns]:
-        seen = dict.fromkeys(
-            [*order.get(name, ()), *(labels.get(name, "") for labels, _ in records)]
-        )
-        ranks[name] = {label: rank for rank, label in enumerate(seen)}
-
-    def key(labels: Mapping[str, str], names: Sequence[str]) -> tuple[str, ...]:
-        return tuple(labels.get(name, "") for name in names)
-
-    def keys(names: Sequence[str]) -> list[tuple[str, ...]]:
-        distinct = {key(labels, names) for labels, _ in records}
-        return sorted(
-            distinct,
-            key=lambda each: [ranks[n][label] for n, label in zip(names, each, strict=True)],
-        )
-
-    names = renaming or Renaming({}, {})
 
     def title(name: str) -> str:
-        new = names.dimension(name)
+        new = renaming.dimension(name)
         return (heading(name) if name in _OUR_DIMENSIONS else name) if new is None else new
 
     def shown(name: str, label: str) -> str:
-        new = names.label(name, label)
+        new = renaming.label(name, label)
         return (heading(label) if name in _OUR_LABELS else label) if new is None else new
 
     def above(name: str, label: str) -> str:
-        speaks_for_itself = name in _OUR_LABELS or label[:1].isalpha()
-        if not label or (speaks_for_itself and label not in ("True", "False")):
+        """A column's heading. A bare number or truth value needs the name of its dimension."""
+        is_word = (name in _OUR_LABELS or label[:1].isalpha()) and label not in ("True", "False")
+        if not label or is_word or renaming.label(name, label) is not None:
             return shown(name, label)
-        if (new := names.label(name, label)) is not None:
-            return new
         return Wording.of(f"{title(name)}={label}", joined(" = ", [title(name), label]).parts)
 
-    entries = {(key(labels, rows), key(labels, columns)): entry for labels, entry in records}
-    row_keys, column_keys = keys(rows), keys(columns)
-    for at, name in enumerate([*rows, *columns]):
-        labels = (
-            {each[at] for each in row_keys}
-            if name in rows
-            else {each[at - len(rows)] for each in column_keys}
-        )
-        if len({shown(name, label) for label in labels}) < len(labels):
+    for name in [*rows, *columns]:
+        held = {labels.get(name, "") for labels, _ in records}
+        if len({shown(name, label) for label in held}) < len(held):
             raise SettingError(f"rename gives two labels of {name} the same name.")
+    entries = {(_key(labels, rows), _key(labels, columns)): entry for labels, entry in records}
+    row_keys, column_keys = (_sorted_keys(records, names, order) for names in (rows, columns))
     return Table(
         list(map(title, rows)),
         [tuple(map(shown, rows, each)) for each in row_keys],
         [tuple(map(above, columns, each)) or (heading("value"),) for each in column_keys],
         [[entries.get((row, column), Entry()) for column in column_keys] for row in row_keys],
-        caption,
-        notes,
     )
+
+
+def _key(labels: Mapping[str, str], names: Sequence[str]) -> tuple[str, ...]:
+    return tuple(labels.get(name, "") for name in names)
+
+
+def _sorted_keys(
+    records: Sequence[Record], names: Sequence[str], order: Mapping[str, Sequence[str]]
+) -> list[tuple[str, ...]]:
+    """The combinations of these dimensions' labels that occur."""
+    keys = list(dict.fromkeys(_key(labels, names) for labels, _ in records))
+    ranks = []
+    for at, name in enumerate(names):
+        labels = dict.fromkeys([*order.get(name, ()), *(key[at] for key in keys)])
+        ranks.append({label: rank for rank, label in enumerate(labels)})
+    return sorted(keys, key=lambda key: [rank[x] for rank, x in zip(ranks, key, strict=True)])

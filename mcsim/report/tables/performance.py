@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -65,10 +66,10 @@ def table(
     counts = _counts(summary, names)
     if (unjudged := remarks.without_truth(summary, names)) is not None:
         remarked.append(remarks.explain_no_truth(unjudged))
-        vanished = _vanished(summary, unjudged, names)
-        if vanished and records:
+        left_out = _left_out(summary, unjudged, names)
+        if left_out and records:
             warnings.warn(remarked[-1], stacklevel=2)
-        records += vanished
+        records += left_out
     if not records:
         records = _records(summary, "n_run") if "n_run" in summary else []
     across = [
@@ -88,30 +89,29 @@ def table(
     remarked = [
         *(as_wording("A note", note) for note in own_notes),
         _replications_note(summary, mcse),
-        "A count beside an entry gives the replications behind it." * bool(counts),
+        "A count beside an entry gives the replications behind it." if counts else "",
         remarks.explain_level(summary, names),
         *remarked,
-        remarks.explain_thin_tails(summary, names) * mcse,
+        remarks.explain_thin_tails(summary, names) if mcse else "",
         *(f"{mark} {remarks.explain_mark(summary, mark)}" for mark in marks),
         *cubes.warnings_of(summary),
     ]
     caption = as_wording("The caption", caption or "")
-    made = pivot(records, rows, columns, order, caption, list(filter(None, remarked)), renaming)
-    return dataclasses.replace(made, label=label)
+    made = pivot(records, rows, columns, order, renaming)
+    return dataclasses.replace(
+        made, caption=caption, notes=list(filter(None, remarked)), label=label
+    )
 
 
 def asked_measures(summary: xr.Dataset) -> list[str]:
-    """Those that `summarize` has computed on request."""
+    """The measures that `summarize` has computed on request."""
     own = [str(name) for name in summary if ASKED in summary[name].attrs]
     return [name for name in ("quantile", *own, "size_adjusted_power") if name in summary]
 
 
 def default_measures(summary: xr.Dataset) -> list[str]:
     """What a reader of this study would look at first."""
-
-    def has(name: str) -> bool:
-        return name in summary and bool(summary[name].notnull().any())
-
+    has = partial(cubes.has_values, summary)
     if has("mean_truth") or has("coverage"):
         names = ["bias", "rmse", "coverage"]
     else:
@@ -163,7 +163,7 @@ def _counts(summary: xr.Dataset, names: Sequence[str]) -> list[Record]:
     return list(found.values())
 
 
-def _vanished(summary: xr.Dataset, unjudged: xr.DataArray, names: Sequence[str]) -> list[Record]:
+def _left_out(summary: xr.Dataset, unjudged: xr.DataArray, names: Sequence[str]) -> list[Record]:
     """The plain estimates of those estimators that the table would otherwise not show at all."""
     for name in names:
         shown = summary[name].notnull()
@@ -210,19 +210,15 @@ def _failures(summary: xr.Dataset, records: Sequence[Record]) -> list[Record]:
     if "n_failed" not in summary or any(labels["measure"] == "n_failed" for labels, _ in records):
         return []
     dimensions = list(map(str, summary["n_failed"].dims))
-    places: dict[tuple[str, ...], dict[Any, dict[str, str]]] = {}
+    places: dict[tuple[str, ...], list[dict[str, str]]] = {}
     for labels, _ in records:
-        place = labels | {"measure": "failed"}
-        places.setdefault(tuple(labels.get(d, "") for d in dimensions), {})[
-            tuple(place.items())
-        ] = place
-    failures = []
-    for labels, entry in _records(summary, "n_failed"):
-        beside = places.get(
-            tuple(labels[d] for d in dimensions), {0: labels | {"measure": "failed"}}
-        )
-        failures += [(place, entry) for place in beside.values()]
-    return failures
+        places.setdefault(tuple(labels.get(d, "") for d in dimensions), []).append(labels)
+    # Several measures give the same place, which `pivot` then fills once.
+    return [
+        (place | {"measure": "failed"}, entry)
+        for labels, entry in _records(summary, "n_failed")
+        for place in places.get(tuple(labels[d] for d in dimensions), [labels])
+    ]
 
 
 def _arrange(
@@ -244,4 +240,4 @@ def _replications_note(summary: xr.Dataset, mcse: bool) -> str:
     counts = summary.get("n_run", summary.get("n_valid", xr.DataArray(0))).values
     sizes = sorted({int(counts[counts > 0].min()), int(counts.max())}) if counts.any() else []
     note = f"{' to '.join(f'{size:,}' for size in sizes)} replications. " if sizes else ""
-    return (note + "Monte Carlo standard errors in brackets." * mcse).strip()
+    return note + "Monte Carlo standard errors in brackets." if mcse else note.strip()

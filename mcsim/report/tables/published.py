@@ -9,8 +9,7 @@ import pandas as pd
 
 from mcsim.analysis.comparison import VERDICTS
 from mcsim.report import escaping
-from mcsim.report.tables import plain_text
-from mcsim.report.tables.formats import Entry, Table
+from mcsim.report.tables.formats import Entry, Table, paragraph
 from mcsim.report.tables.layouts import Record, decimals_for, pivot, show_number
 from mcsim.report.wording import Renaming
 
@@ -30,7 +29,7 @@ class Verdict:
 
     @classmethod
     def of(cls, comparison: pd.DataFrame, caveats: Sequence[str] = ()) -> "Verdict":
-        """The `caveats` end each row's note, and are printed elsewhere."""
+        """The verdict of a comparison. `caveats` are cut from the causes, as tables show them."""
         agree, near, differ = (int((comparison["verdict"] == each).sum()) for each in VERDICTS)
         tally = (
             f"Of {len(comparison):,} entries, {agree:,} agree, {near:,} are near and {differ:,} "
@@ -40,18 +39,18 @@ class Verdict:
         for cause, count in _causes(comparison).items():
             for caveat in caveats:
                 cause = cause.replace(" ".join(caveat.split()), "")
-            causes.append(f"{count} differ{'s' * (count == 1)}: {cause.strip()}")
+            causes.append(f"{count} {'differs' if count == 1 else 'differ'}: {cause.strip()}")
         return cls(tally, causes)
 
     def to_text(self, width: int | None, with_causes: bool = True) -> str:
         """For a terminal."""
         lines = [f"Verdict: {self.tally}", *(f"- {each}" for each in self.causes if with_causes)]
-        return "".join(plain_text.paragraph(line, width, "  ") + "\n" for line in lines)
+        return "".join(paragraph(line, width, "  ") + "\n" for line in lines)
 
     def to_markdown(self) -> str:
         """A paragraph and a list."""
         causes = "".join(f"- {escaping.markdown(each)}\n" for each in self.causes)
-        return f"**Verdict:** {self.tally}\n" + f"\n{causes}" * bool(causes)
+        return f"**Verdict:** {self.tally}\n" + (f"\n{causes}" if causes else "")
 
 
 def side_by_side(
@@ -82,8 +81,8 @@ def side_by_side(
     ]
     known = {name: {each.get(name, "") for each, _ in records} for name in [*unplaced, *placed]}
     rows, renaming = [*unplaced, *layout.get("rows", ())], Renaming(rename or {}, known)
-    made = pivot(records, rows, columns, {}, caption, [*notes, _KEY, *remarks], renaming)
-    return replace(made, label=label)
+    made = pivot(records, rows, columns, {}, renaming)
+    return replace(made, caption=caption, notes=[*notes, _KEY, *remarks], label=label)
 
 
 def _ours(row: Mapping[Any, Any]) -> Entry:

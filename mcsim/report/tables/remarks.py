@@ -87,25 +87,25 @@ def without_truth(summary: xr.Dataset, measures: Sequence[str]) -> xr.DataArray 
 
 
 def explain_no_truth(unjudged: xr.DataArray) -> str:
-    """Which names match no truth."""
+    """The note that names the estimates which match no true value."""
     dimensions = [name for name in ("parameter", "estimator") if name in unjudged.dims]
     named = unjudged.any([name for name in unjudged.dims if name not in dimensions])
     names = ["the estimates"]
     if dimensions:
         found = named.transpose(*dimensions).to_series().loc[lambda flags: flags]
         names = [" of ".join(map(str, each)) for each in found.index.to_frame().values]
-    listed = ", ".join(names[:_MOST_NAMES]) + ", and others" * (len(names) > _MOST_NAMES)
+    listed = ", ".join(names[:_MOST_NAMES]) + (", and others" if len(names) > _MOST_NAMES else "")
     return f"No true value has the same name as {listed}, so there is no bias or coverage."
 
 
 def explain_level(summary: xr.Dataset, measures: Sequence[str]) -> str:
-    """A level that a reader would not assume, and that no heading shows."""
+    """The note that gives the level, if it matters and is not the usual 95%."""
     level = float(summary.attrs.get("level", 0.95))
     depends = any(
         name.endswith(("coverage", "rejection_rate", "_power", "length")) for name in measures
     )
     note = f"Wald intervals have the level {100 * level:g}%, and tests a size of {1 - level:.6g}."
-    return note * (depends and level != 0.95)
+    return note if depends and level != 0.95 else ""
 
 
 def explain_thin_tails(summary: xr.Dataset, measures: Sequence[str]) -> str:
@@ -113,16 +113,14 @@ def explain_thin_tails(summary: xr.Dataset, measures: Sequence[str]) -> str:
     if "quantile" not in measures or "quantile_mcse" not in summary:
         return ""
     lacking = (summary["quantile"].notnull() & summary["quantile_mcse"].isnull()).any()
-    return "A quantile without an error has too few replications beyond it." * bool(lacking)
+    return "A quantile without an error has too few replications beyond it." if lacking else ""
 
 
 def explain_failures(summary: xr.Dataset) -> str:
     """The failed fits by cause. Empty if there are none."""
     if "status_count" not in summary:
         return ""
-    counts = summary["status_count"]
-    totals = counts.sum([name for name in counts.dims if name != "outcome"]).to_series()
-    failed = {Status[str(name).upper()]: count for name, count in totals.items() if count}
+    failed = {Status[name.upper()]: count for name, count in cubes.status_counts(summary).items()}
     causes = [
         f"{code.label} ({count:,})"
         for code, count in failed.items()
