@@ -75,12 +75,22 @@ def for_r(frame):
     return frame.astype({"société": object})
 
 
+def zipped_r(path):
+    rdata.write_rds(path, for_r(FRAME))
+    zipped({"a.rds": path.read_bytes()})(path)
+
+
 FORMS = {
     "table.csv.gz": lambda path: path.write_bytes(gzip.compress(CSV)),
     "table.bz2": lambda path: path.write_bytes(bz2.compress(CSV)),
     "table.xz": lambda path: path.write_bytes(lzma.compress(CSV)),
     "table.zip": zipped({"d/a.csv": CSV, "README.txt": "hello", "__MACOSX/d/._a.csv": "x"}),
     "table.tgz": tarred,
+    "table.tar.gz": tarred,
+    "TABLE[1].CSV.GZ": lambda path: path.write_bytes(gzip.compress(CSV)),
+    "r.zip": zipped_r,
+    "r.rda": lambda path: rdata.write_rda(path, {"panel": for_r(FRAME)}, compression="bzip2"),
+    "plain.rds": lambda path: rdata.write_rds(path, for_r(FRAME), compression=None),
     "stata.dta.gz": lambda path: FRAME.to_stata(path, write_index=False, version=118),
     "spaces.txt": text_file(sep=" ", na_rep="n.a."),
     "aligned.txt": text_file(
@@ -97,7 +107,6 @@ FORMS = {
     "tabs.tsv": text_file(sep="\t"),
     "mark.csv": text_file(encoding="utf-8-sig"),
     "utf16.txt": text_file(encoding="utf-16", sep="\t", lineterminator="\r\n"),
-    "utf16_without_mark.csv": text_file(encoding="utf-16-be"),
     "windows.csv": text_file(encoding="cp1252", lineterminator="\r\n"),
     "old_mac.csv": text_file(lineterminator="\r"),
     "semicolons.csv": text_file(sep=";"),
@@ -155,6 +164,8 @@ HEADER = "société;year;valeur;l\n"
         ("société;year;valeur;l;l\na;2001;1;2;3\n", "2 columns named 'l'"),
         (b"PK\x03\x04 cut short", "may be damaged"),
         (b"PAR1 cut short", "may be damaged"),
+        (gzip.compress(CSV), "give it a suffix"),
+        (HEADER.encode("utf-16-be"), "--encoding"),
         (b"\xd0\xcf\x11\xe0", "old Excel"),
         (b"\x89PNG\r\n\x1a\n\x00" + b"x" * 300, "not a text table"),
     ],
@@ -163,6 +174,25 @@ def test_an_ambiguous_or_broken_file_gets_a_message_with_the_cause(tmp_path, con
     (tmp_path / "file").write_bytes(content if isinstance(content, bytes) else content.encode())
     with pytest.raises(mcsim.DataError, match=message):
         shaped(mcsim.read_table(tmp_path / "file", ROLES.columns()))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("rows", [1, 40])
+def test_names_are_right_also_in_a_small_file(tmp_path, caplog, encoding, rows):
+    for name in ("Société", "Ñandú", "ÉÀ", "€", "€ Þór", "Größe", "Škoda", "½ µ²", "“São João”"):
+        text = "firm;year\r\n" + f"{name};2001\r\n" * rows
+        (tmp_path / "a.csv").write_bytes(text.encode(encoding))
+        assert set(mcsim.read_table(tmp_path / "a.csv")["firm"]) == {name}
+    assert ("--encoding" in caplog.text) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("encoding", ["cp1250", "utf-16-be"])
+def test_another_encoding_can_be_given(tmp_path, encoding):
+    (tmp_path / "a.csv").write_bytes("firm;year\nżywność;2001\n".encode(encoding))
+    assert mcsim.read_table(tmp_path / "a.csv", encoding=encoding)["firm"].item() == "żywność"
+    for wrong in ("utf-8", "no-such"):
+        with pytest.raises(mcsim.DataError, match="--encoding"):
+            mcsim.read_table(tmp_path / "a.csv", encoding=wrong)
 
 
 def test_an_ambiguous_decimal_mark_can_be_given(tmp_path):
@@ -229,7 +259,9 @@ def test_a_sas_transport_file_is_read(tmp_path):
     )
 
 
-@pytest.mark.parametrize("name", ["table.csv.gz", "table.zip", "table.xz", "r.rds"])
+@pytest.mark.parametrize(
+    "name", ["table.csv.gz", "table.zip", "table.xz", "table.tgz", "r.rds", "r.RData", "book.xlsx"]
+)
 def test_the_limit_holds_after_unpacking(tmp_path, monkeypatch, name):
     monkeypatch.setitem(globals(), "FRAME", pd.concat([FRAME] * 500, ignore_index=True))
     monkeypatch.setitem(globals(), "CSV", CSV * 500)

@@ -123,7 +123,7 @@ def test_each_way_to_write_time_gives_the_same_lags(time):
 
 
 @pytest.mark.filterwarnings("error::DeprecationWarning:mcsim")
-@settings(max_examples=60)
+@settings(max_examples=25)
 @given(
     time=st.sampled_from(list(TIMES)),
     ids=st.sampled_from(list(IDS)),

@@ -22,7 +22,10 @@ PER_YEAR = {"years": 1, "half-years": 2, "quarters": 4, "months": 12}
 
 
 class Spelling(NamedTuple):
-    """`shape` has a letter for each part: Y for four digits, n for fewer, M for a month's name."""
+    """A written time, split into its parts.
+
+    `shape` has a letter for each part: Y for four digits, n for fewer, M for a month's name.
+    """
 
     shape: str
     numbers: list[int]
@@ -83,7 +86,7 @@ def _within_year(spelled: Spelling, letter: str, per_year: int, bare: bool) -> f
 
 
 def date_of(spelled: Spelling, order: str) -> np.datetime64:
-    """A year of four digits in front, or a month's name, settles the order."""
+    """The date, or NaT. A leading four-digit year or a month's name overrides `order`."""
     if not re.fullmatch(r"Y[nM]n|(nn|nM|Mn)[Yn]", spelled.shape):
         return np.datetime64("NaT", "D")
     if spelled.shape[0] == "Y":
@@ -149,7 +152,7 @@ def days_of(kind: str, counts: np.ndarray) -> np.ndarray:
 
 
 def days_of_parts(texts: Sequence[str], per_year: int) -> np.ndarray:
-    """`days_of` for `numbered_parts` of a year that has so many. NaT for any other text."""
+    """Like `days_of`, for times such as 201902 in a year of `per_year` periods. Else NaT."""
     years, parts = numbered_parts(texts)[:, :, None]
     ends = parts - 1 + np.arange(2)
     if 12 % per_year:

@@ -24,7 +24,7 @@ class Categories(NamedTuple):
 
 
 def categories(column: pd.Series) -> Categories:
-    """NA is a missing value among numbers, but may be a name among names."""
+    """Number the distinct values. NA is missing among numbers, but may be a name among names."""
     if values.is_numeric(column):
         return Categories(*pd.factorize(column))
     codes, names = pd.factorize(column.astype("string").str.strip())
@@ -42,7 +42,7 @@ def _merged(codes: np.ndarray, names: pd.Series) -> Categories:
 
 
 def as_numbers(found: Categories) -> Categories:
-    """With one code for all ways to write a number, such as 7, 007 and 7e0."""
+    """Merge the categories that are one number, such as 7, 007 and 7e0."""
 
     def plain(text: str) -> str:
         number = Decimal(re.sub("[, ']", "", text))
@@ -83,7 +83,7 @@ def firms(
 
 
 def labelled(frame: pd.DataFrame, name: str) -> Categories:
-    """In their natural order, and named by their labels or else as text."""
+    """A column's categories in their natural order, named by their labels or else as text."""
     column, labels = frame[name], frame.attrs.get("labels", {}).get(name, {})
     found = categories(column)
     numbers = pd.to_numeric(found.names.to_series(), errors="coerce")
@@ -103,7 +103,7 @@ def labelled(frame: pd.DataFrame, name: str) -> Categories:
 
 
 def lookalikes(found: Categories) -> str:
-    """Two names that are one number, as 10.1 and 10.10, or differ only in case. Else nothing."""
+    """Quote two names that are one number, as 10.1 and 10.10, or differ only in case, if any."""
     if values.is_numeric(found.names):
         return ""
     numbered = as_numbers(Categories(np.arange(len(found.names)), found.names))
@@ -116,7 +116,7 @@ def lookalikes(found: Categories) -> str:
 def kept_apart(name: str, found: Categories) -> list[str]:
     """A warning, since 011 and 11 may be two industries, or one that is written in two ways."""
     alike = lookalikes(found)
-    return [f"Values of {name} such as {alike} are kept apart."] * bool(alike)
+    return [f"Values of {name} such as {alike} are kept apart."] if alike else []
 
 
 def is_categorical(frame: pd.DataFrame, name: str) -> bool:
@@ -132,7 +132,7 @@ def is_categorical(frame: pd.DataFrame, name: str) -> bool:
 
 
 def dummies(name: str, found: Categories, kept: np.ndarray) -> tuple[dict[str, np.ndarray], str]:
-    """One for each category among the kept rows but the first, and a note of that one."""
+    """A dummy for each category of the kept rows but the first, and a note that names the base."""
     base, *others = np.unique(found.codes[kept])
     if len(others) > _MOST_DUMMIES:
         raise DataError(

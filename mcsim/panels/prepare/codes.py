@@ -44,7 +44,7 @@ class Codes:
 
     @property
     def columns(self) -> list[str]:
-        """Those that have codes of their own."""
+        """The columns that have codes of their own."""
         return [name for name in self.by_column if name is not None]
 
     def are_ruled_out(self, name: str) -> bool:
@@ -64,7 +64,7 @@ class Codes:
         return result
 
     def _of(self, name: str, shared: bool) -> tuple[str, ...]:
-        """Its own and the shared ones, unless its own say that it has none."""
+        """A column's own codes and the shared ones, unless its own say that it has none."""
         own = self.by_column.get(_key(name), ())
         if not shared or _NONE in map(str.casefold, own):
             return own
@@ -80,7 +80,7 @@ def _listed(given: Any) -> list[Any]:
 
 
 def _is_among(table: pd.DataFrame, codes: list[str]) -> np.ndarray:
-    """For a table of one column. A code matches as text, or as a number however it is written."""
+    """The rows of a one-column table that hold a code, as text or as a number in any spelling."""
     found = table.iloc[:, 0].astype("string").str.strip().isin(codes).to_numpy()
     numbers = pd.to_numeric(pd.Series(codes).str.replace(",", "."), errors="coerce").dropna()
     with contextlib.suppress(DataError):  # it holds words
@@ -94,7 +94,7 @@ def refuse_likely_code(column: pd.Series, numbers: np.ndarray, may_be_zero: bool
     """Raise if some of the lowest or highest numbers are written like codes and stand apart.
 
     Args:
-        numbers: The column's, with NaN in the rows that are not used.
+        numbers: The column's values, with NaN in the rows that are not used.
         may_be_zero: Whether a zero far from all else is usual, as in a control.
     """
     known = numbers[np.isfinite(numbers)]
@@ -104,7 +104,9 @@ def refuse_likely_code(column: pd.Series, numbers: np.ndarray, may_be_zero: bool
         suspects += itertools.takewhile(lambda x: _CODE.fullmatch(_written(x)) or x == 0, end)
     suspects = [value for value in suspects if value != 0 or not may_be_zero]
     others = known[~np.isin(known, suspects)]  # one code must not hide another
-    for value in suspects if len(np.unique(others[:1000])) > 1 else ():
+    if len(np.unique(others[:1000])) <= 1:  # nothing stands apart from values without a spread
+        return
+    for value in suspects:
         is_repeated = (known == value).sum() >= _FEWEST_IN_A_PILE
         is_apart = np.abs(others - value).min() > _FAR * others.std()
         is_outlier = is_apart and len(others) > len(known) / 2 and (value != 0 or is_repeated)
@@ -118,7 +120,7 @@ def refuse_likely_code(column: pd.Series, numbers: np.ndarray, may_be_zero: bool
 
 
 def _written(value: float) -> str:
-    """As it was typed, also if a file has stored it with single precision."""
+    """The number as it was typed, also if a file has stored it with single precision."""
     is_single = abs(value) < 1e7 and np.float32(value).item() == value
     return f"{value:.7g}" if is_single else f"{value:.12g}"
 

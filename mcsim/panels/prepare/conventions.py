@@ -11,7 +11,7 @@ Ids = Literal["text", "numbers"]
 
 @dataclass(frozen=True)
 class Reading:
-    """All but the last are arguments of `mcsim.fit`."""
+    """How to read the columns. Each field but `needs_share` is an argument of `mcsim.fit`."""
 
     log: bool = False
     period_dummies: bool = False

@@ -15,9 +15,10 @@ _WORDS = {
 
 
 def exits(frame: pd.DataFrame, roles: Roles, where: Located, log: bool) -> np.ndarray:
-    """By row. One that is dropped for a missing value still shows that its firm was there.
+    """Mark the rows after which a firm leaves.
 
-    A row without output and inputs does not: it only pads the panel.
+    A row that is dropped for a missing value still shows that its firm was there. A row without
+    output and inputs does not, since it only pads the panel.
     """
     data = np.array([*values.numbers(frame, [roles.output, *roles.free, *roles.state]).values()])
     alive = (np.isfinite(data) & (data > 0 if log else data != 0)).any(axis=0) & where.known
@@ -40,7 +41,7 @@ def exits(frame: pd.DataFrame, roles: Roles, where: Located, log: bool) -> np.nd
                 f"{values.rows_at_fault(frame[roles.exit], faulty)}."
             )
         marked, early = codes == 1, (codes == 1) & continues
-        # A blank is a no, unless the column spells its noes out.
+        # A blank means that the firm stays. If the column writes 0 for that, the panel decides.
         final = marked | (np.isnan(codes) & vanishes & (codes == 0).any())
         last_mark = pd.Series(np.where(marked & where.known, where.period, -1)).groupby(where.firm)
         final |= is_last & (last_mark.transform("max").to_numpy() > where.period)

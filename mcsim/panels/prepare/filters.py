@@ -64,14 +64,14 @@ def _tokens(condition: str) -> Iterator[_Token]:
 
 
 def words_of(condition: str) -> list[str]:
-    """Those that may name a column."""
+    """The words of a condition that may name a column."""
     return [token.text for token in _tokens(condition) if token.kind in ("word", "column")]
 
 
 def rows_where(
     frame: pd.DataFrame, condition: str, time: str | None = None, reading: Reading | None = None
 ) -> tuple[np.ndarray, list[str]]:
-    """The rows that meet it, and notes. A comparison with a missing value is never met.
+    """The rows that meet the condition, and notes. A missing value meets no comparison.
 
     Args:
         time: The column in which digits such as 20191231 are times, not numbers.
@@ -144,8 +144,9 @@ class _Parser:
             self._needs("missing")
             return pd.Series(labelled(table, name).codes < 0, dtype="boolean") ^ negated
         if (negated := self._takes("not")) or self._takes("in"):
-            for word in ["in", "("][not negated :]:
-                self._needs(word)
+            if negated:
+                self._needs("in")
+            self._needs("(")
             met = self._equal(table, self._operand("a value"))
             while self._takes(","):
                 met |= self._equal(table, self._operand("a value"))
@@ -157,7 +158,7 @@ class _Parser:
         return self._compare(table, sign, self._operand("a value"))
 
     def _equal(self, table: pd.DataFrame, value: _Token) -> pd.Series:
-        """A name or a code that no row has is a slip, and would keep rows that were meant to go."""
+        """Test equality. A name or code that no row has is refused, since it is likely a typo."""
         met, name = self._compare(table, "==", value), table.columns[0]
         if met.any() or self._is_column(value):
             return met
@@ -227,7 +228,10 @@ class _Parser:
         compare: Callable[[Any, Any], Any],
         value: str,
     ) -> np.ndarray | None:
-        """For each name, if all are times. One that starts within the value's period equals it."""
+        """Compare each name as a time, or return None if they are not all times.
+
+        A time that starts within the value's period equals it.
+        """
         pairs = self._spans(names.tolist(), is_time, value)
         answers = [
             compare((days[:, 0] >= stop).astype(int) - (days[:, 0] < start), 0)

@@ -16,7 +16,7 @@ _MOST_EMPTY = 3
 
 
 class Located(NamedTuple):
-    """By row, and the name of each period. `known` marks the rows with a firm and a time."""
+    """Each row's firm, time and period. `known` marks the rows that have a firm and a time."""
 
     firm: np.ndarray
     time: np.ndarray

@@ -33,7 +33,7 @@ class Columns:
     """The numeric columns, logged where they are levels. Making them screens the rows.
 
     Args:
-        optional: Those that may be missing.
+        optional: The columns in which a missing value does not drop the row.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class Columns:
         names = [n for n in roles.columns(*NAMING) if n in others or n not in self._categories]
         raw = values.numbers(frame, names)
         logs = [roles.output, *roles.free, *roles.state, *roles.proxy, *roles.wages]
-        levels = [*logs, *filter(None, [roles.share])] * log
+        levels = [*logs, *filter(None, [roles.share])] if log else []
         for name, found in self._categories.items():
             screen.drop(found.codes < 0, f"{name} is missing")
             screen.notes += categories.kept_apart(name, found)
@@ -85,7 +85,7 @@ class Columns:
         return self._values[name]
 
     def controls(self) -> dict[str, np.ndarray]:
-        """With dummies for the categories of the rows that are kept. `dummies` then names them."""
+        """The controls, with dummies for each categorical one. Their names go into `dummies`."""
         columns: dict[str, np.ndarray] = {}
         for name in self._roles.controls:
             if name in self._categories:
@@ -107,7 +107,7 @@ class Columns:
             codes.refuse_likely_code(self._frame[name], used, may_be_zero=name not in logs)
 
     def _investment(self, column: np.ndarray, log: bool) -> np.ndarray:
-        """In levels. Zero investment is data, not a missing value: its log is -inf."""
+        """Investment in levels. Zero is data, not a missing value, though its log is -inf."""
         level, name = column if log else np.exp(column), self._roles.investment
         self._screen.drop(np.isnan(level), f"{name} is missing")
         if (faulty := np.isinf(level) & self._screen.kept).any():

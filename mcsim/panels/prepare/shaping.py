@@ -27,7 +27,7 @@ class Shaped:
         place: Where each kept row of the frame went.
         dummies: The names of the controls that a column has become, by its name.
         periods: The label of each period of a panel that has rows, indexed by its place.
-        times: A number for each of those, which sorts them also among other rows' periods.
+        times: The time of each such period as a number, to order the periods of several fits.
     """
 
     data: Any
@@ -71,7 +71,7 @@ def as_panel(frame: pd.DataFrame, roles: Roles, reading: Reading, leaves: np.nda
     columns = Columns(frame, roles, reading, screen, optional)
     if not reading.log and (roles.free or roles.state):
         zeros = np.all([columns[x] == 0 for x in (roles.output, *roles.free, *roles.state)], axis=0)
-        # Where it is so for every firm, the period is the base of an index.
+        # A period in which all firms have only zeros is the base of an index, not padding.
         is_base = pd.Series(zeros | ~screen.kept).groupby(where.period).transform("all").to_numpy()
         screen.drop(zeros & ~is_base, "output and all inputs are 0, as in a padded panel")
     cluster = None
@@ -120,7 +120,7 @@ def as_panel(frame: pd.DataFrame, roles: Roles, reading: Reading, leaves: np.nda
 
 
 def _clusters(column: pd.Series, firm: np.ndarray, screen: Screen) -> np.ndarray:
-    """By row, numbered from 0 without gaps."""
+    """Each row's cluster, numbered from 0 without gaps."""
     found = categories(column)
     screen.drop(found.codes < 0, f"{column.name} is missing")
     screen.notes += kept_apart(str(column.name), found)
@@ -146,7 +146,7 @@ def as_cross_section(frame: pd.DataFrame, roles: Roles, reading: Reading) -> Sha
     market = categories(frame[roles.market]).codes if roles.market else np.arange(len(frame))
     screen.drop(market < 0, f"{roles.market} is missing")
     # The other firms of a market, or the shifters, can stand in for a wage.
-    imputed = [*roles.wages] * bool(roles.shifters or roles.market)
+    imputed = roles.wages if roles.shifters or roles.market else ()
     optional = [*roles.free, *imputed, *(roles.shifters if roles.market else ())]
     columns = Columns(frame, roles, reading, screen, optional)
     screen.drop(
@@ -189,10 +189,9 @@ def _spreader(kept: np.ndarray, place: tuple[np.ndarray, np.ndarray], blank: flo
     shape = int(place[0].max()) + 1, int(place[1].max()) + 1
     if 8 * _ARRAYS_PER_CELL * shape[0] * shape[1] > _runtime.available_memory():
         raise DataError(
-            f"The {int(kept.sum()):,} rows spread over a grid of "
-            f"{shape[0]:,} by {shape[1]:,}, which is more "
-            "than the free memory can fit. Check the id and "
-            "time columns, or fit fewer firms at once."
+            f"The {int(kept.sum()):,} rows spread over a grid of {shape[0]:,} by {shape[1]:,}, "
+            "which is more than the free memory can fit. Check the id and time columns, or fit "
+            "fewer firms at once."
         )
 
     def spread(column: np.ndarray) -> np.ndarray:

@@ -8,19 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mcsim.model import DataError
-from mcsim.panels.prepare import values
-from mcsim.panels.prepare.calendars import (
-    PER_YEAR,
-    DateOrder,
-    Spelling,
-    counted,
-    date_of,
-    date_of_digits,
-    days_of,
-    kinds,
-    numbered_parts,
-    years_and_parts,
-)
+from mcsim.panels.prepare import calendars, values
+from mcsim.panels.prepare.calendars import PER_YEAR, DateOrder, Spelling
 from mcsim.panels.prepare.conventions import Reading
 from mcsim.panels.prepare.year_ends import is_yearly, looks_like_days, periods_of_dates
 
@@ -29,7 +18,7 @@ _WEEKS = 53
 
 
 class Times(NamedTuple):
-    """A number for each row, or NaN; any words for those numbers; and how they were read."""
+    """Each row's time as a number or NaN, the labels of those numbers, and notes for the user."""
 
     values: np.ndarray
     labels: dict[float, str]
@@ -46,7 +35,7 @@ def read_times(frame: pd.DataFrame, name: str, firm: np.ndarray, reading: Readin
         return Times(np.where(column.isna(), np.nan, column.array.asi8), {}, [])
     if reading.periods_per_year:
         return _in_parts_of_years(column, reading.periods_per_year)
-    reader = _Reader(column, firm, step, order)
+    reader = _TimeReader(column, firm, step, order)
     try:
         numbers = values.numbers(frame, [name])[name]
     except DataError:
@@ -54,8 +43,8 @@ def read_times(frame: pd.DataFrame, name: str, firm: np.ndarray, reading: Readin
     else:
         written = reader.of_digits(numbers) if step is None or order else None
         found = written or Times(numbers, {}, [])
-    unused = order is not None and not reader.has_dates
-    found.notes.extend([f"--date-order has no effect: {name} holds no such dates."] * unused)
+    if order is not None and not reader.has_dates:
+        found.notes.append(f"--date-order has no effect: {name} holds no such dates.")
     return found
 
 
@@ -66,7 +55,7 @@ def _distinct_texts(column: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 def _in_parts_of_years(column: pd.Series, per_year: int) -> Times:
     codes, texts = _distinct_texts(column)
-    years, parts = numbered_parts(texts)
+    years, parts = calendars.numbered_parts(texts)
     if (faulty := ~((parts >= 1) & (parts <= per_year))).any():
         raise DataError(
             f"With --periods-per-year {per_year}, each {column.name!r} must be a year and a number "
@@ -83,7 +72,7 @@ def _refuse_unclear_parts(column: pd.Series, per_year: int | None) -> None:
     201101, 201102, 201201 are half-years, or months with a gap. None stands for plain numbers.
     """
     codes, texts = _distinct_texts(column)
-    years, parts = numbered_parts(texts)
+    years, parts = calendars.numbered_parts(texts)
     if np.isnan(parts).any() or len(set(years)) < 2 or not 1 <= parts.min() < parts.max() <= _WEEKS:
         return
     highest = int(parts.max())
@@ -99,7 +88,9 @@ def _refuse_unclear_parts(column: pd.Series, per_year: int | None) -> None:
     )
 
 
-class _Reader:
+class _TimeReader:
+    """Tries each way in which a column of times may be written."""
+
     def __init__(
         self, column: pd.Series, firm: np.ndarray, step: float | None, order: DateOrder | None
     ) -> None:
@@ -109,12 +100,12 @@ class _Reader:
     def of_text(self) -> Times:
         codes, texts = pd.factorize(values.as_text(self._column))
         spelled = list(map(Spelling.of, texts))
-        if periods := counted(spelled):
+        if periods := calendars.counted(spelled):
             return self._counted(*periods, codes, texts)
-        dates = {order: [date_of(each, order) for each in spelled] for order in self._orders}
+        dates = {order: [calendars.date_of(x, order) for x in spelled] for order in self._orders}
         if found := self._of_dates(dates, codes):
             return found
-        readings = [list(map(count, spelled)) for count in kinds(spelled).values()]
+        readings = [list(map(count, spelled)) for count in calendars.kinds(spelled).values()]
         closest = max((pd.notna(np.array(x)) for x in [*readings, *dates.values()]), key=np.sum)
         raise DataError(
             f"The column {self._column.name!r} has no valid time, or one of another kind than the "
@@ -128,10 +119,11 @@ class _Reader:
         texts = [f"{each:.15g}" for each in distinct]
         if len(texts) < 2:
             return None
-        if (periods := years_and_parts(texts)) and not looks_like_days(numbers, self._firm):
+        periods = calendars.years_and_parts(texts)
+        if periods and not looks_like_days(numbers, self._firm):
             return self._counted(*periods, codes, texts)
         if all(re.fullmatch(r"\d{7,8}" if self._order is None else r"\d{5,8}", x) for x in texts):
-            dates = {order: [date_of_digits(x, order) for x in texts] for order in self._orders}
+            dates = {way: [calendars.date_of_digits(x, way) for x in texts] for way in self._orders}
             if found := self._of_dates(dates, codes):
                 return found
         if looks_like_days(numbers, self._firm):
@@ -156,7 +148,7 @@ class _Reader:
     def _counted(
         self, kind: str, counts: np.ndarray, codes: np.ndarray, texts: Sequence[str]
     ) -> Times:
-        ends = np.append(days_of(kind, counts)[:, 0], np.datetime64("NaT", "D"))[codes]
+        ends = np.append(calendars.days_of(kind, counts)[:, 0], np.datetime64("NaT", "D"))[codes]
         if (
             self._step is None
             and len(np.unique(counts % PER_YEAR[kind])) > 1
@@ -170,13 +162,13 @@ class _Reader:
             _refuse_unclear_parts(self._column, PER_YEAR[kind])
         labels = dict(sorted(zip(counts.tolist(), texts, strict=True), reverse=True))
         note = f"The values of {self._column.name} are read as {kind}."
-        return Times(np.append(counts, np.nan)[codes], labels, [note] * in_doubt)
+        return Times(np.append(counts, np.nan)[codes], labels, [note] if in_doubt else [])
 
     def _of_dates(
         self, dates: dict[DateOrder, list[np.datetime64]], codes: np.ndarray
     ) -> Times | None:
         valid = {order: days for order, days in dates.items() if not np.isnat(np.array(days)).any()}
-        if len(valid) > 1:  # the same as the others, or with a short year in front, which is rare
+        if len(valid) > 1:  # ymd then repeats another order, or needs a rare two-digit year first
             valid.pop("ymd", None)
         if len(valid) > 1 and valid["dmy"] == valid["mdy"]:
             del valid["mdy"]

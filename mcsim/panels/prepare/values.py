@@ -22,7 +22,7 @@ _MOST_SHOWN = 3
 
 
 def rows_at_fault(column: pd.Series, faulty: Iterable[bool]) -> str:
-    """The first rows, with their values."""
+    """Name the first faulty rows and their values, for a message."""
     found = column[np.asarray(faulty)]
     word = LINE if column.index.name == LINE else ROW
     shown = ", ".join(
@@ -59,16 +59,10 @@ def numbers(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, np.ndarray]:
             parsed[name] = column.to_numpy(float, na_value=np.nan)
             continue
         # A workbook mixes numbers with text in one column, and only the text has a decimal mark.
-        typed = (
-            column.map(lambda value: isinstance(value, int | float))
-            if column.dtype == object
-            else False
-        )
-        parsed[name] = (
-            column.where(typed & column.notna()).to_numpy(float, na_value=np.nan)
-            if np.any(typed)
-            else np.full(len(column), np.nan)
-        )
+        parsed[name] = np.full(len(column), np.nan)
+        if column.dtype == object:
+            typed = np.array([isinstance(value, int | float) for value in column], bool)
+            parsed[name][typed] = column[typed].to_numpy(float)
         texts[name] = (
             as_text(column).mask(~np.isnan(parsed[name])).str.replace("\N{MINUS SIGN}", "-")
         )
@@ -76,10 +70,9 @@ def numbers(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, np.ndarray]:
     for name, text in texts.items():
         if (faulty := ~text.str.fullmatch(_pattern(decimal)).fillna(True).astype(bool)).any():
             raise DataError(
-                f"The column {name!r} must hold numbers, with "
-                f"{decimal!r} as the decimal mark, but has "
-                f"text in {rows_at_fault(frame[name], faulty)}. Correct "
-                f"it, or leave it empty if it is missing."
+                f"The column {name!r} must hold numbers, with {decimal!r} as the decimal mark, but "
+                f"has text in {rows_at_fault(frame[name], faulty)}. Correct it, or leave it empty "
+                "if it is missing."
             )
         plain = text.str.replace(
             f"{_SPACES}|{re.escape(',' if decimal == '.' else '.')}", "", regex=True

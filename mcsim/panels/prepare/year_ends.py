@@ -21,7 +21,7 @@ def _by_firm(days: np.ndarray, firm: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _usual_gap(gaps: np.ndarray) -> float:
-    """The shortest that is common."""
+    """The lower quartile of the gaps, since a missed report makes a gap longer than a period."""
     return float(np.quantile(gaps[gaps > 0], 0.25, method="lower")) if (gaps > 0).any() else 365.0
 
 
@@ -66,7 +66,7 @@ def periods_of_dates(
 def _counts(
     dates: np.ndarray, firm: np.ndarray, order: np.ndarray, gaps: np.ndarray, length: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The counts, and the rows that share theirs with another date of their firm."""
+    """Each row's period number, and the rows that share it with another date of their firm."""
     periods = np.round(gaps / (length * _MONTH))
     regular = np.abs(gaps - periods * length * _MONTH) <= _DRIFT
     for days_back in (0, _DRIFT):  # a year that ends on 2 January is the one before

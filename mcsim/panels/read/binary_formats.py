@@ -2,6 +2,7 @@
 
 import re
 import warnings
+import zipfile
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from mcsim.model import DataError
 from mcsim.model.errors import unknown
 from mcsim.panels.prepare.values import ROW
+from mcsim.panels.read.archives import check_size
 from mcsim.panels.read.delimited import find_header, tidy_name
 
 _STARTS = {
@@ -21,7 +23,7 @@ _STARTS = {
     "SAS": rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB",
     "R": rb"RD[AX][23]\n|X\n\x00\x00\x00|A\n[23]\n",
 }
-# The options of `read_table` that each kind takes. None is text.
+# The options of `read_table` that each format takes. None stands for text.
 OPTIONS: dict[str | None, tuple[str, ...]] = {
     None: ("encoding", "delimiter"),
     "workbook": ("sheet",),
@@ -52,26 +54,14 @@ def read(
     sheet: str | None,
 ) -> pd.DataFrame:
     """The table, indexed by row."""
-    try:
-        if kind == "workbook":
-            return _workbook(file, shown, columns, sheet)
-        if kind == "R":
-            frame = _r(file, shown, columns, encoding, sheet)
-        elif kind in ("SPSS", "SAS"):
-            frame = _spss_or_sas(file, encoding)
-        else:
-            frame = _stata(file) if kind == "Stata" else _parquet(file)
-    except ImportError as error:
-        raise DataError(
-            f"Reading {shown} needs {error.name or 'another package'}. "
-            "Install mcsim with the extra [files]."
-        ) from error
-    except DataError:
-        raise
-    except Exception as error:  # each library has errors of its own for a damaged file
-        raise DataError(
-            f"Cannot read {shown}; it may be damaged ({type(error).__name__}: {error})."
-        ) from error
+    if kind == "workbook":
+        return _workbook(file, shown, columns, sheet)
+    if kind == "R":
+        frame = _r(file, shown, columns, encoding, sheet)
+    elif kind in ("SPSS", "SAS"):
+        frame = _spss_or_sas(file, encoding)
+    else:
+        frame = _stata(file) if kind == "Stata" else _parquet(file)
     frame.index = pd.RangeIndex(1, len(frame) + 1, name=ROW)
     return frame
 
@@ -135,7 +125,8 @@ def _r(
         "Date": dates("D"),
         "POSIXct": dates("s"),
     }
-    with warnings.catch_warnings(action="ignore"):  # of classes that it reads as their parents
+    # rdata warns of each class that it reads as its parent class.
+    with warnings.catch_warnings(action="ignore"):
         held = rdata.read_rds(file, constructor_dict=classes, default_encoding=encoding or "utf-8")
     objects: dict[Any, Any] = held if isinstance(held, dict) else {sheet or "": held}
     frames = {str(name): x for name, x in objects.items() if isinstance(x, pd.DataFrame)}
@@ -153,6 +144,8 @@ def _r(
 
 
 def _workbook(file: Path, shown: str, columns: Collection[str], sheet: str | None) -> pd.DataFrame:
+    with zipfile.ZipFile(file) as parts:  # a workbook is a zip file, so the limit applies inside it
+        check_size(shown, sum(each.file_size for each in parts.infolist()))
     with warnings.catch_warnings(action="ignore"), pd.ExcelFile(file, engine="openpyxl") as book:
         if sheet is not None and sheet not in book.sheet_names:
             raise DataError(unknown("sheet", sheet, book.sheet_names))

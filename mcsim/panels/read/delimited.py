@@ -1,6 +1,5 @@
 """Text tables as people save them: any usual encoding or delimiter, with a title or blank rows."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -12,22 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from bs4 import UnicodeDammit
 
 from mcsim.model import DataError
 from mcsim.panels.prepare.values import LINE
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ADVICE = "Set --encoding, as in cp1250 or utf-16-le. If it is packed, give it a suffix like .gz."
 _HEAD_ROWS, _HEAD_CHARACTERS = 50, 2**20
 _PIECE_ROWS = 50_000
-_WINDOWS_1252 = "".join(
-    bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)
-)
 _log = logging.getLogger("mcsim")
 
 
@@ -51,39 +43,19 @@ def find_header(rows: Sequence[Sequence[str]], columns: Collection[str]) -> tupl
 
 
 def _decode(file: Path, shown: str, encoding: str | None) -> str:
+    """The text of the file, with plain line ends."""
     content = file.read_bytes()
-    if encoding is None:
-        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:200].count(0) > min(len(content), 200) / 4:
-        encoding = (
-            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
-        )
+    # This tries a byte-order mark and then these two in turn. Statistics misread small files.
+    used = encoding or UnicodeDammit(content, user_encodings=["utf-8", "cp1252"]).original_encoding
     try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise DataError(
-            f"Unknown encoding {encoding!r}. Examples: utf-8, utf-16, cp1252."
-        ) from None
-    except UnicodeError as error:
-        if encoding is not None:
-            raise DataError(
-                f"{shown} is not valid {encoding} ({error}). Set --encoding."
-            ) from error
-        # Code pages agree on digits and delimiters, and a wrong one still keeps distinct ids apart.
-        _log.warning(
-            "%s is not UTF-8, so it is read as Windows-1252. If names look wrong, set --encoding.",
-            shown,
-        )
-        text = codecs.charmap_decode(content, "strict", _WINDOWS_1252)[0]
+        text = content.decode(str(used))
+    except (LookupError, UnicodeError) as error:
+        raise DataError(f"Cannot read {shown} as {used} ({error}). {_ADVICE}") from error
     if "\0" in text:
-        raise DataError(f"{shown} is not a text table, nor in another format that mcsim reads.")
-    return (
-        text.lstrip("\ufeff")
-        .rstrip("\x1a")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-    )
+        raise DataError(f"{shown} is not a text table in {used}, nor in another format. {_ADVICE}")
+    if encoding is None and not str(used).startswith("utf"):  # code pages cannot be told apart
+        _log.warning("%s is read as %s. If names look wrong, set --encoding.", shown, used)
+    return re.sub(r"\r\r\n|\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
 def _reader(text: str, delimiter: str) -> Any:
@@ -105,13 +77,12 @@ def _layout(
         numbered = [(row, reader.line_num) for row in itertools.islice(reader, _HEAD_ROWS)]
         position, found = find_header([row for row, _ in numbered], columns)
         names, line = numbered[position]
-        even = sum(len(row) == len(names) for row, _ in numbered) * (len(names) > 1)
+        even = sum(len(row) == len(names) for row, _ in numbered) if len(names) > 1 else 0
         # Names and values may have spaces in them, so spaces separate only if nothing else does.
         whole = not any(name.count('"') % 2 for name in names)  # no quoted value is cut in two
         rank = found, even > 1, whole, candidate != " ", even, len(names)
-        if candidate == " " and {len(row) for row, _ in numbered[position + 1 :]} == {
-            len(names) + 1
-        }:
+        widths = {len(row) for row, _ in numbered[position + 1 :]}
+        if candidate == " " and widths == {len(names) + 1}:
             names = ["", *names]  # R's write.table gives the row names no heading
             rank = found, True, whole, False, len(numbered), len(names)
         options.append((rank, (candidate, line, names)))
@@ -119,12 +90,7 @@ def _layout(
 
 
 def read_delimited(
-    file: Path,
-    shown: str,
-    columns: Collection[str],
-    encoding: str | None,
-    delimiter: str | None,
-    decimal: str | None,
+    file: Path, shown: str, columns: Collection[str], encoding: str | None, delimiter: str | None
 ) -> pd.DataFrame:
     """Every cell as text, indexed by line."""
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
@@ -148,7 +114,7 @@ def read_delimited(
         frames.append(pd.DataFrame(list(cells), pd.Index(lines, name=LINE), dtype="string"))
     frame = pd.concat(frames) if frames else pd.DataFrame(columns=range(len(names)))
     frame = frame.set_axis(list(map(tidy_name, names)), axis=1)
-    frame.attrs = {"decimal": decimal, "delimiter": delimiter}
+    frame.attrs["delimiter"] = delimiter
     return frame
 
 

@@ -12,8 +12,6 @@ from mcsim.model import DataError
 from mcsim.panels.read import archives, binary_formats
 from mcsim.panels.read.delimited import read_delimited
 
-_MOST_LAYERS = 3  # an R file, which is compressed, in a compressed tar
-
 
 def read_table(
     path: str | os.PathLike[str],
@@ -26,8 +24,9 @@ def read_table(
 ) -> pd.DataFrame:
     """A text, Stata, SPSS, SAS, R, Parquet or xlsx file, maybe packed, as a frame for `mcsim.fit`.
 
-    The format is told by the content. Text is kept as text, so that the ids 007 and 7 stay apart;
-    `mcsim.fit` converts the columns that it uses. The index holds the file's line or row numbers.
+    The suffix tells how the file is packed, and the content tells its format. Text is kept as text,
+    so that the ids 007 and 7 stay apart; `mcsim.fit` converts the columns that it uses.
+    The index holds the file's line or row numbers.
     Labelled values stay codes, and `attrs["labels"]` has their labels by column.
 
     Args:
@@ -43,20 +42,28 @@ def read_table(
     with tempfile.TemporaryDirectory(prefix="mcsim-", ignore_cleanup_errors=True) as scratch:
         try:
             archives.check_size(name, file.stat().st_size)
-            for layer in range(_MOST_LAYERS):
-                folder = Path(scratch, str(layer))
-                if (unpacked := archives.unpack(file, name, folder, unused["sheet"])) is None:
-                    break
-                file, chosen = unpacked
-                unused["sheet"] = None if chosen else unused["sheet"]
-            kind = binary_formats.kind_of(file, name)
-        except OSError as error:
-            raise DataError(f"Cannot read {name}: {error.strerror or error}.") from error
+            file, chosen = archives.unpack(file, name, Path(scratch), sheet)
+            if chosen:
+                sheet = unused["sheet"] = None
+            if (kind := binary_formats.kind_of(file, name)) is not None:
+                frame = binary_formats.read(kind, file, name, columns, encoding, sheet)
+        except DataError:
+            raise
+        except ImportError as error:
+            raise DataError(
+                f"Reading {name} needs {error.name or 'another package'}. "
+                "Install mcsim with the extra [files]."
+            ) from error
+        except Exception as error:  # each library has errors of its own for a damaged file
+            if isinstance(error, OSError) and error.strerror:
+                raise DataError(f"Cannot read {name}: {error.strerror}.") from error
+            raise DataError(
+                f"Cannot read {name}; it may be damaged, or have the wrong suffix "
+                f"({type(error).__name__}: {error})."
+            ) from error
         if kind is None:
-            frame = read_delimited(file, name, columns, encoding, delimiter, decimal)
-        else:
-            frame = binary_formats.read(kind, file, name, columns, encoding, unused["sheet"])
-            frame.attrs["decimal"] = decimal
+            frame = read_delimited(file, name, columns, encoding, delimiter)
+    frame.attrs["decimal"] = decimal
     for option, value in unused.items():
         if value is not None and option not in binary_formats.OPTIONS[kind]:
             warnings.warn(f"--{option} has no effect on a {kind or 'text'} file.", stacklevel=2)
