@@ -1,4 +1,4 @@
-"""Set a run beside a paper's printed numbers. Nothing else reads those."""
+"""Compare a run with the numbers that a paper prints. No other module reads those numbers."""
 
 import csv
 import fnmatch

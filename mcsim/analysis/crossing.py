@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_Z = 1.959963984540054
+from mcsim.analysis.statistics import Z_95
+
 _PILOT_SHARE, _FLANK_SHARE = 1 / 20, 1 / 4
 _MOST_PILOTS, _MOST_WIDENINGS, _MOST_CENTRES = 14, 6, 5
 _FLANK_DISTANCE = 5  # in standard errors of a pilot
@@ -29,7 +30,7 @@ class Trial(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """`smooth` is false if the pilots contradict the fitted curve."""
+    """The crossing and its interval. `smooth` is false if the pilots contradict the fit."""
 
     value: float
     lower: float
@@ -47,14 +48,14 @@ class Flat(NotCrossed):
 
 @dataclass
 class Search:
-    """`evaluate(setting, replications)` must draw anew each time."""
+    """A search from `low` to `high`. `evaluate(setting, replications)` must draw anew each time."""
 
     evaluate: Callable[[float, int], Trial]
     low: float
     high: float
-    whole: bool
+    whole: bool  # whether the setting is an integer
     replications: int
-    fewest: int = 100  # the replications of any trial
+    fewest: int = 100  # no trial has fewer replications
 
     def __post_init__(self) -> None:
         self._pilots: list[Trial] = []
@@ -89,7 +90,7 @@ class Search:
         return min(max(math.exp(x) if self.low > 0 else x, self.low), self.high)
 
     def _setting(self, x: float, slack: float = 0.0, inside: list[float] | None = None) -> float:
-        """Each new integer compiles a program, so one within `slack` that was tried is taken."""
+        """The setting at x. A new integer compiles a program, so reuse one within `slack`."""
         if not self.whole:
             return self._from_x(x)
         low, high = (inside[0] + 1, inside[1] - 1) if inside else (self.low, self.high)
@@ -149,29 +150,32 @@ class Search:
     def _flanks(self, centre: float, reach: float) -> list[Trial]:
         """Two trials with the crossing clearly between them, or else at the ends of the range."""
         reach = max(reach, 1e-9 * (self._x(self.high) - self._x(self.low)))
-        middle, flanks = self._setting(centre), []
-        for side, end in ((-1, self.low), (1, self.high)):
-            wanted = self._pilots[side > 0].gap - self._pilots[side < 0].gap
-            for widening in range(_MOST_WIDENINGS + 1):
-                distance = reach * 2.5**widening if widening < _MOST_WIDENINGS else math.inf
-                setting = self._setting(centre + side * distance, reach / 3)
-                if self.whole and setting == middle != end:
-                    setting += side
-                trial = self.evaluate(setting, self._share(_FLANK_SHARE))
-                if trial.gap * math.copysign(1, wanted) > 2 * trial.error or setting == end:
-                    break
-            for _ in range(_MOST_WIDENINGS * trial.saturated):  # it is too far out to be of use
-                setting = self._setting((centre + self._x(trial.setting)) / 2)
-                if setting in (middle, trial.setting) or not trial.saturated:
-                    break
-                nearer = self.evaluate(setting, self._share(_FLANK_SHARE))
-                if nearer.gap * math.copysign(1, wanted) <= 2 * nearer.error:
-                    break
-                trial = nearer
-            flanks.append(trial)
+        flanks = [self._flank(centre, reach, side) for side in (-1, 1)]
         if flanks[0].gap == flanks[1].gap:
             raise NotCrossed
         return flanks
+
+    def _flank(self, centre: float, reach: float, side: int) -> Trial:
+        """Step out from the centre until a trial is clearly on this side of the crossing."""
+        middle, end = self._setting(centre), self.high if side > 0 else self.low
+        sign = math.copysign(1, self._pilots[side > 0].gap - self._pilots[side < 0].gap)
+        for widening in range(_MOST_WIDENINGS + 1):
+            distance = reach * 2.5**widening if widening < _MOST_WIDENINGS else math.inf
+            setting = self._setting(centre + side * distance, reach / 3)
+            if self.whole and setting == middle != end:
+                setting += side
+            trial = self.evaluate(setting, self._share(_FLANK_SHARE))
+            if sign * trial.gap > 2 * trial.error or setting == end:
+                break
+        for _ in range(_MOST_WIDENINGS):  # a saturated trial is too far out, so step back in
+            setting = self._setting((centre + self._x(trial.setting)) / 2)
+            if not trial.saturated or setting in (middle, trial.setting):
+                break
+            nearer = self.evaluate(setting, self._share(_FLANK_SHARE))
+            if sign * nearer.gap <= 2 * nearer.error:
+                break
+            trial = nearer
+        return trial
 
     def _fit(self, trials: list[Trial], rising: bool) -> Crossing:
         x = np.array([self._x(each.setting) for each in trials])
@@ -194,7 +198,7 @@ class Search:
         def reached(heights: np.ndarray) -> float:
             return float(np.interp(0, np.maximum.accumulate(heights), grid))
 
-        lower, upper = reached(upwards + _Z * error), reached(upwards - _Z * error)
+        lower, upper = reached(upwards + Z_95 * error), reached(upwards - Z_95 * error)
         near = [each for each in self._pilots if x[0] < self._x(each.setting) < x[-1]]
         expected, spread = curve(np.array([self._x(each.setting) for each in near]))
         misfits = [

@@ -31,8 +31,8 @@ def tidy(cube: xr.Dataset, variables: Sequence[str] | str | None = None) -> pd.D
     if not isinstance(cube, xr.Dataset):
         raise DataError(f"tidy takes draws or a summary, not a {type(cube).__name__}.")
     names = [variables] if isinstance(variables, str) else list(variables or ())
-    for name in (name for name in names if name not in cube.data_vars):
-        raise SettingError(unknown("variable", name, cube.data_vars))
+    if missing := [name for name in names if name not in cube.data_vars]:
+        raise SettingError(unknown("variable", missing[0], cube.data_vars))
     if "replication" in cube.dims:
         return _of_draws(screened(cube), names)
     cube = making_room(cube, "value", "mcse", "count")
@@ -47,7 +47,7 @@ def _measures(summary: xr.Dataset) -> Iterator[str]:
 
 
 def _rows(cube: xr.Dataset, kept: xr.DataArray) -> pd.DataFrame:
-    """Only the rows that are kept are made, as a cube may be mostly holes."""
+    """A row for each kept entry. `to_dataframe` would also make those of a cube's many holes."""
     places = dict(zip(kept.dims, np.nonzero(kept.values), strict=True)) if kept.ndim else {}
     picked = cube.isel(
         {name: xr.Variable("_row", at) for name, at in places.items()}, missing_dims="ignore"
@@ -95,7 +95,7 @@ def _of_draws(draws: xr.Dataset, names: Sequence[str]) -> pd.DataFrame:
     if "status" not in draws:
         return _rows(xr.Dataset(columns), xr.ones_like(draws[leading], bool))
 
-    # An estimator has rows for the labels that it reports. If there is none, it has one blank.
+    # An estimator gets a row for each label that it reports, or one blank row if it reports none.
     within = [each for each in dimensions if each not in draws["status"].dims]
     reported = xr.zeros_like(draws[leading].isel(replication=0, drop=True), bool)
     for part in (each for each in columns.values() if each.dims == dimensions):

@@ -20,7 +20,7 @@ def selected(cube: xr.Dataset, select: Selection) -> xr.Dataset:
     for key, wanted in (select or {}).items():
         dimension = dimension_of(key, cube.dims)
         held = cube[dimension].values.tolist()
-        # A list is several labels, unless it is that of a swept array.
+        # A list means several labels, unless it is itself the label of a swept array.
         is_list = isinstance(wanted, list | tuple | range) or getattr(wanted, "ndim", 0) > 0
         labels = list(wanted) if is_list and not matches(held, wanted) else [wanted]
         found = [at for label in labels for at in positions(dimension, held, label)]
@@ -38,7 +38,7 @@ def dimension_of(key: str, dimensions: Collection[Hashable]) -> str:
 
 
 def positions(dimension: str, held: list[Any], wanted: Any) -> list[int]:
-    """Where a label is. The name of a vector stands for all its elements."""
+    """The positions of a label. The name of a vector stands for all its elements."""
     if len(found := matches(held, wanted)) == 1:
         return found
     if found:
@@ -50,7 +50,7 @@ def positions(dimension: str, held: list[Any], wanted: Any) -> list[int]:
 
 
 def matches(held: list[Any], wanted: Any) -> list[int]:
-    """Where a label is, or else all those that it equals up to rounding."""
+    """The position of a label, or else the positions of all that equal it up to rounding."""
     wanted = wanted.item() if getattr(wanted, "shape", None) == () else wanted
     texts, number = _spellings(wanted), _as_number(wanted)
     for is_it in (lambda label: str(label) in texts, lambda label: _as_number(label) == number):
@@ -79,7 +79,7 @@ def _spellings(wanted: Any) -> list[str]:
 
 
 def _as_number(label: Any) -> float:
-    if isinstance(label, int):  # a large seed is no float
+    if isinstance(label, int):  # a float would round a large seed
         return label
     try:
         return float(label) if isinstance(label, float | str) else math.nan
@@ -88,5 +88,5 @@ def _as_number(label: Any) -> float:
 
 
 def making_room(cube: xr.Dataset, *names: str) -> xr.Dataset:
-    """A swept setting with one of these names gets a prefix, as a result needs the name."""
+    """Prefix the swept settings that have one of these names, because a result needs the name."""
     return cube.rename({name: f"setting_{name}" for name in names if name in cube.coords})

@@ -3,7 +3,7 @@
 The classical ones follow Morris, White and Crowther (2019), as rsimsum computes them.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,8 +31,8 @@ BY_LEVEL = ("bias_eliminated_coverage", "coverage", "rejection_rate", "interval_
 
 
 @dataclass(frozen=True)
-class Block:
-    """Draws in which every failed or absent entry is NaN."""
+class ValidDraws:
+    """A block of the draws, in which every failed or absent entry is NaN."""
 
     estimate: np.ndarray
     truth: np.ndarray
@@ -44,8 +44,36 @@ class Block:
     reference_error: np.ndarray
     null: np.ndarray
 
+    @classmethod
+    def of(cls, raw: Mapping[str, np.ndarray]) -> "ValidDraws":
+        """From the variables of the draws and of the reference. `ok` marks the successful fits."""
 
-def measure(block: Block, levels: Any, probabilities: Sequence[float]) -> dict[str, np.ndarray]:
+        def kept(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+            if np.isnan(values).all():
+                return np.broadcast_to(np.nan, values.shape)
+            return (
+                values.astype(float, copy=False) if where.all() else np.where(where, values, np.nan)
+            )
+
+        ok, std_error = raw["ok"], raw["std_error"]
+        estimated = ok & np.isfinite(raw["estimate"])
+        reference = raw["reference_estimate"] - raw["reference_truth"]
+        return cls(
+            estimate=kept(raw["estimate"], estimated),
+            truth=raw["truth"].astype(float, copy=False),
+            std_error=kept(std_error, estimated & np.isfinite(std_error)),
+            lower=kept(raw["lower"], ok),
+            upper=kept(raw["upper"], ok),
+            df=raw["df"],
+            covered=kept(raw["covered"], ok),
+            reference_error=kept(reference, (raw["reference_ok"] == 1) & np.isfinite(reference)),
+            null=raw["null"],
+        )
+
+
+def measure(
+    block: ValidDraws, levels: Any, probabilities: Sequence[float]
+) -> dict[str, np.ndarray]:
     """Every measure, its `_mcse` and the counts. A list of levels or probabilities adds an axis."""
     results = {}
     groups = _accuracy(block), _spread(block), _by_level(block, levels), _paired(block)
@@ -61,11 +89,11 @@ def measure(block: Block, levels: Any, probabilities: Sequence[float]) -> dict[s
 Results = Iterator[tuple[str, Measured | np.ndarray]]
 
 
-def _accuracy(block: Block) -> Results:
+def _accuracy(block: ValidDraws) -> Results:
     reported = ~(np.isnan(block.estimate) & np.isnan(block.lower) & np.isnan(block.covered))
     yield "n_valid", reported.sum(axis=-1)
     unknown = np.isnan(block.truth)
-    yield "n_no_truth", (reported & unknown).sum(axis=-1) * ~unknown.all(axis=-1)
+    yield "n_no_truth", np.where(unknown.all(axis=-1), 0, (reported & unknown).sum(axis=-1))
     yield "mean_truth", stats.mean(block.truth)
     yield "mean", stats.average(block.estimate)
     yield "median", stats.Quantiles(block.estimate).median()
@@ -83,8 +111,7 @@ def _accuracy(block: Block) -> Results:
 
 
 def _dominated_by_few(squared: np.ndarray) -> np.ndarray:
-    """Whether the 5 largest squared errors are over a quarter of the total, and far above
-    the share that normal errors would give them."""
+    """Whether the 5 largest squares exceed a quarter of the total, and twice their normal share."""
     few, replications = min(5, squared.shape[-1]), stats.count(squared)
     finite = np.nan_to_num(squared, nan=0.0)
     finite.partition(-few, axis=-1)
@@ -95,13 +122,13 @@ def _dominated_by_few(squared: np.ndarray) -> np.ndarray:
     return weight > np.maximum(0.25, 2 * if_normal)
 
 
-def _deviations(block: Block) -> np.ndarray:
-    """Errors, as the truth may vary by replication; estimates where no truth is known."""
+def _deviations(block: ValidDraws) -> np.ndarray:
+    """The errors, since the truth may vary by replication. Without a truth, the estimates."""
     unknown = np.isnan(block.truth).all(axis=-1, keepdims=True)
     return block.estimate - np.where(unknown, 0.0, block.truth)
 
 
-def _spread(block: Block) -> Results:
+def _spread(block: ValidDraws) -> Results:
     deviations = _deviations(block)
     replications, sd = stats.count(deviations), np.sqrt(stats.variance(deviations))
     yield "sd", (sd, sd / np.sqrt(2 * (replications - 1)))
@@ -127,19 +154,19 @@ def _stacked(results: Sequence[Any]) -> Measured:
     return value, error
 
 
-def _quantiles(block: Block, probabilities: Sequence[float]) -> Results:
+def _quantiles(block: ValidDraws, probabilities: Sequence[float]) -> Results:
     if probabilities:
         yield "quantile", _stacked([*map(stats.Quantiles(block.estimate).measured, probabilities)])
 
 
-def _by_level(block: Block, levels: Any) -> Results:
+def _by_level(block: ValidDraws, levels: Any) -> Results:
     results = [dict(_intervals(block, level)) for level in np.ravel(levels)]
     for name, first in results[0].items():
         has_axis = name in BY_LEVEL and np.ndim(levels)
         yield name, _stacked([each[name] for each in results]) if has_axis else first
 
 
-def _intervals(block: Block, level: float) -> Results:
+def _intervals(block: ValidDraws, level: float) -> Results:
     tail = (1 + level) / 2
     margin = special.ndtri(tail) * block.std_error
     if (student := ~np.isnan(block.df)).any():
@@ -167,7 +194,7 @@ def _intervals(block: Block, level: float) -> Results:
     yield "interval_length", stats.average(length)
 
 
-def _paired(block: Block) -> Results:
+def _paired(block: ValidDraws) -> Results:
     """Comparisons with the reference estimator, on the replications in which both succeeded."""
     error = np.where(np.isnan(block.reference_error), np.nan, block.estimate - block.truth)
     reference = np.where(np.isnan(error), np.nan, block.reference_error)

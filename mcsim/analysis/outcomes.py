@@ -6,31 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcsim.analysis.repeats import refuse_repeats
-from mcsim.model import DataError, Status
-from mcsim.model.layout import MEASURES, is_reserved
+from mcsim.model import Status
 from mcsim.model.validity import screened
 
 NOT_FITTED = (Status.NOT_RUN, Status.NOT_APPLICABLE)
-
-
-def check_draws(draws: xr.Dataset) -> None:
-    """Refuse what is not a cube of draws."""
-    if not isinstance(draws, xr.Dataset):
-        raise DataError(f"The draws must be an xarray Dataset, not a {type(draws).__name__}.")
-    for name in ("estimate", "truth"):
-        if name not in draws:
-            raise DataError(f"The draws have no variable {name!r}; they have {list(draws)}.")
-    if not draws["estimate"].sizes.get("replication"):
-        raise DataError("`estimate` needs a dimension named 'replication' that is not empty.")
-    if "status" in draws and (
-        draws["status"].dtype.kind not in "iuf" or "replication" not in draws["status"].dims
-    ):
-        raise DataError("`status` must hold a number for each replication, with 0 for success.")
-    for name in map(str, draws["estimate"].coords.keys() | draws["estimate"].sizes.keys()):
-        if is_reserved(name) and name.removesuffix("_mcse") in MEASURES:
-            raise DataError(f"The dimension {name!r} has the name of a measure. Rename it.")
-    refuse_repeats(draws)
 
 
 def status_counts(status: xr.DataArray) -> dict[str, xr.DataArray]:

@@ -9,8 +9,9 @@ from scipy import special
 
 from mcsim.analysis import requests
 from mcsim.analysis import statistics as stats
+from mcsim.analysis.checks import check_draws
 from mcsim.analysis.labels import dimension_of, making_room, selected
-from mcsim.analysis.outcomes import check_draws, status_counts
+from mcsim.analysis.outcomes import status_counts
 from mcsim.model import DataError, SettingError, Status
 from mcsim.model.layout import RESULT_DIMENSIONS
 from mcsim.model.validity import screened
@@ -47,8 +48,10 @@ def adjusted(draws: xr.Dataset, null: Any, levels: xr.DataArray) -> dict[str, xr
     """The variables of `size_adjusted_power`, from draws that have been screened."""
     if not isinstance(null, Mapping) or not null:
         raise SettingError("Name the cell of the null hypothesis, as in {'slope': 0.0}.")
-    for name in null.keys() & {*RESULT_DIMENSIONS, "replication"}:
-        raise SettingError(f"The cell of the null is named by swept settings, and {name} is none.")
+    if wrong := [name for name in null if name in (*RESULT_DIMENSIONS, "replication")]:
+        raise SettingError(
+            f"The cell of the null is named by swept settings, and {wrong[0]} is none."
+        )
 
     null = {dimension_of(key, draws.dims): label for key, label in null.items()}
 
@@ -58,7 +61,7 @@ def adjusted(draws: xr.Dataset, null: Any, levels: xr.DataArray) -> dict[str, xr
             raise SettingError(f"The null needs one label of each setting, but it is {null}.")
         return cell.squeeze(list(null), drop=True)
 
-    selected(draws, null)
+    selected(draws, null)  # refuses a label that the draws lack
     truth = in_null_cell(draws["truth"].broadcast_like(draws["estimate"]))
     p_values = _p_values(draws, truth)
     with np.errstate(all="ignore"):
@@ -97,7 +100,7 @@ def _p_values(draws: xr.Dataset, hypothesis: xr.DataArray) -> xr.DataArray:
 
 
 def _joined(own: xr.DataArray, wald: xr.DataArray) -> xr.DataArray:
-    """An estimator's own test of the same name wins."""
+    """Both kinds of tests. Where a name is in both, the estimator's own test is used."""
     names = list(dict.fromkeys([*own["test"].values.tolist(), *wald["test"].values.tolist()]))
     own, wald = own.reindex(test=names), wald.reindex(test=names)
     return own.where(own.notnull().any("replication"), wald)
@@ -118,8 +121,8 @@ def _power(p: np.ndarray, p_null: np.ndarray, size: float) -> tuple[float, float
         share = (size * null_count - (ordered < cut).sum()) / (ordered == cut).sum()
         return np.where(np.isnan(values), np.nan, (values < cut) + share * (values == cut))
 
-    # The critical value is an estimate too. Its error counts by the slope of power in size, and
-    # is paired with the cell's own, as the two may share their random numbers.
+    # The critical value is an estimate too. Its error enters through the slope of power in size.
+    # The two errors are combined by replication, since the cells may share their random numbers.
     window = min(2 * np.sqrt(size * (1 - size) / null_count), size / 2, (1 - size) / 2)
     slope = stats.mean(rejections(p, size + window) - rejections(p, size - window)) / (2 * window)
     own, under_null = (

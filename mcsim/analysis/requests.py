@@ -1,7 +1,7 @@
-"""The arguments of `summarize` that add dimensions or measures, checked."""
+"""Check the levels, probabilities and null values that `summarize` is asked for."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,8 @@ import xarray as xr
 
 from mcsim.analysis.labels import positions
 from mcsim.model import SettingError
-from mcsim.model.layout import ASKED, is_reserved
+from mcsim.model.layout import ASKED
 from mcsim.model.settings.coercion import Fraction, coerce
-
-_ADDED_ON_REQUEST = ("level", "probability", "quantile", "size_adjusted_power", "critical_p_value")
 
 
 def fractions(argument: str, values: Any, dimension: str) -> xr.DataArray:
@@ -45,20 +43,3 @@ def nulls(draws: xr.Dataset, null: Any) -> xr.DataArray:
             )
         values[places] = numbers
     return xr.DataArray(values, {"parameter": parameters})
-
-
-def own_measures(draws: xr.Dataset, measures: Any) -> dict[str, Callable[..., Any]]:
-    """The user's functions, under names that nothing else has."""
-    if not isinstance(measures, Mapping) or not all(map(callable, measures.values())):
-        raise SettingError(
-            "measures must map names to functions of (estimate, truth), as in "
-            "{'worst': lambda estimate, truth: abs(estimate - truth).max()}. The built-in measures "
-            "are always computed."
-        )
-    for name in measures:
-        if not isinstance(name, str) or not name.isidentifier():
-            raise SettingError(f"{name!r} cannot name a measure. Use letters, digits and _.")
-        taken = name in (*_ADDED_ON_REQUEST, *draws.coords, "failed") or is_reserved(name, True)
-        if taken or name.endswith(("_mcse", "_count")):
-            raise SettingError(f"The summary uses the name {name!r}. Give your measure another.")
-    return dict(measures)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 Measured = tuple[np.ndarray, np.ndarray]
-_Z = 1.959963984540054
+Z_95 = 1.959963984540054  # the normal quantile of a two-sided 95% interval
 
 
 def count(values: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ def centered(values: np.ndarray) -> np.ndarray:
 def variance(values: np.ndarray) -> np.ndarray:
     """The variance with divisor R - 1."""
     replications = count(values)
-    # Equal values have none, although their mean may be rounded.
+    # Equal values must give exactly zero, although their mean may be rounded.
     varies = np.fmax.reduce(values, axis=-1) - np.fmin.reduce(values, axis=-1) != 0
     squares = np.where(varies, mean(centered(values) ** 2), 0.0)
     return np.where(replications > 1, squares * (replications / (replications - 1)), np.nan)
@@ -89,13 +89,13 @@ class Quantiles:
 
     def error(self, level: float) -> np.ndarray:
         """The length of the 95% interval of the quantile, over 2 x 1.96."""
-        margin = _Z * np.sqrt(level * (1 - level) / self._count)
+        margin = Z_95 * np.sqrt(level * (1 - level) / self._count)
         length = self.at(level + margin) - self.at(level - margin)
-        return np.where(self._count > 1, length / (2 * _Z), np.nan)
+        return np.where(self._count > 1, length / (2 * Z_95), np.nan)
 
     def measured(self, level: float) -> Measured:
         """The quantile and its error, which is NaN where too few draws lie beyond it to tell."""
-        margin = _Z * np.sqrt(level * (1 - level) / self._count)
+        margin = Z_95 * np.sqrt(level * (1 - level) / self._count)
         return self.at(level), np.where(margin < min(level, 1 - level), self.error(level), np.nan)
 
     def median(self) -> Measured:

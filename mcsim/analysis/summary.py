@@ -8,9 +8,10 @@ import xarray as xr
 
 from mcsim.analysis import own_measures, power, requests
 from mcsim.analysis import statistics as stats
+from mcsim.analysis.checks import check_draws
 from mcsim.analysis.labels import dimension_of, making_room, positions
-from mcsim.analysis.measures import BY_LEVEL, COUNTS, Block, measure
-from mcsim.analysis.outcomes import check_draws, status_counts
+from mcsim.analysis.measures import BY_LEVEL, COUNTS, ValidDraws, measure
+from mcsim.analysis.outcomes import status_counts
 from mcsim.model import SettingError, Status
 from mcsim.model.flags import FLAGS
 from mcsim.model.layout import ASKED, AVERAGES, GRID_PREFIX, MEASURES
@@ -52,7 +53,7 @@ def summarize(
     draws = screened(making_room(draws, *{str(d) for each in axes.values() for d in each.dims}))
     if "quantile" in axes:
         draws = making_room(draws, "quantile")
-    own = requests.own_measures(draws, {} if measures is None else measures)
+    own = own_measures.validated(draws, {} if measures is None else measures)
     ok = draws["status"] == Status.OK if "status" in draws else xr.DataArray(True)
     with np.errstate(all="ignore"):
         cube = _parameter_measures(draws, ok, null_value, reference, axes, own)
@@ -92,7 +93,7 @@ def _flag_rates(cube: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
 def _with_more_tests(
     cube: dict[str, xr.DataArray], added: dict[str, xr.DataArray]
 ) -> dict[str, xr.DataArray]:
-    """Size-adjusted power has the Wald tests too, which have no p-values in the draws."""
+    """Add the size-adjusted power. It covers the Wald tests too, so the `test` axis grows."""
     tests = next(iter(added.values()))["test"].values
     return added | {
         name: values.reindex(test=tests, fill_value=0 if name.endswith("_count") else np.nan)
@@ -110,7 +111,7 @@ def _parameter_measures(
     axes: Mapping[str, xr.DataArray],
     functions: Mapping[str, Callable[..., Any]],
 ) -> dict[str, xr.DataArray]:
-    """`axes` has the levels or the probabilities of each measure that depends on any."""
+    """The measures of the parameters. `axes` has the levels or probabilities that some need."""
     absent = xr.DataArray(np.nan)
     fields = ("estimate", "truth", "std_error", "lower", "upper", "df", "covered")
     inputs = {name: draws.get(name, absent) for name in fields}
@@ -133,7 +134,7 @@ def _parameter_measures(
     for start in range(0, max(total, 1), step):
         flat = np.arange(start, min(start + step, total))
         index = np.unravel_index(flat, (1, *shape)) if total else None
-        block = _block({name: _take(view, index) for name, view in views.items()})
+        block = ValidDraws.of({name: _take(view, index) for name, view in views.items()})
         parts.append(part := measure(block, axes["coverage"].values, probabilities))
         for name, function in functions.items():
             results = own_measures.measure(name, function, block.estimate, block.truth)
@@ -151,31 +152,9 @@ def _parameter_measures(
 def _take(view: np.ndarray, index: tuple[np.ndarray, ...] | None) -> np.ndarray:
     if index is None:
         return view.reshape(0, view.shape[-1])
-    if len(index[0]) == 1:
+    if len(index[0]) == 1:  # a long series, which plain indices do not copy
         return view[tuple(int(position[0]) for position in index)][None]
     return view[index]
-
-
-def _block(taken: dict[str, np.ndarray]) -> Block:
-    def kept(values: np.ndarray, where: np.ndarray) -> np.ndarray:
-        if np.isnan(values).all():
-            return np.broadcast_to(np.nan, values.shape)
-        return values.astype(float, copy=False) if where.all() else np.where(where, values, np.nan)
-
-    ok, std_error = taken["ok"], taken["std_error"]
-    estimated = ok & np.isfinite(taken["estimate"])
-    reference = taken["reference_estimate"] - taken["reference_truth"]
-    return Block(
-        estimate=kept(taken["estimate"], estimated),
-        truth=taken["truth"].astype(float, copy=False),
-        std_error=kept(std_error, estimated & np.isfinite(std_error)),
-        lower=kept(taken["lower"], ok),
-        upper=kept(taken["upper"], ok),
-        df=taken["df"],
-        covered=kept(taken["covered"], ok),
-        reference_error=kept(reference, (taken["reference_ok"] == 1) & np.isfinite(reference)),
-        null=taken["null"],
-    )
 
 
 def reference_of(draws: xr.Dataset, reference: Any) -> dict[Hashable, Any]:

@@ -1,21 +1,41 @@
-"""Refuse draws that repeat one another, as two runs with one seed do when they are joined.
-
-They would shrink every Monte Carlo error and add no information. The labels cannot tell, since
-runs with different seeds have the same ones, so the values do.
-"""
+"""Check that a dataset is a cube of draws, and that no replication is in it twice."""
 
 import numpy as np
 import xarray as xr
 
 from mcsim.model import DataError
+from mcsim.model.layout import MEASURES, is_reserved
 
 _TELLING = ("estimate", "lower", "p_value", "diagnostics")
 _FEWEST_LABELS = 5
 _LOG_ODDS_OF_CHANCE = 25.0
 
 
-def refuse_repeats(draws: xr.Dataset) -> None:
-    """Raise if some replications are in the draws twice."""
+def check_draws(draws: xr.Dataset) -> None:
+    """Refuse what is not a cube of draws."""
+    if not isinstance(draws, xr.Dataset):
+        raise DataError(f"The draws must be an xarray Dataset, not a {type(draws).__name__}.")
+    for name in ("estimate", "truth"):
+        if name not in draws:
+            raise DataError(f"The draws have no variable {name!r}; they have {list(draws)}.")
+    if not draws["estimate"].sizes.get("replication"):
+        raise DataError("`estimate` needs a dimension named 'replication' that is not empty.")
+    if "status" in draws and (
+        draws["status"].dtype.kind not in "iuf" or "replication" not in draws["status"].dims
+    ):
+        raise DataError("`status` must hold a number for each replication, with 0 for success.")
+    for name in map(str, draws["estimate"].coords.keys() | draws["estimate"].sizes.keys()):
+        if is_reserved(name) and name.removesuffix("_mcse") in MEASURES:
+            raise DataError(f"The dimension {name!r} has the name of a measure. Rename it.")
+    _refuse_repeats(draws)
+
+
+def _refuse_repeats(draws: xr.Dataset) -> None:
+    """Refuse draws that repeat one another, as two runs with one seed do when they are joined.
+
+    They would shrink every Monte Carlo error and add no information. The labels cannot show it,
+    since runs with different seeds have the same labels, so this looks at the values.
+    """
     labels = draws["replication"].values
     share_labels = len(np.unique(labels)) < len(labels)
     for name in _TELLING:
