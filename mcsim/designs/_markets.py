@@ -30,7 +30,7 @@ _MARKET_STREAM = 2**32 - 1  # beyond the counters that the firms' draws use
 
 
 def _further(key: PRNGKeyArray, number: int) -> PRNGKeyArray:
-    """For an option's draws, which must not move the others."""
+    """A key for an optional feature, so that turning it on leaves the other draws as they are."""
     return jax.random.fold_in(key, _MARKET_STREAM - number)
 
 
@@ -51,13 +51,13 @@ class Environment(NamedTuple):
     shifters: list[Float[Array, "markets 1"]]
 
 
-class Choice(NamedTuple):
-    """Log inputs, log output before its noise, whether they were found, and any slopes by firm."""
+class Production(NamedTuple):
+    """The firms' log inputs, and their log output before its noise."""
 
     inputs: list[Float[Array, "markets firms"]]
     output: Float[Array, "markets firms"]
-    found: ArrayLike = True
-    elasticities: Sequence[Array] = ()
+    found: ArrayLike = True  # false if the search for the inputs failed
+    elasticities: Sequence[Array] = ()  # given only where they differ by firm
 
 
 class Markets(Design):
@@ -96,7 +96,7 @@ class Markets(Design):
         """Draw productivity and log wages."""
 
     @abc.abstractmethod
-    def choose(self, productivity: Array, wages: list[Array]) -> Choice:
+    def choose(self, productivity: Array, wages: list[Array]) -> Production:
         """The inputs that firms choose."""
 
     def simulate(self, key: PRNGKeyArray) -> Sample:
@@ -140,7 +140,7 @@ class Markets(Design):
         return {"c": control}, self.control_effect * control
 
     def _of_control(self) -> dict[str, ArrayLike]:
-        """Its coefficient, and how its two groups differ."""
+        """The true coefficient of the control, and the differences between its two groups."""
         if self.control_effect is None:
             return {}
         same = {f"{name}_difference": 0.0 for name in ("alpha_1", "alpha_2", "log_variance")}

@@ -8,7 +8,7 @@ Productivity favours one input, which no function that is additive in it allows.
 
 from jaxtyping import Array, ArrayLike
 
-from mcsim.designs._markets import Choice, at_quantiles
+from mcsim.designs._markets import Production, at_quantiles
 from mcsim.designs._responsive_markets import ResponsiveMarkets
 
 
@@ -18,14 +18,14 @@ class BiasedInputs(ResponsiveMarkets):
     bias_1: float = 0.3
     bias_2: float = -0.2
 
-    def choose(self, productivity: Array, wages: list[Array]) -> Choice:
+    def choose(self, productivity: Array, wages: list[Array]) -> Production:
         first, second = self._inputs(productivity, wages)
         slopes = (
             self.alpha_1 + self.bias_1 * productivity,
             self.alpha_2 + self.bias_2 * productivity,
         )
         output = self.alpha_0 + slopes[0] * first + slopes[1] * second + productivity
-        return Choice([first, second], output, elasticities=slopes)
+        return Production([first, second], output, elasticities=slopes)
 
     def truth(self) -> dict[str, ArrayLike]:
         spreads = self.bias_1 * self.sigma_u, self.bias_2 * self.sigma_u

@@ -6,7 +6,7 @@ y = alpha_0 + (returns / rho) log(weight X_1^rho + (1 - weight) X_2^rho) + u + e
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from mcsim.designs._markets import Choice, NormalMarkets
+from mcsim.designs._markets import NormalMarkets, Production
 from mcsim.model.settings.coercion import Fraction, NonNegative, Positive
 
 
@@ -27,7 +27,7 @@ class CesInputs(NormalMarkets):
         if self.rho >= 1 or self.rho == 0:
             raise ValueError(f"rho must be below 1 and not 0, but it is {self.rho}.")
 
-    def choose(self, productivity: Array, wages: list[Array]) -> Choice:
+    def choose(self, productivity: Array, wages: list[Array]) -> Production:
         elasticity = 1 / (1 - self.rho)
         weights = jnp.log(self.weight), jnp.log1p(-self.weight)
         costs = [elasticity * w + (1 - elasticity) * z for w, z in zip(weights, wages, strict=True)]
@@ -38,7 +38,7 @@ class CesInputs(NormalMarkets):
             aggregate + elasticity * (w + unit_cost - z)
             for w, z in zip(weights, wages, strict=True)
         ]
-        return Choice(inputs, self.alpha_0 + self.returns * aggregate + productivity)
+        return Production(inputs, self.alpha_0 + self.returns * aggregate + productivity)
 
     def truth(self) -> dict[str, ArrayLike]:
         names = "alpha_0", "returns", "weight", "rho"

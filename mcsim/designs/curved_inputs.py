@@ -9,7 +9,7 @@ Returns to scale rise and then fall, which no Cobb-Douglas, CES or translog func
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from mcsim.designs._markets import Choice
+from mcsim.designs._markets import Production
 from mcsim.designs._responsive_markets import ResponsiveMarkets
 
 
@@ -18,11 +18,11 @@ class CurvedInputs(ResponsiveMarkets):
 
     bend: float = 0.3
 
-    def choose(self, productivity: Array, wages: list[Array]) -> Choice:
+    def choose(self, productivity: Array, wages: list[Array]) -> Production:
         first, second = self._inputs(productivity, wages)
         linear = self.alpha_0 + self.alpha_1 * first + self.alpha_2 * second + productivity
         extra = self.bend * jnp.cos(first + second)
-        return Choice(
+        return Production(
             [first, second],
             linear + self.bend * jnp.sin(first + second),
             elasticities=[self.alpha_1 + extra, self.alpha_2 + extra],

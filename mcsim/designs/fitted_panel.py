@@ -66,8 +66,10 @@ class FittedPanel(Design):
         observed = np.repeat([[flag == "1" for flag in row] for row in rows], counts, axis=0)
         (firms, periods), states = observed.shape, len(self.state)
         names = list(dict.fromkeys([*self.free, *self.proxy]))
-        exact = np.array([name in self.proxy for name in names] + [True] * self.investment)
-        noise_scale = jnp.where(exact, self.proxy_noise, 1.0)[:, None]
+        exact = [name in self.proxy for name in names]
+        if self.investment:
+            exact.append(True)
+        noise_scale = jnp.where(np.array(exact), self.proxy_noise, 1.0)[:, None]
         r, choice_root = jnp.array(self.choice_persistence)[:, None], jnp.array(self.choice_root)
 
         def advance(

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from mcsim.designs._markets import Choice, Environment, Markets
+from mcsim.designs._markets import Environment, Markets, Production
 from mcsim.model.settings.coercion import NonNegative, Positive
 from mcsim.numerics.random.basic import uniform
 
@@ -47,7 +47,7 @@ class GiftGame(Markets):
         wealth = self.wealth_spread * (2 * uniform(market_key, (2, self.markets, 1)) - 1)
         return Environment(shock, list(wealth), [])
 
-    def choose(self, productivity: Array, wages: list[Array]) -> Choice:
+    def choose(self, productivity: Array, wages: list[Array]) -> Production:
         endurance = productivity + (self.endurance_low + self.endurance_high) / 2
         wealth = [jnp.exp(value) for value in wages]
         gifts = [
@@ -55,7 +55,7 @@ class GiftGame(Markets):
             for own, other in (wealth, wealth[::-1])
         ]
         output = self.alpha_0 + self.alpha_1 * gifts[0] + self.alpha_2 * gifts[1] + productivity
-        return Choice(gifts, output)
+        return Production(gifts, output)
 
     def truth(self) -> dict[str, ArrayLike]:
         return {"alpha_0": self.alpha_0, "alpha_1": self.alpha_1, "alpha_2": self.alpha_2}

@@ -92,10 +92,8 @@ class LaborTiming(Design):
         margin -= share**a * jnp.exp(self.sigma_labor**2 / 2)
         survival = (_DISCOUNT * (1 - _DEPRECIATION)) ** (horizons - 1)
         weights = _DISCOUNT * margin * survival * jnp.exp(uncertainty / 2)
-        on_omega, on_wage = (
-            a * self.rho ** (1.0 * horizons),
-            -a * share * self.rho_wage ** (1.0 * horizons),
-        )
+        on_omega = a * self.rho ** (1.0 * horizons)
+        on_wage = -a * share * self.rho_wage ** (1.0 * horizons)
 
         cut, degrees = min(self.exact_terms, _HORIZON), np.arange(_TAIL_DEGREE + 1)[:, None]
         factorials = np.cumprod(np.maximum(degrees, 1), axis=0)

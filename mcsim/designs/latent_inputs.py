@@ -8,14 +8,14 @@ prints has a wrong coefficient on z_2; this is the appendix's.
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mcsim.designs._markets import Choice, CobbDouglasMarkets
+from mcsim.designs._markets import CobbDouglasMarkets, Production
 
 
 class LatentInputs(CobbDouglasMarkets):
     """Profit-maximising Cobb-Douglas firms that each report one input."""
 
-    def choose(self, productivity: Array, wages: list[Array]) -> Choice:
+    def choose(self, productivity: Array, wages: list[Array]) -> Production:
         ratios = [jnp.log(alpha) - wage for alpha, wage in zip(self.alphas, wages, strict=True)]
         prices = sum(alpha * ratio for alpha, ratio in zip(self.alphas, ratios, strict=True))
         output = (self.alpha_0 + prices + productivity) * (1 / (1 - sum(self.alphas)))
-        return Choice([output + ratio for ratio in ratios], output)
+        return Production([output + ratio for ratio in ratios], output)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mcsim.designs._markets import Choice, CobbDouglasMarkets
+from mcsim.designs._markets import CobbDouglasMarkets, Production
 from mcsim.model.settings.coercion import Count, Fraction, Positive
 from mcsim.numerics.elementary import log
 
@@ -29,7 +29,7 @@ class NashInputs(CobbDouglasMarkets):
     effort_cost: Positive = 1.0
     newton_steps: Count = 5
 
-    def choose(self, productivity: Array, wages: list[Array]) -> Choice:
+    def choose(self, productivity: Array, wages: list[Array]) -> Production:
         incomes = [(1 - self.dividend) * jnp.exp(wage) for wage in wages]
 
         def respond(output: Array) -> tuple[list[Array], Array, Array]:
@@ -50,4 +50,4 @@ class NashInputs(CobbDouglasMarkets):
 
         output = jax.lax.fori_loop(0, self.newton_steps, newton_step, self.alpha_0 + productivity)
         inputs, gap, _ = respond(output)
-        return Choice(inputs, output, (jnp.abs(gap) < _TOLERANCE).all())
+        return Production(inputs, output, (jnp.abs(gap) < _TOLERANCE).all())

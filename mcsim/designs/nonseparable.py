@@ -82,7 +82,9 @@ class Nonseparable(Design):
 
         shocks = normal(key, (1 + self.burn_in + self.periods, 3, self.n))
         start: tuple[Array, ...] = spread * shocks[0], jnp.zeros(self.n), jnp.zeros(self.n)
-        start += (jnp.zeros(self.n),) * (second is not None)
+        second_lag = jnp.zeros(self.n)
+        if second is not None:
+            start += (second_lag,)
         u, k, l = (path[self.burn_in :].T for path in jax.lax.scan(advance, start, shocks[1:])[1])
 
         f_u = 1 + self.g_k * k + self.g_l * l

@@ -144,12 +144,8 @@ class TwoProxies(Design):
                 following += self.rho_3 * omega**3
             if self.rd_effect is not None:
                 following += self.rd_effect * research
-            return (following, log(capital), capital, wanted, investment), [
-                omega,
-                k,
-                investment,
-                research,
-            ]
+            recorded = [omega, k, investment, research]
+            return (following, log(capital), capital, wanted, investment), recorded
 
         keys = jax.random.split(key, self.periods + 1)
         spreads = self.initial_omega_sd, self.initial_k_sd, self.initial_investment_sd

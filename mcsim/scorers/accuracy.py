@@ -37,10 +37,12 @@ class Accuracy(Scorer):
     def score(
         self, estimate: Estimate, sample: Sample, reference: Any
     ) -> dict[str, dict[str, Array]]:
-        for name in set(self.quantities) - set(sample.latent):
-            raise DataError(unknown("latent quantity", name, sample.latent))
+        if missing := [name for name in self.quantities if name not in sample.latent]:
+            raise DataError(unknown("latent quantity", missing[0], sample.latent))
         scores = {}
-        for name in (name for name in self.quantities or sample.latent if name in estimate.fitted):
+        for name in self.quantities or sample.latent:
+            if name not in estimate.fitted:
+                continue
             fitted, true = estimate.fitted[name], sample.latent[name]
             if fitted.shape != true.shape:
                 raise DataError(

@@ -16,7 +16,7 @@ class CensoredInvestment(Design):
     """Investment is often zero, and takes two periods to install. All other shocks are skewed.
 
     Attributes:
-        response: That of log investment to productivity.
+        response: The response of log investment to productivity.
         beta_m: The elasticity of materials, or None for value added.
         rho: The persistence of productivity.
     """
@@ -46,13 +46,9 @@ class CensoredInvestment(Design):
         errors = skewed(keys[3], (3, *shape))
         l = 1 + 0.5 * k + 0.9 * omega + 0.5 * errors[0]
         m = 2 + 0.7 * k + 1.4 * omega + 0.4 * errors[1]
+        beta_m = 0 if self.beta_m is None else self.beta_m
         return Panel(
-            1
-            + 0.3 * l
-            + 0.2 * k
-            + (0 if self.beta_m is None else self.beta_m) * m
-            + omega
-            + 0.25 * errors[2],
+            1 + 0.3 * l + 0.2 * k + beta_m * m + omega + 0.25 * errors[2],
             free={"l": l} if self.beta_m is None else {"l": l, "m": m},
             state={"k": k},
             proxy={"m": m},

@@ -18,7 +18,7 @@ class SkewedInnovations(Design):
     """y = 0.55 l + 0.35 k + (omega + drift) (1 + tilt (k - l)), with inputs chosen a period ahead.
 
     Attributes:
-        law: That of the innovations. `setbacks` are normal, but for a fall in a tenth of the years.
+        law: The innovations' law. `setbacks` are normal, but for a fall in a tenth of the years.
         growth: The drift's rise in a period. Its mean is zero.
     """
 

@@ -14,8 +14,8 @@ class ThinOverlap(Design):
     """Firms start with capital that reflects their productivity, which has skewed innovations.
 
     Attributes:
-        slope: That of the log investment rate in capital.
-        response: That in productivity. At 0 every inequality binds.
+        slope: The slope of the log investment rate in capital.
+        response: Its slope in productivity. At 0 every inequality binds.
         sigma_rate: The spread of its own shock.
         ceiling: The highest rate.
     """
