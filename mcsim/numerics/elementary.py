@@ -26,7 +26,7 @@ def horner(coefficients: Sequence[ArrayLike], x: Array) -> Array:
 
 
 def estrin(coefficients: Sequence[ArrayLike], x: Array) -> Array:
-    """The same, in a tree of steps that a processor can overlap. Its terms must fall quickly."""
+    """Like `horner`, but in steps that a processor can overlap. The terms must shrink quickly."""
     constant, *terms = coefficients
     power = x
     while len(terms) > 1:
@@ -36,9 +36,9 @@ def estrin(coefficients: Sequence[ArrayLike], x: Array) -> Array:
 
 
 def stored_apart(x: Array) -> Array:
-    """Stored with another shape, so that XLA cannot write a result over it.
+    """Store the array under another shape, so that XLA cannot overwrite it with a result.
 
-    JAX 0.10's quick code generator does not vectorise a loop that does.
+    JAX 0.10's quick code generator does not vectorise a loop that overwrites its input.
     """
     return lax.optimization_barrier(x[None])[0]
 
@@ -68,7 +68,7 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
-    """For angles of at most pi / 2 in size."""
+    """Both functions, for angles from -pi / 2 to pi / 2."""
     sine = [(-1) ** term / math.factorial(2 * term + 1) for term in _TERMS]
     cosine = [(-1) ** term / math.factorial(2 * term) for term in _TERMS]
     return angle * estrin(sine, angle * angle), estrin(cosine, angle * angle)

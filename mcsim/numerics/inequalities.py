@@ -60,14 +60,14 @@ class InequalityTest:
         self._variance = jnp.diagonal(covariance.reshape(scores.shape[:2] * 2), axis1=1, axis2=3)
         self._draws = multiplier_draws(covariance, draws, key).reshape(*scores.shape[:2], draws)
         self._two_step = two_step
-        self._size = 1 - level - 2 * _SELECTION_LEVEL * two_step
+        self._size = 1 - level - (2 * _SELECTION_LEVEL if two_step else 0)
         self._limits = -ndtri(self._size), -ndtri(self._size / scores.shape[1])
 
     def _variance_of(self, a: Array) -> Array:
         return jnp.outer(a, a).ravel() @ self._variance.reshape(len(a) ** 2, -1)
 
     def _largest_statistic(self, a: Array) -> Array:
-        """Through their signed squares, which takes one root for all of them."""
+        """The largest t statistic. Comparing signed squares needs only one square root."""
         gap, variance = -(a @ self._total), self._variance_of(a)
         square = (gap * jnp.abs(gap) / jnp.where(variance > 0, variance, jnp.inf)).max()
         return jnp.sign(square) * jnp.sqrt(jnp.abs(square))

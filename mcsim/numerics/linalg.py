@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 # A variable that the others explain to within this share of its variance is collinear.
 COLLINEAR = 1e-11
-# The same share where the data are at hand, since they have twice the digits of cross-products.
+# The same limit for work on the data themselves, which keep twice the digits of cross-products.
 ROUNDING_SHARE = COLLINEAR**2
 _RIDGE = 1e-12
 
@@ -29,10 +29,20 @@ def join(*blocks: Array) -> Array:
     return stored(jnp.concatenate(stored(blocks)))
 
 
+def take_rows(x: Array, indices: Array) -> Array:
+    """`x[indices]` for indices that are known to be in range, which saves their checks."""
+    return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def summed_to(values: Array, shape: tuple[int, ...]) -> Array:
+    """The values, summed along the axes on which `shape` has a single entry."""
+    axes = tuple(axis for axis, size in enumerate(shape) if size < values.shape[axis])
+    return values.sum(axis=axes, keepdims=True) if axes else values
+
+
 def cross(left: Float[Array, "p *rows"], right: Float[Array, "q *rows"]) -> Float[Array, "p q"]:
     """Sums of products over all rows. Axes along which `left` is constant are summed first."""
-    constant = tuple(axis for axis in range(1, left.ndim) if left.shape[axis] < right.shape[axis])
-    right = right.sum(axis=constant, keepdims=True) if constant else right
+    right = summed_to(right, (len(right), *left.shape[1:]))
     rows = math.prod(left.shape[1:])
     left, right = left.reshape(len(left), rows), right.reshape(len(right), rows)
     # XLA repacks the second factor, so that should be the smaller one.
@@ -126,20 +136,20 @@ def solve_redundant(gram: Float[Array, "p p"], rhs: Float[Array, "p q"]) -> Floa
 
 
 def inverse_root(gram: Float[Array, "p p"]) -> Float[Array, "p p"]:
-    """A matrix R with R'R the inverse under that ridge.
+    """A matrix R for which R'R is the inverse, with the ridge of `solve_redundant`.
 
     Where columns are nearly collinear, a product with the inverse itself is mostly rounding.
     """
     scaled, scale = _unit_diagonal(gram)
-    factor = _ridge_factor(scaled)
-    return solve_triangular(factor, jnp.diag(scale), lower=True)
+    return solve_triangular(_ridge_factor(scaled), jnp.diag(scale), lower=True)
 
 
 def decorrelate(x: Float[Array, "p rows"]) -> tuple[Array, Float[Array, "p p"]]:
     """Nearly orthogonal variables, and the lower triangular matrix that makes them from x.
 
     Cross-products of variables far from zero, such as years and their squares, lose most of their
-    digits. They still show roughly what to subtract, and those of the result lose none.
+    digits. They are still good enough to remove most of the correlation, and the cross-products of
+    the result keep their digits.
     """
     change = inverse_root(cross(x, x))
     return stored(combine(change, x)), change

@@ -52,7 +52,7 @@ def chisquare_p_value(statistic: ArrayLike, df: ArrayLike) -> Array:
 
 
 def counted_chisquare_p_value(statistic: Array, df: Array, most: int) -> Array:
-    """The same for a whole number of degrees, up to `most`: a finite sum, quick to compile."""
+    """`chisquare_p_value` for a whole `df` up to `most`, as a finite sum that compiles quickly."""
     half, degrees = jnp.clip(statistic, 0, 1e300) / 2, np.arange(1, most - 1)
     # From k to k + 2 degrees of freedom, the tail grows by one such term.
     terms = jnp.exp(degrees / 2 * jnp.log(half) - half - special.gammaln(degrees / 2 + 1))

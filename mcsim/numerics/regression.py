@@ -17,6 +17,7 @@ from mcsim.numerics.linalg import (
     solve_redundant,
     standardize,
     stored,
+    summed_to,
     weighted_mean,
     with_constant,
 )
@@ -45,7 +46,7 @@ class Regression:
         """The heteroskedasticity-robust sandwich, with no small-sample factor."""
         scores = self.weight * (self.residual if residual is None else residual)
         squares = scores**2 / jnp.maximum(count_copies(self.weight), 1)
-        squares = _collapse(squares, self.instruments.shape[1:])
+        squares = summed_to(squares, self.instruments.shape[1:])
         return self.bread @ cross(self.instruments, self.instruments * squares) @ self.bread.T
 
     def influence(self) -> Float[Array, "k clusters"]:
@@ -83,9 +84,11 @@ def _check_layout(name: str, x: Array, y: Array) -> None:
         1 in pair or pair[0] == pair[1] for pair in zip(rows, y.shape, strict=True)
     ):
         return
-    remedy = f" Pass {name}[None]." * (x.shape == y.shape) + f" Pass {name}.T." * (
-        x.ndim == 2 and x.shape[:1] == y.shape
-    )
+    remedy = ""
+    if x.shape == y.shape:
+        remedy = f" Pass {name}[None]."
+    elif x.ndim == 2 and x.shape[:1] == y.shape:
+        remedy = f" Pass {name}.T."
     raise ValueError(
         f"regress takes variables along the first axis, so {name} must have shape "
         f"(k, {', '.join(map(str, y.shape))}), not {x.shape}.{remedy} mcsim.numerics.ols and tsls "
@@ -93,14 +96,9 @@ def _check_layout(name: str, x: Array, y: Array) -> None:
     )
 
 
-def _collapse(values: Array, shape: tuple[int, ...]) -> Array:
-    axes = tuple(axis for axis, size in enumerate(shape) if size < values.shape[axis])
-    return values.sum(axis=axes, keepdims=True) if axes else values
-
-
 def _without_missing(x: Array, weight: Array) -> Array:
     """Zeros in place of what a weight of zero would not cancel, such as NaN."""
-    used = _collapse(weight, x.shape[1:]) != 0
+    used = summed_to(weight, x.shape[1:]) != 0
     return jnp.where(used | (jnp.abs(x) < _HUGE), x, 0.0)
 
 
@@ -134,7 +132,7 @@ def regress(
     if instruments is None:
         z, z_weight = with_constant(regressors), weight
     else:
-        z_weight = _collapse(weight, instruments.shape[1:])
+        z_weight = summed_to(weight, instruments.shape[1:])
         z = with_constant(standardize(instruments, z_weight)[0])
     level = weighted_mean(y[None], weight)[0]
     z_gram = cross(z, z * z_weight)

@@ -67,7 +67,7 @@ def minimize(
 
     The model returns a `Local`, or NaN as the value to rule a point out. For a sum of squares it
     adds the residuals and their Jacobian. A coordinate that presses against the box stays on it.
-    The tolerances suit parameters of standardised data; `search.py` has the search for any others.
+    The tolerances suit parameters of standardised data; `toolkit/search.py` takes any units.
     """
     lower, upper = box
     most_damping = 1e12 * jnp.maximum(damping, 1.0)
@@ -152,7 +152,7 @@ def _scale(hessian: Array) -> Array:
 
 
 def value_and_jacobian(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-    """Both from one forward pass."""
+    """A function's value and Jacobian, from one forward pass."""
     jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(point)
     return value, jacobian
 
@@ -177,7 +177,7 @@ def sum_of_squares(residuals: Callable[[Array], Array]) -> Model:
 
 
 def of_residuals(value: Array, jacobian: Array) -> tuple[Array, ...]:
-    """What that model returns, from the residuals and their Jacobian."""
+    """What the Gauss-Newton model returns, from the residuals and their Jacobian."""
     return value @ value, 2 * value @ jacobian, 2 * jacobian.T @ jacobian, value, jacobian
 
 
@@ -202,7 +202,7 @@ def in_order(found: Solution, *keys: Array) -> Int[Array, " starts"]:
 
 
 def pick(solutions: Solution, *preferences: Array) -> Solution:
-    """The first solution in that order."""
+    """The best search, as `in_order` ranks them."""
     return solutions.take(in_order(solutions, *preferences)[0])
 
 

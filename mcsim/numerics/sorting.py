@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from mcsim.numerics.linalg import stored
+from mcsim.numerics.linalg import stored, take_rows
 
 _BLOCK = 16
 _FEWEST_SEARCHED, _MOST_SEARCHES = 512, 4
 
 
 class Ranking(NamedTuple):
-    """The rows in the order of a variable, and each one's place. Ties share the last of theirs."""
+    """The rows sorted by a variable, and each row's place. Tied rows all get the last place."""
 
     order: Int[Array, " rows"]
     place: Int[Array, " rows"]
@@ -27,7 +27,7 @@ class Ranking(NamedTuple):
         return cls(order, jnp.zeros_like(order).at[order].set(last, unique_indices=True))
 
     def reversed(self) -> "Ranking":
-        """That of minus the variable."""
+        """The ranking by minus the variable."""
         last, positions = self.place[self.order], jnp.arange(len(self.order))
         first = lax.cummax(jnp.where(jnp.append(True, last[1:] != last[:-1]), positions, 0))
         return Ranking(self.order[::-1], len(self.order) - 1 - first[self.place])
@@ -38,18 +38,14 @@ class Ranking(NamedTuple):
         # Blocks of the ordered rows are summed side by side, which vectorises.
         blocks = jnp.pad(self.order, (0, -len(rows) % _BLOCK)).reshape(-1, _BLOCK)
         totals, within = lax.scan(
-            lambda total, indices: (total + _take(rows, indices),) * 2,
+            lambda total, indices: (total + take_rows(rows, indices),) * 2,
             jnp.zeros((len(blocks), len(values))),
             blocks.T,
         )
         before = lax.associative_scan(jnp.add, jnp.pad(totals[:-1], ((1, 0), (0, 0))))
         block, inside = jnp.divmod(self.place, _BLOCK)
-        within = _take(within.reshape(-1, len(values)), inside * len(blocks) + block)
-        return (within + _take(stored(before), block)).T
-
-
-def _take(rows: Array, indices: Array) -> Array:
-    return rows.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        within = take_rows(within.reshape(-1, len(values)), inside * len(blocks) + block)
+        return (within + take_rows(stored(before), block)).T
 
 
 def quantiles(x: Array, mask: Array, levels: ArrayLike) -> Array:
@@ -70,7 +66,7 @@ def _by_sorting(x: Array, ranks: Array) -> tuple[Array, Array]:
 
 
 def _by_search(x: Array, ranks: Array) -> tuple[Array, Array]:
-    """The same, by halving an interval until it splits the entries at the rank.
+    """What `_by_sorting` gives, by halving an interval until it splits the entries at the rank.
 
     Counting vectorises, and sorting does not. On the numbers' bits, 64 halvings always suffice.
     """

@@ -39,10 +39,10 @@ def conditional_f(
     """The statistics of the first `count` parameters.
 
     Args:
-        jacobian: That of the moments, which are means.
-        root: That of their weight matrix.
-        slopes: From a direction to the derivative of each equation's residuals along it.
-        instruments: Those of each equation, orthonormal under `share`.
+        jacobian: The Jacobian of the moments, which are means.
+        root: A square root of their weight matrix.
+        slopes: Gives the derivative of each equation's residuals along a direction.
+        instruments: Each equation's instruments, orthonormal under `share`.
         share: Each row's weight in a mean.
         within: The row axis along which a cluster lies.
     """
@@ -72,7 +72,7 @@ def conditional_f(
 def _spread(
     form: Float[Array, "q q"], instruments: Sequence[Array], within: int | None
 ) -> Callable[[Sequence[Array]], Array]:
-    """From each equation's errors to the sum over clusters of the form in their scores."""
+    """A function of the equations' errors: the sum of s' form s over the clusters' scores s."""
 
     def from_scores(errors: Sequence[Array]) -> Array:
         parts = [by_cluster(z, e, within) for z, e in zip(instruments, errors, strict=True)]
@@ -101,7 +101,7 @@ def _ends(instruments: Sequence[Array]) -> list[int]:
 
 
 def linear_f(x: Array, z: Array, weight: Array, count: int, within: int | None) -> Array:
-    """The same for 2SLS. Both `x` and `z` list the exogenous regressors, with any constant."""
+    """`conditional_f` for 2SLS. Both `x` and `z` list the exogenous regressors and any constant."""
     share = weight / weight.sum()
     shared = tuple(axis for axis, size in enumerate(z.shape[1:]) if size == 1)
     z = combine(whitener(cross(z, z * share.sum(axis=shared, keepdims=True)))[0], z)
@@ -111,6 +111,6 @@ def linear_f(x: Array, z: Array, weight: Array, count: int, within: int | None) 
 
 
 def diagnostics(statistics: Array) -> dict[str, Array]:
-    """The least of them, and the flag that summaries and `mcsim.fit` report."""
+    """The smallest statistic, and the flag that summaries and `mcsim.fit` report."""
     least = jnp.nan_to_num(statistics).min()
     return {"instrument_strength": least, "weak_instruments": least < WEAK}

@@ -43,10 +43,10 @@ class Choice(Protocol):
     """How to choose among the minima."""
 
     def worth_refining(self, found: solvers.Solution) -> Bool[Array, " starts"]:
-        """Those of the first step that get a second. There must be one."""
+        """Which minima of the first step get a second step. At least one must."""
 
     def order(self, found: solvers.Solution, statistic: Array) -> Array:
-        """Their indices, from best to worst."""
+        """The indices of the minima, from best to worst."""
 
 
 def two_step_gmm(
@@ -58,7 +58,7 @@ def two_step_gmm(
     box: solvers.Box = solvers.UNBOUNDED,
     max_steps: int = 200,
 ) -> GmmFit:
-    """Minimise with the identity weight from each start, and efficiently from each hopeful end.
+    """Minimise with identity weights from each start, then refine the chosen minima efficiently.
 
     Args:
         moments: The sample moments, best on orthonormal instruments. The search calls only
@@ -82,7 +82,7 @@ def two_step_gmm(
 
     blank = found, jnp.zeros((len(starts), count, count)), jnp.zeros(len(starts), int)
     minima, roots, ranks = jax.lax.fori_loop(0, wanted.sum(), second_step, blank)
-    # An end that shares its minimum with one that was refined is no rival of it.
+    # A search that reached the same point as a refined one is a duplicate, and must not compete.
     copies = ~wanted & (solvers.together(found.point) & wanted).any(axis=1)
     minima = minima._replace(converged=minima.converged & ~copies)
     statistics = jnp.where(wanted, minima.value, jnp.nan)

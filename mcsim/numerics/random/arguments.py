@@ -45,7 +45,7 @@ def parameter(name: str, value: Any, holds: Callable[[Any], Any], wording: str) 
 
 @jax.jit
 def marked_as_possible(value: Array, is_possible: Array) -> Array:
-    """NaN where it is not. The engine finds this call in a trace, and fails the sample or fit."""
+    """NaN where a value is impossible. The engine looks for this call to fail the sample or fit."""
     return jnp.where(is_possible, value, jnp.nan)
 
 

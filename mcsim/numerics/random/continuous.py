@@ -51,7 +51,7 @@ def _gamma(key: PRNGKeyArray, a: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 
 def _gamma_in_parts(key: PRNGKeyArray, a: Array, size: int) -> tuple[Array, Array]:
-    """A draw is the first times the exponential of the second, which alone may underflow."""
+    """Two arrays x and y that give the draws as x * exp(y). That product may underflow."""
 
     def propose(key: PRNGKeyArray, size: int, d: Array) -> tuple[Array, Array]:
         normal_key, uniform_key = jax.random.split(key)

@@ -96,7 +96,7 @@ def _is_in_range(values: Any) -> Any:
 
 
 def _either(key: PRNGKeyArray, size: int, large: Array, small_way: Any, large_way: Any) -> Array:
-    """Each draw in the way that suits it. A way that none needs is skipped."""
+    """Draw by `large_way` where `large`, else by `small_way`. An unused method is skipped."""
 
     def if_needed(way: Any, key: PRNGKeyArray, needed: Array) -> Array:
         # Unlike a cond, a loop is skipped under vmap too, if no replication needs it.

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from mcsim.numerics.linalg import take_rows
 from mcsim.numerics.random.arguments import Shape, as_shape, parameter
 from mcsim.numerics.random.basic import random_bits
 from mcsim.numerics.random.rejection import open_uniforms
@@ -37,7 +38,7 @@ def integers(key: PRNGKeyArray, shape: Shape, low: int, high: int) -> Array:
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _below(key: PRNGKeyArray, shape: tuple[int, ...], span: int) -> Array:
-    """The whole part of a 64-bit fraction times the span. What is left can give another."""
+    """The whole part of a 64-bit fraction times the span. A small span gets two draws from one."""
     size, each = math.prod(shape), 2 if span <= _LARGEST_SPAN_OF_PAIRS else 1
     bits = lax.optimization_barrier(random_bits(key, math.ceil(size / each)))
     fractions = bits * jnp.array([[1], [span]][:each], jnp.uint64)
@@ -133,4 +134,4 @@ def _count(x: int | ArrayLike) -> int:
 def _rows(x: int | ArrayLike, indices: Array) -> Array:
     if isinstance(x, numbers.Integral):
         return indices
-    return jnp.asarray(x).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return take_rows(jnp.asarray(x), indices)

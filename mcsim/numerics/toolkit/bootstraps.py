@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from mcsim.model import Estimate, Status, trees
 from mcsim.model.errors import unknown
+from mcsim.numerics.linalg import take_rows
 from mcsim.numerics.random.basic import uniform
 from mcsim.numerics.random.selection import choice, integers, signs
 from mcsim.numerics.toolkit.copies import beside_the_sample
@@ -171,9 +172,7 @@ def cluster_bootstrap(
         times = jax.vmap(lambda row: jnp.zeros(most).at[row].add(jnp.arange(most) < count))(drawn)
         return times[:, codes]
 
-    return Bootstrap(
-        *_resample(key, statistic, jnp.ones(len(codes)), weights, draws, beside_the_sample)
-    )
+    return _resample(key, statistic, jnp.ones(len(codes)), weights, draws, by_cluster=True)
 
 
 def wild_bootstrap(
@@ -214,13 +213,13 @@ def wild_bootstrap(
             drawn = _WILD_WEIGHTS[weights](key, (batch, most))
         return y + (drawn[:, codes] - 1) * residual
 
-    return Bootstrap(*_resample(key, statistic, y, outcomes, draws), under_null)
+    return _resample(key, statistic, y, outcomes, draws, under_null=under_null)
 
 
 def _signs_or_webb(key: PRNGKeyArray, batch: int, counted: Bool[Array, " clusters"]) -> Array:
-    """Signs, which Webb's three sizes multiply if few clusters count.
+    """Random signs, times one of Webb's three sizes if there are few clusters.
 
-    Their number may be traced, so sizes are always drawn, but only as many as few clusters need.
+    The number of clusters may be traced, so the sizes are always drawn, but only a dozen of them.
     """
     sizes = choice(jax.random.fold_in(key, 0), _WEBB, (batch, _FEW))
     sizes = jnp.where(counted.sum() <= _FEW, sizes, 1.0)
@@ -247,15 +246,9 @@ def _of_rows(
 ) -> Bootstrap:
     def resamples(key: PRNGKeyArray, batch: int) -> Any:
         rows = indices(key, batch)
-        return jax.tree.map(
-            lambda x: x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False), data
-        )
+        return jax.tree.map(lambda x: take_rows(x, rows), data)
 
-    return Bootstrap(*_resample(key, statistic, data, resamples, draws))
-
-
-def _of_each(statistic: Callable[[Any], Array], resamples: Any) -> Array:
-    return jax.vmap(statistic)(resamples)
+    return _resample(key, statistic, data, resamples, draws)
 
 
 def _resample(
@@ -264,8 +257,10 @@ def _resample(
     sample: Any,
     resamples: Callable[[PRNGKeyArray, int], Any],
     draws: int,
-    of_batch: Callable[[Callable[[Any], Array], Any], Array] = _of_each,
-) -> tuple[Array, Array]:
+    *,
+    by_cluster: bool = False,
+    under_null: bool = False,
+) -> Bootstrap:
     """The statistic of the sample and of its resamples, in batches that stay in the cache."""
     if not isinstance(draws, numbers.Integral) or draws < 2:
         raise ValueError(f"draws must be a Python integer of at least 2, not {draws!r}")
@@ -284,7 +279,8 @@ def _resample(
     size = sum(each.size for each in jax.tree.leaves(sample))
     batches = min(math.ceil(draws * size / _ELEMENTS_AT_ONCE), draws)
     batch = math.ceil(draws / batches)
+    of_batch = beside_the_sample(checked) if by_cluster else jax.vmap(checked)
     values = jax.lax.map(
-        lambda key: of_batch(checked, resamples(key, batch)), jax.random.split(key, batches)
+        lambda key: of_batch(resamples(key, batch)), jax.random.split(key, batches)
     )
-    return checked(sample), values.reshape(-1, *values.shape[2:])[:draws]
+    return Bootstrap(checked(sample), values.reshape(-1, *values.shape[2:])[:draws], under_null)

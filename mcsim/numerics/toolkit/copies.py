@@ -10,21 +10,19 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 _AXIS = "the sample and its resamples by cluster"
 
 
-def beside_the_sample(
-    statistic: Callable[[Array], Array], weights: Float[Array, "draws rows"]
-) -> Float[Array, "draws ..."]:
-    """The statistic of each resample."""
-    with_sample = jnp.vstack([jnp.ones(weights.shape[1]), weights])
-    return jax.vmap(statistic, axis_name=_AXIS)(with_sample)[1:]
+def beside_the_sample(statistic: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`jax.vmap(statistic)` over rows of weights, with the sample's own weights as a hidden row."""
+    mapped = jax.vmap(statistic, axis_name=_AXIS)
+    return lambda weights: mapped(jnp.vstack([jnp.ones(weights.shape[1]), weights]))[1:]
 
 
 def resampling() -> bool:
-    """Whether the caller is being traced for such resamples."""
+    """Whether the caller is being traced inside `cluster_bootstrap`."""
     try:
         jax.lax.axis_size(_AXIS)
     except NameError:

@@ -161,14 +161,7 @@ def gmm(
 
     at_start = by_row(_starts(start)[0])
     count = len(at_start)
-    if first_weight is None:
-        axes = _axes_of_moments(at_start, _products)
-        # A moment that is redundant at the start need not be so elsewhere, and must count.
-        root = jnp.where(axes.flat, axes.original, axes.directions).T
-    elif jnp.shape(weight := jnp.asarray(first_weight, float)) != (count, count):
-        raise ValueError(f"first_weight must have shape {(count, count)}, not {weight.shape}")
-    else:
-        root = jnp.linalg.cholesky(weight).T
+    root = _first_root(first_weight, at_start)
     if steps < 1:
         raise ValueError(f"steps must be at least 1, not {steps}")
 
@@ -214,6 +207,18 @@ def gmm(
     return _fit(end, covariance, singular, too_few, tests=tests, diagnostics=diagnostics)
 
 
+def _first_root(first_weight: ArrayLike | None, at_start: Float[Array, "q n"]) -> Array:
+    """A square root of the first step's weight matrix."""
+    if first_weight is None:
+        axes = _axes_of_moments(at_start, _products)
+        # A moment that is redundant at the start need not be so elsewhere, and must count.
+        return jnp.where(axes.flat, axes.original, axes.directions).T
+    weight, shape = jnp.asarray(first_weight, float), (len(at_start), len(at_start))
+    if weight.shape != shape:
+        raise ValueError(f"first_weight must have shape {shape}, not {weight.shape}")
+    return jnp.linalg.cholesky(weight).T
+
+
 def _axes_of_moments(by_row: Float[Array, "q n"], covariance: Callable[[Array], Array]) -> Axes:
     """Combinations of the moments that are uncorrelated and have a variance of one."""
 
@@ -234,7 +239,7 @@ def _separated(axes: Axes, at_start: Float[Array, "q n"], at_end: Float[Array, "
     still have a minimum on the way there, where the last of it offsets the other moments.
 
     Args:
-        axes: Those of the moments' cross-products at the end.
+        axes: The axes of the moments' cross-products at the end.
     """
     before, after = combine(axes.directions.T, at_start), combine(axes.directions.T, at_end)
     shrinkage = jnp.where(axes.flat, jnp.nan, (before**2).sum(axis=1))
@@ -276,17 +281,14 @@ def _starts(start: Any) -> Float[Array, "starts k"]:
     return starts
 
 
-def _box(bounds: Any, size: int) -> tuple[Array, Array]:
-    bounds = solvers.UNBOUNDED if bounds is None else bounds
-    # SciPy's list of a pair for each parameter would pass for this, where there are two.
+def _search(criterion: Criterion, start: Any, bounds: Any, max_steps: int) -> End:
+    starts, bounds = _starts(start), solvers.UNBOUNDED if bounds is None else bounds
+    # With two parameters, SciPy's list of a pair for each would be misread as (lower, upper).
     if not isinstance(bounds, tuple) or len(bounds) != 2 or any(each is None for each in bounds):
         raise ValueError("bounds must be the tuple (lower, upper), with jnp.inf for no bound")
     lower, upper = (jnp.asarray(each, float) for each in bounds)
-    if not {lower.shape, upper.shape} <= {(), (size,)}:
-        raise ValueError(f"each bound must be a number or have the shape ({size},) of start")
-    return lower, upper
-
-
-def _search(criterion: Criterion, start: Any, bounds: Any, max_steps: int) -> End:
-    starts = _starts(start)
-    return search(criterion, starts, _box(bounds, starts.shape[1]), max_steps)
+    if not {lower.shape, upper.shape} <= {(), starts.shape[1:]}:
+        raise ValueError(
+            f"each bound must be a number or have the shape {starts.shape[1:]} of start"
+        )
+    return search(criterion, starts, (lower, upper), max_steps)

@@ -1,5 +1,6 @@
 """OLS, 2SLS and LIML on data with a row for each observation, as statsmodels takes them."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -53,11 +54,10 @@ def ols(
             implies Newey-West errors.
         weight: Inverse variances. Rows of weight zero are left out, and may hold NaN.
     """
-    rows = _Rows(y, weight)
-    dependence = rows.dependence(errors, cluster, lags, (*_KINDS, *_POWER_OF_LEVERAGE))
+    rows = _Rows(y, weight, errors, cluster, lags, (*_KINDS, *_POWER_OF_LEVERAGE))
     basis = _Basis.of(rows.columns("x", x))
     coefficients = basis.inverse @ (basis.variables @ rows.y)
-    return rows.fit(basis, basis.variables, coefficients, basis.inverse, basis.singular, dependence)
+    return rows.fit(basis, basis.variables, coefficients, basis.inverse, basis.singular)
 
 
 def tsls(
@@ -83,9 +83,8 @@ def tsls(
         instruments: The excluded instruments.
         errors: As in `ols`, without `HC2` and `HC3`. So are `cluster`, `lags` and `weight`.
     """
-    rows = _Rows(y, weight)
-    dependence = rows.dependence(errors, cluster, lags, _KINDS)
-    return _k_class(rows, exogenous, endogenous, instruments, dependence, None)
+    rows = _Rows(y, weight, errors, cluster, lags, _KINDS)
+    return _k_class(rows, exogenous, endogenous, instruments, None)
 
 
 def liml(
@@ -107,24 +106,15 @@ def liml(
     Args:
         fuller: Fuller's constant. With 1, the estimator has moments and is nearly unbiased.
     """
-    rows = _Rows(y, weight)
-    dependence = rows.dependence(errors, cluster, lags, _KINDS)
-    return _k_class(rows, exogenous, endogenous, instruments, dependence, fuller)
+    rows = _Rows(y, weight, errors, cluster, lags, _KINDS)
+    return _k_class(rows, exogenous, endogenous, instruments, fuller)
 
 
-def _k_class(
-    rows: "_Rows",
-    exogenous: Any,
-    endogenous: Any,
-    instruments: Any,
-    dependence: Dependence,
-    fuller: Any,
-) -> Fit:
+def _k_class(rows: "_Rows", exogenous: Any, endogenous: Any, instruments: Any, fuller: Any) -> Fit:
+    """LIML with Fuller's constant, or 2SLS if that is None."""
     own = jnp.zeros((0, rows.count)) if exogenous is None else rows.columns("exogenous", exogenous)
-    suspect, outside = (
-        rows.columns("endogenous", endogenous),
-        rows.columns("instruments", instruments),
-    )
+    suspect = rows.columns("endogenous", endogenous)
+    outside = rows.columns("instruments", instruments)
     if len(outside) < len(suspect):
         raise ValueError(
             f"{len(suspect)} endogenous regressors need as many instruments, not {len(outside)}"
@@ -139,13 +129,11 @@ def _k_class(
     if len(own):
         included = x[: len(own)]
         gained = _residuals(gained, included, invert_gram(cross(included, included))[0])
-    between, spare = cross(gained, gained), dependence.observations - len(z)
+    between, spare = cross(gained, gained), rows.dependence.observations - len(z)
 
     strength = _smallest_root(between[1:, 1:], within[1:, 1:]) * spare / len(outside)
-    diagnostics, excess = (
-        {"first_stage_f": strength, "weak_instruments": strength < WEAK},
-        jnp.zeros(()),
-    )
+    diagnostics = {"first_stage_f": strength, "weak_instruments": strength < WEAK}
+    excess = jnp.zeros(())  # kappa - 1
     if fuller is not None:
         excess = _smallest_root(between, within) - fuller / spare
         diagnostics["kappa"] = 1 + excess
@@ -156,7 +144,7 @@ def _k_class(
     irrelevant = (jnp.diagonal(between) < 1e-20 * jnp.diagonal(within))[1:].any()
     singular = regressors.singular | first_stage.singular | unidentified | irrelevant
     coefficients = bread @ (moments @ rows.y)
-    return rows.fit(regressors, projected, coefficients, bread, singular, dependence, diagnostics)
+    return rows.fit(regressors, projected, coefficients, bread, singular, diagnostics)
 
 
 def _residuals(values: Array, x: Array, inverse: Array) -> Array:
@@ -174,7 +162,7 @@ def _smallest_root(between: Array, within: Array) -> Array:
 
 
 class _Basis(NamedTuple):
-    """Variables whose first j span the same as the first j of x, in any units and origins of x."""
+    """Nearly orthogonal variables, of which the first j span the same space as those of x."""
 
     variables: Float[Array, "k n"]
     inverse: Float[Array, "k k"]  # of their cross-products
@@ -196,7 +184,9 @@ class _Basis(NamedTuple):
 class _Rows:
     """The observations, each times the root of its weight, with variables along the first axis."""
 
-    def __init__(self, y: Any, weight: Any) -> None:
+    def __init__(
+        self, y: Any, weight: Any, errors: str | None, cluster: Any, lags: Any, kinds: Sequence[str]
+    ) -> None:
         y = jnp.asarray(y, float)
         if y.ndim != 1:
             raise ValueError(f"y must have shape (n,), not {y.shape}. Flatten it with y.ravel()")
@@ -204,15 +194,10 @@ class _Rows:
         self._root = jnp.ones_like(y) if weight is None else jnp.sqrt(jnp.asarray(weight, float))
         if self._root.shape != y.shape:
             raise ValueError(f"weight must have shape {y.shape}, as y, not {self._root.shape}")
-        self._weighted, self.used = weight is not None, self._root != 0
+        self.used = self._root != 0
         self.y = jnp.where(self.used, y * self._root, 0.0)
-
-    def dependence(
-        self, errors: str | None, cluster: Any, lags: Any, kinds: tuple[str, ...]
-    ) -> Dependence:
-        """That of these rows."""
-        used = self.used if self._weighted else None
-        return Dependence(errors, cluster, lags, kinds, self._root**2, used)
+        used = None if weight is None else self.used
+        self.dependence = Dependence(errors, cluster, lags, kinds, self._root**2, used)
 
     def columns(self, name: str, x: Any) -> Float[Array, "k n"]:
         """One weighted matrix of the data, with zeros in the rows that are left out."""
@@ -235,11 +220,10 @@ class _Rows:
         coefficients: Array,
         bread: Array,
         singular: Array,
-        dependence: Dependence,
         diagnostics: dict[str, Array] | None = None,
     ) -> Fit:
         """The result, with its sandwich."""
-        x, to_units = regressors.variables, regressors.to_units
+        x, to_units, dependence = regressors.variables, regressors.to_units, self.dependence
         residual, spare = self.y - coefficients @ x, dependence.observations - len(x)
         if dependence.kind == "classical":
             covariance = bread * (residual @ residual / spare)

@@ -92,13 +92,13 @@ class Dependence:
 
     @property
     def units(self) -> Array:
-        """The number of clusters that hold such an observation, or else of those observations."""
+        """The number of clusters in use, or of observations if the errors are not clustered."""
         if self.kind != "cluster":
             return self.observations
         return jnp.zeros(self._most_clusters, int).at[self._codes].max(self.copies).sum()
 
     def small_sample_factor(self, coefficients: int) -> Array | float:
-        """That of Stata and statsmodels."""
+        """The correction that Stata and statsmodels apply."""
         rows, units = self.observations, self.units
         if self.kind == "cluster":
             return units / (units - 1) * (rows - 1) / (rows - coefficients)
@@ -125,5 +125,5 @@ class Dependence:
 
 
 def _rule_for_lags(rows: Any) -> Any:
-    """That of Newey and West (1994). The margin keeps a whole number from rounding down."""
+    """The rule of Newey and West (1994). The margin keeps a whole number from rounding down."""
     return 4 * (rows / 100) ** (2 / 9) + 1e-9

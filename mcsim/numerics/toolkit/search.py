@@ -39,7 +39,7 @@ class Criterion(NamedTuple):
         return result @ result if self.squares else result
 
     def along(self, point: Array, directions: Array) -> tuple[Array, ...]:
-        """The solver's model of it there, with derivatives along the columns of `directions`."""
+        """The solver's model at a point, with derivatives along the columns of `directions`."""
         model = solvers.sum_of_squares if self.squares else solvers.second_order
         return model(lambda step: self.function(point + directions @ step))(jnp.zeros(len(point)))
 
@@ -56,8 +56,8 @@ class End(NamedTuple):
 
 class _Round(NamedTuple):
     point: Array
-    axes: Axes  # those at the point from which the round set out
-    resolution: Array  # likewise
+    axes: Axes  # at the point where the round began
+    resolution: Array  # at that point too
     held: Array  # the coordinates whose bounds the next round may reach
     steps: Array
     damping: Array
