@@ -55,6 +55,7 @@ def test_the_measures_match_rsimsum_on_misim(outside_data):
             )
 
 
+@pytest.mark.monte_carlo
 def test_each_monte_carlo_error_matches_the_spread_over_repeated_studies():
     rng, dims = np.random.default_rng(0), ("study", "estimator", "replication")
     estimate = 1 + 0.4 * (

@@ -21,6 +21,7 @@ def assert_honest(cube, name, true_value):
     np.testing.assert_allclose(claimed / spread, 1, atol=3.5 / (2 * cube.sizes["run"]) ** 0.5)
 
 
+@pytest.mark.monte_carlo
 def test_quantiles_and_their_errors_hold_over_repeated_runs():
     draws = as_draws(np.random.default_rng(0).chisquare(3, (RUNS, REPLICATIONS)))
     cube = mcsim.summarize(draws, quantiles=[0.05, 0.5, 0.99])
@@ -30,6 +31,7 @@ def test_quantiles_and_their_errors_hold_over_repeated_runs():
 
 
 @pytest.mark.parametrize(("runs", "replications"), [(RUNS, 300), (12, 80_000)])
+@pytest.mark.monte_carlo
 def test_an_own_measure_and_its_error_hold_over_repeated_runs(runs, replications):
     draws = as_draws(np.random.default_rng(1).normal(size=(runs, replications)))
     cube = mcsim.summarize(draws, measures={"loss": lambda b, truth: np.abs(b - truth).mean()})
@@ -43,6 +45,7 @@ def test_an_own_measure_and_its_error_hold_over_repeated_runs(runs, replications
 
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize("step", [1e-12, 0.04])
+@pytest.mark.monte_carlo
 def test_size_adjusted_power_and_its_error_hold_over_repeated_runs(shared, step):
     shifts = np.array([0.0, 1.0, 2.5])
     noise = np.random.default_rng(2).normal(size=(RUNS, 1 if shared else 3, 1, REPLICATIONS))

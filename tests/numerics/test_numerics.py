@@ -21,6 +21,16 @@ from mcsim.numerics.regression import binary_choice
 
 KEY = jax.random.key(0)
 
+# Outside a jit, JAX compiles every operation on its own, which takes far longer.
+quantiles, invert = jax.jit(sorting.quantiles), jax.jit(invert_polynomial)
+chisquare_tail = jax.jit(counted_chisquare_p_value, static_argnums=2)
+
+
+@jax.jit
+def regression(y, x, instruments=None):
+    fit = regress(y, x, instruments=instruments)
+    return vars(fit) | {"std_error": fit.std_error, "first_stage_f": fit.first_stage_f}
+
 
 def test_our_random_bits_are_those_of_jax():
     np.testing.assert_array_equal(
@@ -54,7 +64,7 @@ def test_elementary_functions_match_numpy(x, angle):
 def test_masked_quantiles_match_numpy(x, mask):
     levels = np.array([0, 0.1, 0.5, 1])
     np.testing.assert_allclose(
-        sorting.quantiles(jnp.array(x), jnp.array(mask), levels),
+        quantiles(x, mask, levels),
         np.quantile(x[mask], levels),
         atol=1e-6,
     )
@@ -75,9 +85,7 @@ def test_quantiles_of_long_rows_match_numpy():
     x = np.stack([rng.standard_cauchy(900), rng.integers(-2, 3, 900)])
     for mask in (rng.random(900) < 0.7, np.full(900, True), np.arange(900) == 5):
         expected = np.quantile(x[:, mask], levels, axis=1).T
-        np.testing.assert_allclose(
-            jax.jit(sorting.quantiles)(x, mask, levels), expected, rtol=1e-13
-        )
+        np.testing.assert_allclose(quantiles(x, mask, levels), expected, rtol=1e-13)
 
 
 @pytest.fixture
@@ -90,23 +98,23 @@ def iv_data():
 
 def test_two_stage_least_squares_matches_linearmodels(iv_data):
     y, x, z = iv_data
-    ours = regress(jnp.array(y), jnp.array(x), instruments=jnp.array(z))
+    ours = regression(y, x, z)
     theirs = IV2SLS(y, np.ones(len(y)), x.T, z.T).fit(cov_type="robust")
-    np.testing.assert_allclose(ours.coefficients, theirs.params, atol=1e-9)
-    np.testing.assert_allclose(ours.std_error, theirs.std_errors, atol=1e-9)
+    np.testing.assert_allclose(ours["coefficients"], theirs.params, atol=1e-9)
+    np.testing.assert_allclose(ours["std_error"], theirs.std_errors, atol=1e-9)
     strength = [sm.OLS(each, sm.add_constant(z.T)).fit().fvalue for each in x]
-    np.testing.assert_allclose(ours.first_stage_f, strength, rtol=1e-9)
+    np.testing.assert_allclose(ours["first_stage_f"], strength, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
     "second", [lambda x: 3 * x + 0.1, lambda x: 0 * x + 0.1, lambda x: x * (1 + 1e-15)]
 )
 def test_collinear_regressors_are_singular(iv_data, second):
-    y, x, z = map(jnp.array, iv_data)
-    collinear = jnp.stack([x[0], second(x[0])])
-    assert regress(y, collinear).singular
-    assert regress(y, collinear, instruments=z).singular
-    assert not regress(y, x * jnp.array([[1e9], [1e-9]])).singular
+    y, x, z = iv_data
+    collinear = np.stack([x[0], second(x[0])])
+    assert regression(y, collinear)["singular"]
+    assert regression(y, collinear, z)["singular"]
+    assert not regression(y, x * [[1e9], [1e-9]])["singular"]
 
 
 def test_two_step_gmm_matches_linearmodels(iv_data):
@@ -134,8 +142,8 @@ def test_two_step_gmm_matches_linearmodels(iv_data):
 def test_binary_choice_matches_statsmodels(iv_data, link, model):
     y, x, _ = iv_data
     outcome, regressors = y > np.median(y), sm.add_constant(x[0])
-    probability, converged = binary_choice(
-        jnp.array(outcome), jnp.array(regressors.T), jnp.ones(300), link
+    probability, converged = jax.jit(binary_choice, static_argnums=3)(
+        outcome, regressors.T, np.ones(300), link
     )
     assert converged
     np.testing.assert_allclose(
@@ -143,19 +151,25 @@ def test_binary_choice_matches_statsmodels(iv_data, link, model):
     )
 
 
+def rosenbrock(p):
+    return [10 * (p[1] - p[0] ** 2), 1 - p[0], 0.3 * p[1]]
+
+
+@jax.jit
+def both_searches(start, box):
+    return (
+        solvers.least_squares(lambda p: jnp.array(rosenbrock(p)), start, box),
+        solvers.newton(lambda p: sum(each**2 for each in rosenbrock(p)), start, box),
+    )
+
+
 @pytest.mark.parametrize("upper", [np.inf, 0.5])
 def test_searches_find_scipys_minimum_within_a_box(upper):
-    def residuals(p):
-        return jnp.array([10 * (p[1] - p[0] ** 2), 1 - p[0], 0.3 * p[1]])
-
-    start = jnp.array([-1.2, 0.4])
+    start = np.array([-1.2, 0.4])
     theirs = optimize.least_squares(
-        residuals, start, bounds=(-2, upper), ftol=1e-15, xtol=1e-15, gtol=1e-15
+        rosenbrock, start, bounds=(-2, upper), ftol=1e-15, xtol=1e-15, gtol=1e-15
     )
-    for ours in (
-        solvers.least_squares(residuals, start, (-2, upper)),
-        solvers.newton(lambda p: (residuals(p) ** 2).sum(), start, (-2, upper)),
-    ):
+    for ours in both_searches(start, (-2.0, upper)):
         assert ours.converged
         assert ours.on_boundary == (upper == 0.5)
         np.testing.assert_allclose(ours.point, theirs.x, atol=1e-5)
@@ -180,7 +194,7 @@ def test_index_powers_equal_the_powers_of_the_index(a):
 @pytest.mark.parametrize("coefficients", [(1, 2), (1, 2, 1e-17), (1, 2, -0.3), (1, 2, 0.1, -0.1)])
 def test_inversion_takes_the_increasing_branch(coefficients):
     x = np.linspace(-1.5, 1.5, 7)
-    root, missing = invert_polynomial(
+    root, missing = invert(
         jnp.array(coefficients, float), jnp.array(np.polyval(coefficients[::-1], x)), 6.0
     )
     np.testing.assert_allclose(root, x, atol=1e-10)
@@ -189,7 +203,7 @@ def test_inversion_takes_the_increasing_branch(coefficients):
 
 @pytest.mark.parametrize("coefficients", [(0.0, 2.0, -1.0), (0.0, 3.0, 0.0, -1.0)])
 def test_a_target_beyond_the_curve_gives_its_turning_point(coefficients):
-    root, missing = invert_polynomial(jnp.array(coefficients), jnp.array([5.0]), 6.0)
+    root, missing = invert(jnp.array(coefficients), jnp.array([5.0]), 6.0)
     assert missing.all()
     assert float(root[0]) == pytest.approx(1.0)
 
@@ -198,7 +212,7 @@ def test_multiplier_draws_have_the_law_of_explicit_multipliers():
     rng = np.random.default_rng(0)
     scores = rng.normal(size=(6, 4)) @ rng.exponential(size=(4, 200))
     scores -= scores.mean(axis=1, keepdims=True)
-    ours = np.asarray(multiplier_draws(jnp.array(scores @ scores.T), 20_000, KEY))
+    ours = np.asarray(jax.jit(multiplier_draws, static_argnums=1)(scores @ scores.T, 20_000, KEY))
     assert (
         stats.ks_2samp(ours.max(0), (scores @ rng.normal(size=(200, 20_000))).max(0)).pvalue > 0.001
     )
@@ -209,16 +223,20 @@ def test_screening_a_grid_changes_no_verdict(selects):
     scores = (
         np.random.default_rng(0).normal(size=(2, 8, 300)) + np.array([0.3, -0.3])[:, None, None]
     )
-    test = InequalityTest(jnp.array(scores), 0.95, 500, selects, KEY)
-    points = jnp.column_stack([jnp.ones(200), jnp.linspace(0, 3, 200)])
-    accepted = test.accepts_all(points)
-    assert 0 < accepted.sum() < 200
-    np.testing.assert_array_equal(accepted, jax.vmap(test.accepts)(points))
+
+    @jax.jit
+    def verdicts(scores, points):
+        test = InequalityTest(scores, 0.95, 500, selects, KEY)
+        return test.accepts_all(points), jax.vmap(test.accepts)(points)
+
+    screened, plain = verdicts(scores, np.column_stack([np.ones(200), np.linspace(0, 3, 200)]))
+    assert 0 < np.count_nonzero(screened) < 200
+    np.testing.assert_array_equal(screened, plain)
 
 
 @given(st.integers(0, 60), st.floats(0, 1400) | st.sampled_from([-1.0, np.inf, np.nan]))
 def test_the_finite_sum_is_the_tail_of_the_chi_square(df, statistic):
-    ours = counted_chisquare_p_value(jnp.array(statistic), jnp.array(df), 60)
+    ours = chisquare_tail(statistic, df, 60)
     np.testing.assert_allclose(ours, stats.chi2.sf(statistic, df), rtol=1e-11)
 
 
@@ -228,7 +246,7 @@ def test_the_gram_of_interactions_is_that_of_their_columns(factors, terms):
         np.random.default_rng(0).normal(size=(factors + terms + 1, 50)), [factors, -1]
     )
     columns = np.array([a * b for a in x for b in z])
-    ours = interaction_gram(jnp.array(x), jnp.array(z), weight)
+    ours = jax.jit(interaction_gram)(x, z, weight)
     np.testing.assert_allclose(ours, columns * weight @ columns.T, atol=1e-12)
 
 

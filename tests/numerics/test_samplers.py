@@ -54,6 +54,7 @@ LAWS = {
 
 
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.monte_carlo
 def test_a_law_fits_with_one_value_of_its_parameters_and_with_many(name):
     (law, cases, impossible), sampler = LAWS[name], getattr(numerics, name)
     cases, impossible = np.array(cases, float), np.array(impossible, float)
@@ -73,6 +74,7 @@ def test_a_law_fits_with_one_value_of_its_parameters_and_with_many(name):
     assert np.isnan(mixed[:, len(cases) :]).all()
 
 
+@pytest.mark.monte_carlo
 def test_limiting_cases_and_the_chi_square():
     def draw(key):
         counts = numerics.binomial(key, np.array([0, 7, 7]), np.array([0.5, 0, 1]))
@@ -90,6 +92,7 @@ def test_integers_are_uniform(high):
     )
 
 
+@pytest.mark.monte_carlo
 def test_signs_and_weighted_choices():
     few, many = stats.binom(6, 0.3), stats.binom(60, 0.3)
 
@@ -106,6 +109,7 @@ def test_signs_and_weighted_choices():
     assert_fits(chosen[1], many)
 
 
+@pytest.mark.monte_carlo
 def test_every_order_is_as_likely_as_it_should_be():
     weights = np.array([0.1, 0.2, 0.3, 0.4])
 

@@ -128,8 +128,12 @@ def logit(y, **options):
     ("ours", "theirs"),
     [
         ({}, {"cov_type": "HC0"}),
-        ({"errors": "hessian"}, {}),
-        ({"cluster": GROUP}, {"cov_type": "cluster", "cov_kwds": {"groups": GROUP}}),
+        pytest.param({"errors": "hessian"}, {}, marks=pytest.mark.built_in),
+        pytest.param(
+            {"cluster": GROUP},
+            {"cov_type": "cluster", "cov_kwds": {"groups": GROUP}},
+            marks=pytest.mark.built_in,
+        ),
     ],
 )
 def test_maximum_likelihood_equals_statsmodels(ours, theirs):
@@ -139,6 +143,7 @@ def test_maximum_likelihood_equals_statsmodels(ours, theirs):
     assert fit.diagnostics["log_likelihood"] == pytest.approx(other.llf)
 
 
+@pytest.mark.built_in
 def test_a_likelihood_without_a_maximum_has_not_converged():
     def with_dummy(y, dummy):
         x = jnp.column_stack([X, dummy])
@@ -176,6 +181,7 @@ def test_gmm_equals_linearmodels(ours, kind, theirs):
     assert fit.estimate().p_value["J"] == pytest.approx(other.j_stat.pval, rel=1e-8)
 
 
+@pytest.mark.built_in
 def test_three_steps_of_gmm_from_several_starts_equal_linearmodels():
     x, z = np.hstack([X, ENDOGENOUS]), np.hstack([X, Z])
 
@@ -191,6 +197,7 @@ def test_three_steps_of_gmm_from_several_starts_equal_linearmodels():
     assert_matches(compiled(three_steps, Y), other.params, other.cov)
 
 
+@pytest.mark.built_in
 def test_gmm_does_not_depend_on_the_units_of_the_moments():
     @jax.jit
     def fits(origin, scale):
@@ -206,6 +213,7 @@ def test_gmm_does_not_depend_on_the_units_of_the_moments():
         np.testing.assert_allclose(fits(*units), plain, rtol=1e-6)
 
 
+@pytest.mark.built_in
 def test_minimize_finds_minima_inside_on_a_bound_and_among_several():
     def valley(point):
         return 100 * (point[1] - point[0] ** 2) ** 2 + (1 - point[0]) ** 2 + 1e3
@@ -245,6 +253,7 @@ def test_p_values_at_the_limits():
     assert np.isnan(TAILS(1.0, 0.0, 0.0)[:4]).all()
 
 
+@pytest.mark.monte_carlo
 def test_each_bootstrap_gives_the_variance_of_a_mean_that_theory_does():
     deviations, draws = Y - Y.mean(), 20_000
     equal = np.arange(N) // 4

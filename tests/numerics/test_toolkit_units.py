@@ -87,6 +87,13 @@ FITS = {
 }
 
 
+def cases(*names):
+    """Only OLS is among the quick tests, since each of the others takes seconds to compile."""
+    return [
+        pytest.param(name, marks=[] if name == "ols" else pytest.mark.built_in) for name in names
+    ]
+
+
 @functools.cache
 def compiled_with_reference(name):
     """Our fit as a function of the data, and the slopes and covariance of another package."""
@@ -108,7 +115,7 @@ def in_units(scale, origin):
     return np.c_[np.ones(N), moved[:, :2]], np.c_[np.ones(N), moved[:, [0, 2, 3]]]
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", cases(*FITS))
 @given(scale=UNITS, origin=UNITS)
 def test_slopes_errors_and_joint_tests_are_the_same_in_any_units(name, scale, origin):
     # An origin of a million takes six digits from the data, and leaves ten.
@@ -132,7 +139,7 @@ def test_slopes_errors_and_joint_tests_are_the_same_in_any_units(name, scale, or
         assert WALD(fit, np.eye(3), null) == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", cases(*FITS))
 @given(scale=UNITS, origin=UNITS)
 def test_collinear_regressors_are_singular_in_any_units(name, scale, origin):
     x, z = in_units(scale, origin)
@@ -140,7 +147,7 @@ def test_collinear_regressors_are_singular_in_any_units(name, scale, origin):
     assert compiled_with_reference(name)[0](x, z).status == Status.SINGULAR
 
 
-@pytest.mark.parametrize("name", ["ols", "poisson", "minimize", "exact gmm"])
+@pytest.mark.parametrize("name", cases("ols", "poisson", "minimize", "exact gmm"))
 def test_a_quadratic_in_five_years_is_not_singular(name):
     years = np.arange(N) % 5 - 2.0
     fit_of = compiled_with_reference(name)[0]
@@ -150,6 +157,7 @@ def test_a_quadratic_in_five_years_is_not_singular(name):
 
 
 @pytest.mark.parametrize("name", ["ols", "poisson", "exact gmm"])
+@pytest.mark.built_in
 def test_a_cubic_trend_in_calendar_years_has_the_joint_test_of_centred_years(name):
     def terms(x, beta):
         return COUNT * (x @ beta) - jnp.exp(x @ beta)
@@ -212,6 +220,7 @@ SEARCHES = {
 
 
 @pytest.mark.parametrize("name", SEARCHES)
+@pytest.mark.monte_carlo
 def test_separation_is_never_ok_in_any_units(name):
     rng, samples = np.random.default_rng(1), 100
     x = np.stack([np.c_[rng.normal(size=N), np.arange(N) < 10] for _ in range(samples)])
@@ -238,10 +247,12 @@ def test_separation_is_never_ok_in_any_units(name):
     ],
     ids=["levels off", "inflection", "curved valley", "straight valley", "quartic"],
 )
+@pytest.mark.built_in
 def test_a_vanishing_gradient_is_ok_only_at_a_strict_minimum(function, start, status):
     assert jax.jit(lambda: numerics.minimize(function, start))().status == status
 
 
+@pytest.mark.built_in
 def test_a_normal_likelihood_finds_an_outcome_in_any_units():
     @jax.jit
     def fit(y):
@@ -253,6 +264,7 @@ def test_a_normal_likelihood_finds_an_outcome_in_any_units():
         np.testing.assert_allclose(fit(y).coefficients[:3], sm.OLS(y, X).fit().params, rtol=1e-7)
 
 
+@pytest.mark.built_in
 def test_a_bound_holds_on_the_slope_of_a_regressor_far_from_zero():
     x = X + np.array([0, 2e5, 0])
     found = jax.jit(

@@ -24,25 +24,31 @@ def with_holes(values, filling=np.nan):
     return np.where(KEPT, values.T, filling).T
 
 
+@jax.jit
+def regress(y, x, instruments, weight):
+    fit = numerics.regress(y, x, instruments=instruments, weight=weight)
+    return fit.coefficients, fit.covariance(), fit.std_error, fit.first_stage_f
+
+
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 100.0])
 def test_regress_takes_weights_as_inverse_variances(scale):
     instruments, weight = np.c_[X[:, 1], Z], scale * WEIGHT * KEPT
     y, x = with_holes(Y), with_holes(X[:, 1:], np.inf).T
-    plain = numerics.regress(y, x, weight=weight)
+    coefficients, covariance, _, _ = regress(y, x, None, weight)
     other = sm.WLS(Y[KEPT], X[KEPT], WEIGHT[KEPT]).fit(cov_type="HC0")
-    np.testing.assert_allclose(plain.coefficients, other.params, rtol=1e-10)
-    np.testing.assert_allclose(plain.covariance(), other.cov_params(), rtol=1e-10)
+    np.testing.assert_allclose(coefficients, other.params, rtol=1e-10)
+    np.testing.assert_allclose(covariance, other.cov_params(), rtol=1e-10)
 
-    fit = numerics.regress(y, x, instruments=with_holes(instruments, 1e300).T, weight=weight)
+    _, _, std_error, first_stage_f = regress(y, x, with_holes(instruments, 1e300).T, weight)
     other = IV2SLS(Y[KEPT], X[KEPT, :2], X[KEPT, 2], Z[KEPT], weights=WEIGHT[KEPT]).fit()
     first = sm.WLS(X[KEPT, 2], sm.add_constant(instruments[KEPT]), WEIGHT[KEPT]).fit()
-    np.testing.assert_allclose(fit.std_error, other.std_errors, rtol=1e-10)
-    np.testing.assert_allclose(fit.first_stage_f[1], first.fvalue, rtol=1e-10)
+    np.testing.assert_allclose(std_error, other.std_errors, rtol=1e-10)
+    np.testing.assert_allclose(first_stage_f[1], first.fvalue, rtol=1e-10)
 
 
 def test_regress_counts_only_the_rows_that_it_uses():
-    fit = numerics.regress(Y, X.T[1:], weight=10 * (np.arange(N) < 3))
-    assert fit.estimate().status == Status.TOO_FEW_OBSERVATIONS
+    status = jax.jit(lambda weight: numerics.regress(Y, X.T[1:], weight=weight).estimate().status)
+    assert status(10 * (np.arange(N) < 3)) == Status.TOO_FEW_OBSERVATIONS
 
 
 @pytest.mark.parametrize("lags", [2, None])
@@ -127,6 +133,7 @@ RESAMPLED = {
 
 
 @pytest.mark.parametrize("name", RESAMPLED)
+@pytest.mark.built_in
 def test_errors_in_a_cluster_bootstrap_are_those_of_the_copied_clusters(name):
     ours, theirs = RESAMPLED[name]
 
@@ -159,6 +166,7 @@ WEBB = np.sqrt([0.5, 1.0, 1.5])
     ("clusters", "with_residuals", "sizes"),
     [(5, 5, WEBB), (12, 12, WEBB), (13, 13, [1.0]), (30, 6, WEBB)],
 )
+@pytest.mark.monte_carlo
 def test_the_wild_weights_are_webbs_for_few_clusters(traced, clusters, with_residuals, sizes):
     labels, draws = np.arange(2 * clusters) // 2, 6000
     residual = 1.0 * (labels >= clusters - with_residuals)
