@@ -38,7 +38,7 @@ class Criterion(NamedTuple):
     """
 
     model: solvers.Model
-    minima: solvers.Solution
+    minima: solvers.Searched
     contenders: Bool[Array, " starts"]
     box: solvers.Box
     scale: Any = 1.0

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mcsim.numerics import solvers
-from mcsim.numerics.solvers import Solution, in_order
+from mcsim.numerics.solvers import Searched, in_order
 
 ByStart = Float[Array, " starts"]
 
@@ -50,19 +50,19 @@ class Rule:
     overidentified: bool = True
     has_roots: bool = True
 
-    def _fleeting(self, found: Solution) -> Array:
+    def _fleeting(self, found: Searched) -> Array:
         admissible = is_admissible(jax.vmap(self.elasticities)(found.point))
         persistence = jax.vmap(self.persistence)(found.point)
         rivals = found.converged & (admissible >= admissible[:, None]) & (persistence > 0)
         return (rivals & (persistence[:, None] < persistence / 2)).any(axis=1) & self.overidentified
 
-    def worth_refining(self, found: Solution) -> Bool[Array, " starts"]:
+    def worth_refining(self, found: Searched) -> Bool[Array, " starts"]:
         """The first-step minima of a GMM that need their second step, to have a statistic."""
         hopeful = solvers.distinct(found.point, found.converged & ~self._fleeting(found))
         best = jnp.arange(len(hopeful)) == in_order(found, found.value)[0]
         return jnp.where(hopeful.any(), hopeful, best)
 
-    def contenders(self, ranked: Solution) -> Bool[Array, " starts"]:
+    def contenders(self, ranked: Searched) -> Bool[Array, " starts"]:
         """The minima that are as admissible as the first, and about as persistent."""
         admissible = is_admissible(jax.vmap(self.elasticities)(ranked.point))
         persistence = jax.vmap(self.persistence)(ranked.point)
@@ -71,7 +71,7 @@ class Rule:
         )
         return ranked.converged & alike
 
-    def order(self, found: Solution, statistic: ByStart) -> Int[Array, " starts"]:
+    def order(self, found: Searched, statistic: ByStart) -> Int[Array, " starts"]:
         """All five steps. The statistic is chi-square at the truth, or NaN where it is unknown."""
         passed_over = self._fleeting(found) | jnp.isnan(statistic)
         lowest = jnp.where(found.converged & ~passed_over, statistic, jnp.inf).min()
@@ -88,7 +88,7 @@ class Rule:
 
 
 def rivals(
-    ranked: Solution, statistic: ByStart, names: Sequence[str], values: Float[Array, "starts names"]
+    ranked: Searched, statistic: ByStart, names: Sequence[str], values: Float[Array, "starts names"]
 ) -> dict[str, Array]:
     """Diagnostics of every other interior minimum, best first. All arguments are in that order."""
     counted = (ranked.converged & ~ranked.on_boundary).at[0].set(True)

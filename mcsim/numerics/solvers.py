@@ -29,7 +29,7 @@ FIRST_DAMPING = 1e-3
 NO_STEPS = -1  # as `max_steps`, this returns the start without evaluating the model
 
 
-class Solution(NamedTuple):
+class Searched(NamedTuple):
     """Where a search ended. After a multi-start search each field has a leading axis."""
 
     point: Array
@@ -41,9 +41,9 @@ class Solution(NamedTuple):
     gradient: Array
     damping: Array
 
-    def take(self, starts: int | Array) -> "Solution":
+    def take(self, starts: int | Array) -> "Searched":
         """The search from one start, or those from several in this order."""
-        return Solution(*(field[starts] for field in self))
+        return Searched(*(field[starts] for field in self))
 
 
 class _State(NamedTuple):
@@ -62,7 +62,7 @@ def minimize(
     max_steps: ArrayLike = 100,
     tolerance: ArrayLike = _ABSOLUTE_TOLERANCE,
     damping: ArrayLike = FIRST_DAMPING,
-) -> Solution:
+) -> Searched:
     """Minimise by Newton steps with Levenberg-Marquardt damping.
 
     The model returns a `Local`, or NaN as the value to rule a point out. For a sum of squares it
@@ -113,7 +113,7 @@ def minimize(
     state = jax.lax.while_loop(unfinished, advance, state)
     on_boundary = ((state.point <= lower) | (state.point >= upper)).any()
     converged = state.converged & (jnp.abs(state.local[0]) < _UNSEEN)
-    return Solution(
+    return Searched(
         state.point,
         state.local[0],
         state.local[2],
@@ -159,14 +159,14 @@ def value_and_jacobian(function: Callable[[Array], Array], point: Array) -> tupl
 
 def least_squares(
     residuals: Callable[[Array], Array], start: Array, box: Box = UNBOUNDED, max_steps: int = 100
-) -> Solution:
+) -> Searched:
     """Minimise a sum of squares."""
     return minimize(sum_of_squares(residuals), start, box, max_steps)
 
 
 def newton(
     objective: Callable[[Array], Array], start: Array, box: Box = UNBOUNDED, max_steps: int = 100
-) -> Solution:
+) -> Searched:
     """Minimise a smooth function with its exact Hessian."""
     return minimize(second_order(objective), start, box, max_steps)
 
@@ -195,13 +195,13 @@ def second_order(objective: Callable[[Array], Array]) -> Model:
     return model
 
 
-def in_order(found: Solution, *keys: Array) -> Int[Array, " starts"]:
+def in_order(found: Searched, *keys: Array) -> Int[Array, " starts"]:
     """The searches from best to worst: those that converged, and then by the lowest keys."""
     numbers = [jnp.nan_to_num(key.astype(float), nan=jnp.inf) for key in (~found.converged, *keys)]
     return jnp.lexsort(numbers[::-1])
 
 
-def pick(solutions: Solution, *preferences: Array) -> Solution:
+def pick(solutions: Searched, *preferences: Array) -> Searched:
     """The best search, as `in_order` ranks them."""
     return solutions.take(in_order(solutions, *preferences)[0])
 

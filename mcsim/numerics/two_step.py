@@ -25,7 +25,7 @@ class GmmFit:
     singular: Bool[Array, ""]
     jacobian: Float[Array, "q p"]
     root: Float[Array, "q q"]  # of the weight matrix
-    minima: solvers.Solution  # of all starts, the best first
+    minima: solvers.Searched  # of all starts, the best first
     statistics: Float[Array, " starts"]  # their J, or NaN without a second step
 
     @property
@@ -42,10 +42,10 @@ def std_error(influence: Float[Array, "p clusters"]) -> Float[Array, " p"]:
 class Choice(Protocol):
     """How to choose among the minima."""
 
-    def worth_refining(self, found: solvers.Solution) -> Bool[Array, " starts"]:
+    def worth_refining(self, found: solvers.Searched) -> Bool[Array, " starts"]:
         """Which minima of the first step get a second step. At least one must."""
 
-    def order(self, found: solvers.Solution, statistic: Array) -> Array:
+    def order(self, found: solvers.Searched, statistic: Array) -> Array:
         """The indices of the minima, from best to worst."""
 
 

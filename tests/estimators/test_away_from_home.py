@@ -12,7 +12,7 @@ from scipy import optimize
 import mcsim
 from mcsim import designs, estimators
 from mcsim.estimators._minima import Rule, rivals
-from mcsim.numerics.solvers import Solution
+from mcsim.numerics.solvers import Searched
 from mcsim.numerics.strength import linear_f
 from mcsim.numerics.two_step import two_step_gmm
 from tests.toys import as_frame, assert_rate, fit, sample_of, summary_of, values
@@ -34,7 +34,7 @@ ROLES = {"id": "firm", "time": "year", "output": "output", "free": "l", "state":
 )
 def test_the_rule_among_minima_is_the_stated_one(minima, overidentified, order):
     points = jnp.array(minima)
-    found = Solution(
+    found = Searched(
         points, points[:, 2], None, jnp.full(len(points), True), points[:, 0] == 3, None, None, None
     )
     rule = Rule(lambda point: point[:1], lambda point: point[1], overidentified)
@@ -43,7 +43,7 @@ def test_the_rule_among_minima_is_the_stated_one(minima, overidentified, order):
 
 def test_every_rival_is_reported_once():
     points, yes = jnp.array([[0.6], [0.6], [0.1], [3.0], [0.9]]), jnp.full(5, True)
-    found = Solution(points, None, None, yes, points[:, 0] == 3, None, None, None)
+    found = Searched(points, None, None, yes, points[:, 0] == 3, None, None, None)
     told = jax.device_get(rivals(found, jnp.arange(5.0), ["b"], points))
     assert (told["solutions"], told["alternative_b"], told["alternative_2_b"]) == (3, 0.1, 0.9)
     assert told["alternative_2_statistic"] == 4 and np.isnan(told["alternative_3_b"])

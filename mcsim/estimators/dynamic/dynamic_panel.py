@@ -173,11 +173,11 @@ def _implied(point: Array) -> Array:
     return jnp.concatenate([point[:-1], -point[-1] * point[:-1], point[-1:]])
 
 
-def _common_factor(slopes: Array, influence: Array) -> tuple[solvers.Solution, Array, Array]:
+def _common_factor(slopes: Array, influence: Array) -> tuple[solvers.Searched, Array, Array]:
     """The minima of the distance, best first; its derivatives; and the covariance's rank."""
     root, rank = whitener(influence @ influence.T)
 
-    def from_start(rho: Array) -> solvers.Solution:
+    def from_start(rho: Array) -> solvers.Searched:
         start = jnp.append(slopes[: len(slopes) // 2], rho)
         return solvers.least_squares(lambda point: root @ (_implied(point) - slopes), start)
 

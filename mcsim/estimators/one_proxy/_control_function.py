@@ -139,7 +139,7 @@ class ControlFunction(CriterionEstimator):
         return False
 
     def _criterion(
-        self, law: LawOfMotion, minima: solvers.Solution, surplus: int | None, pairs: Array
+        self, law: LawOfMotion, minima: solvers.Searched, surplus: int | None, pairs: Array
     ) -> Criterion:
         by_moments, rule = surplus is not None, _minima.Rule(lambda beta: beta, law.persistence)
         return Criterion(
@@ -186,7 +186,7 @@ class ControlFunction(CriterionEstimator):
 
     def _search(
         self, law: LawOfMotion, starts: Array, surplus: int | None
-    ) -> tuple[solvers.Solution, Array]:
+    ) -> tuple[solvers.Searched, Array]:
         """The minima from best to worst, and their statistics.
 
         `surplus` is the number of spare instruments, or None for least squares.

@@ -98,10 +98,10 @@ class PolynomialStage:
 
     def search(
         self, starts: Array, elasticities: Callable[[Array], Array]
-    ) -> tuple[solvers.Solution, Array]:
+    ) -> tuple[solvers.Searched, Array]:
         """The minima from best to worst, and their statistics."""
 
-        def from_start(start: Array) -> tuple[solvers.Solution, Array]:
+        def from_start(start: Array) -> tuple[solvers.Searched, Array]:
             found = solvers.minimize(lambda at: solvers.of_residuals(*self._moments(at)), start)
             variance = (self._law(found.point)[2] ** 2 * self._share).sum()
             return found, self.pairs.sum() * found.value / variance
@@ -113,13 +113,13 @@ class PolynomialStage:
         return found.take(order), statistics[order]
 
     @staticmethod
-    def roots(minima: solvers.Solution) -> Array:
+    def roots(minima: solvers.Searched) -> Array:
         """The number of distinct exact ones."""
         return solvers.distinct(
             minima.point, minima.converged & (minima.value <= solvers.ROOT)
         ).sum()
 
-    def rootless(self, best: solvers.Solution) -> Array:
+    def rootless(self, best: solvers.Searched) -> Array:
         """Whether just-identified moments have no root, which leaves no standard errors."""
         return (self._surplus == 0) & (best.value > solvers.ROOT)
 

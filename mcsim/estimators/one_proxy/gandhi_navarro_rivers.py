@@ -156,7 +156,7 @@ class _Technology:
         """It is NaN where the polynomial is negative."""
         return log(self._level(coefficients)) - self._log_share
 
-    def fit_shares(self) -> solvers.Solution:
+    def fit_shares(self) -> solvers.Searched:
         """Step 1, from a constant."""
 
         def model(coefficients: Array) -> solvers.Local:

@@ -164,7 +164,7 @@ class TwoProxyMle(PanelEstimator):
     @staticmethod
     def _search(
         local: solvers.Model, model: Measurements, start: Array, steps: int
-    ) -> solvers.Solution:
+    ) -> solvers.Searched:
         spreads = slice(model.normal_size - model.equations, model.normal_size)
         lower = jnp.full_like(start, -jnp.inf).at[spreads].set(_LEAST_LOG_SPREAD)
         return solvers.minimize(local, start, (lower, jnp.inf), steps)
@@ -176,7 +176,7 @@ class TwoProxyMle(PanelEstimator):
         gram: Array,
         elasticities: Callable[[Array], Array],
         count: Array,
-    ) -> tuple[solvers.Solution, Array]:
+    ) -> tuple[solvers.Searched, Array]:
         """With normal errors, from best to worst. A few rows with the data's moments suffice."""
         values, vectors = jnp.linalg.eigh(jnp.nan_to_num(gram))
         columns = vectors * jnp.sqrt(jnp.maximum(values, 0) * len(gram))
@@ -195,8 +195,8 @@ class TwoProxyMle(PanelEstimator):
         return found.take(order), statistics[order]
 
     def _hermite_fit(
-        self, model: Measurements, normal: solvers.Solution, columns: Array, share: Array
-    ) -> tuple[solvers.Solution, Array]:
+        self, model: Measurements, normal: solvers.Searched, columns: Array, share: Array
+    ) -> tuple[solvers.Searched, Array]:
         """The maximum from the normal one, and each firm's part of the gradient."""
 
         def by_row(point: Array) -> tuple[Array, Array]:

@@ -142,10 +142,10 @@ def _solve(
     box: Box,
     max_steps: Array,
     resolution: Array,
-) -> tuple[Array, Array, solvers.Solution]:
+) -> tuple[Array, Array, solvers.Searched]:
     """Run the solver along the axes.
 
-    Returns its end, the coordinates that are on a bound or heading for one, and its `Solution`.
+    Returns its end, the coordinates that are on a bound or heading for one, and its `Searched`.
     """
     (lower, upper), origin, held = box, last.point, last.held
     directions = jnp.where(axes.flat, axes.original, axes.directions)
