@@ -26,7 +26,6 @@ from mcsim.store.files import write_text
 from mcsim.store.folder import RunFolder, WrongFolderError, not_ours
 from mcsim.store.netcdf import read_cube
 from mcsim.store.ownership import is_scoreboard
-from mcsim.study.compiling_ahead import CompilingAhead
 from mcsim.study.execution import empty_summary, execute
 from mcsim.study.plan import Plan
 
@@ -56,7 +55,7 @@ def reproduce(arguments: argparse.Namespace) -> None:
         return compose([*arguments.overrides, f"experiment={name}"], arguments.config_dir, False)
 
     first = composed_of(names[0])
-    with confined_to(own_device(first)), CompilingAhead() as ahead:
+    with confined_to(own_device(first)):
         # Every table is checked before the first one runs.
         for name in names:
             composed = composed_of(name) if studies else first
@@ -65,12 +64,10 @@ def reproduce(arguments: argparse.Namespace) -> None:
             out = config["out"]
             inside = "" if single else name.removeprefix(f"{arguments.name}/")
             root = Path(out).expanduser() if out else root
-            studies[name] = study = _Study.of(composed, out and root / inside, root / inside)
-            ahead.add(study.plan, not single and study.starts_afresh_here())
+            studies[name] = _Study.of(composed, out and root / inside, root / inside)
         _check_comparison_files(studies.values(), None if single else root)
         for name, study in studies.items():
             study.execute()
-            ahead.one_done()
             if (rows := published[name]) is not None:
                 comparisons.append(study.compare(rows))
             study.show()
@@ -124,10 +121,6 @@ class _Study:
         if (settings := composed.points[0].config["table"]) and not plan.has_python:
             check_table_settings(settings, empty_summary(plan))
         return cls(composed, plan, RunFolder(str(out or default)), not out)
-
-    def starts_afresh_here(self) -> bool:
-        is_new = self.plan.options.overwrite or not self.folder.manifest_file.exists()
-        return is_new and launcher_of(self.composed, self.plan.options) is None
 
     def execute(self) -> None:
         launcher = launcher_of(self.composed, self.plan.options)
