@@ -6,7 +6,7 @@ interval with the sandwich error. The search for a limit starts at the furthest 
 accepted, doubles its step until a value is rejected, and then halves the gap.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
 from mcsim.estimators._panel import Limits, PanelEstimator
+from mcsim.model import Panel
 from mcsim.model.settings.coercion import Fraction
 from mcsim.numerics import solvers
 from mcsim.numerics.linalg import invert_gram
@@ -27,8 +28,8 @@ _PRECISION, _MOST_TRIALS, _PROFILE_STEPS = 0.02, 18, 25
 _REACH = 5.0  # of a search that has no bounds
 
 
-class Criterion(NamedTuple):
-    """What was minimised.
+class Objective(NamedTuple):
+    """The function that was minimised, and its minima.
 
     Attributes:
         minima: The ends of the searches, with the estimate first.
@@ -45,14 +46,14 @@ class Criterion(NamedTuple):
     least_inflation: float = 1.0
 
     @classmethod
-    def of_gmm(cls, fit: GmmFit, moments: Any, contenders: Array, box: solvers.Box) -> "Criterion":
-        """That of the second step."""
+    def of_gmm(cls, fit: GmmFit, moments: Any, contenders: Array, box: solvers.Box) -> "Objective":
+        """The objective of the second step."""
         model = solvers.sum_of_squares(lambda point: fit.root @ moments(point))
         return cls(model, fit.minima, contenders, box)
 
 
 class CriterionEstimator(PanelEstimator):
-    """An estimator that searches.
+    """A proxy estimator that searches for the minimum of a criterion.
 
     Attributes:
         interval: That of the parameters which the criterion may not pin down. `criterion` holds
@@ -64,7 +65,17 @@ class CriterionEstimator(PanelEstimator):
     interval: Literal["auto", "criterion", "wald"] = "auto"
     level: Fraction = 0.95
 
-    def _limits(self, criterion: Criterion, places: Mapping[str, int], influence: Array) -> Limits:
+    _inverts_proxy = True
+
+    def _cautions_of_data(self, data: Panel) -> Iterator[str]:
+        if gross := data.free.keys() & data.proxy.keys():
+            yield (
+                f"With {', '.join(sorted(gross))} as both an input and the proxy, gross output is "
+                "not identified unless its price varies and persists. With its share of revenue, "
+                "use --estimator gnr --share."
+            )
+
+    def _limits(self, criterion: Objective, places: Mapping[str, int], influence: Array) -> Limits:
         """For the parameters at these places of the criterion's point and of `influence`."""
         if self.interval == "wald":
             return {}
@@ -111,7 +122,7 @@ class _Bracket(NamedTuple):
 
 
 def _limit(
-    criterion: Criterion, at: Array, side: Array, rise: Array, half: Array, lazy: bool
+    criterion: Objective, at: Array, side: Array, rise: Array, half: Array, lazy: bool
 ) -> Array:
     """One limit. If `lazy`, Wald's stands once a value just beyond it has been rejected."""
     model, points = jax.jit(criterion.model), criterion.minima.point

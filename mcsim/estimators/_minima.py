@@ -35,7 +35,7 @@ def is_admissible(elasticities: Float[Array, "*starts inputs"]) -> Bool[Array, "
 
 
 @dataclass(frozen=True)
-class Rule:
+class SelectionRule:
     """What the rule needs to know of a model, as functions of its parameters.
 
     Attributes:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
 from mcsim.model.errors import unknown
+from mcsim.model.real_data import RealDataAdvice
 from mcsim.model.settings.coercion import CountOrZero
 from mcsim.numerics import strength
 from mcsim.numerics.linalg import combine, cross, standardize, whitener, with_constant
@@ -87,11 +88,8 @@ class Rows:
 
     def column(self, values: Array) -> Column:
         """One variable of the panel."""
-        return (
-            values.T
-            if self.panel.observed is None
-            else jnp.where(self.panel.observed, values, 0.0).T
-        )
+        observed = self.panel.observed
+        return values.T if observed is None else jnp.where(observed, values, 0.0).T
 
     def _columns(self, role: Mapping[str, Array]) -> dict[str, Column]:
         return {name: self.column(values) for name, values in role.items()}
@@ -162,7 +160,7 @@ def gmm_strength(
     weight: Array,
     count: int,
 ) -> dict[str, Array]:
-    """The same for a GMM, from each equation's residuals and `orthonormal` instruments."""
+    """The same diagnostics for a GMM, from its residuals and `orthonormal` instruments."""
     statistics = strength.conditional_f(
         fit.jacobian,
         fit.root,
@@ -215,7 +213,7 @@ class PanelFit:
     limits: Limits = field(default_factory=dict)
 
 
-class PanelEstimator(Estimator):
+class PanelEstimator(Estimator, RealDataAdvice):
     """An estimator of a firm panel.
 
     Standard errors are clustered by firm or by the panel's clusters, with no small-sample factor.
@@ -226,6 +224,8 @@ class PanelEstimator(Estimator):
     """
 
     bootstrap: CountOrZero = 0
+
+    _nets_out_controls = True
 
     @abc.abstractmethod
     def fit_panel(self, panel: Panel) -> PanelFit:
@@ -275,6 +275,11 @@ class PanelEstimator(Estimator):
     ) -> tuple[Limits, dict[str, Array]]:
         """The intervals to report in place of Wald's, and any diagnostics of them."""
         return limits, {}
+
+    def _source_of_errors(self) -> str:
+        if self.bootstrap:
+            return f"Standard errors from {self.bootstrap} bootstrap samples of firms."
+        return "Standard errors are clustered by firm."
 
     def _bootstrap(self, panel: Panel, key: PRNGKeyArray) -> tuple[Array, Array]:
         firms = len(panel.output)

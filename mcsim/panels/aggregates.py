@@ -51,14 +51,8 @@ class Firms:
             return pd.DataFrame(by_row, used[shaped.kept])
 
         fitted = table(single.fitted)
-        rows = table(
-            {
-                "output": panel.output,
-                "weight": panel.weights,
-                "share": panel.share,
-                "usable": single.fitted_mask,
-            }
-        )
+        given = {"output": panel.output, "weight": panel.weights, "share": panel.share}
+        rows = table(given | {"usable": single.fitted_mask})
         rows["weight"] = rows.get("weight", 1.0)
         rows["period"] = [shaped.periods[at] for at in shaped.place[1].tolist()]
         rows["time"] = [shaped.times[at] for at in shaped.place[1].tolist()]
@@ -69,7 +63,8 @@ class Firms:
             slopes = single.named("estimate")
             terms = table({**panel.free, **panel.state, **panel.controls})
             if "noise" in fitted and all(f"beta_{name}" in slopes for name in terms):
-                # Olley-Pakes has none without investment, and to leave those out would select.
+                # Olley-Pakes fits no productivity without investment. Leaving those rows out would
+                # select on productivity, so they get their residual.
                 residual = rows["output"] - terms @ [slopes[f"beta_{name}"] for name in terms]
                 shared = (rows["productivity"] + fitted["noise"] - residual).groupby(rows["time"])
                 rows["productivity"] = rows["productivity"].fillna(
@@ -94,12 +89,8 @@ class Firms:
                 continue
             level = own["weight"] * np.exp(own["size"] - own["size"].max())
             labels = {} if by is None else {"subgroup": names[group]}
-            counts = {
-                "time": time,
-                "period": period,
-                "firms": len(own),
-                "left_out": len(every) - len(own),
-            }
+            labels |= {"time": time, "period": period}
+            counts = {"firms": len(own), "left_out": len(every) - len(own)}
             records.append(labels | counts | measures(own, level / level.sum()))
         if not records:
             raise DataError(f"No row has a usable {name}, with a size and any group.")

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import stats
 
 from mcsim.engine.single import SingleFit
-from mcsim.estimators import OlleyPakes, TwoGroupTest
 from mcsim.model import AnyEstimator, Panel, Status, TraceError
+from mcsim.model.real_data import advice_of
 from mcsim.panels.by_row import fitted_rows, left_out
 from mcsim.panels.checks.cautions import cautions, flagged
 from mcsim.panels.checks.failures import lacks_exits
@@ -62,7 +62,7 @@ def _returns_to_scale(
 
 
 def plain_result(method: AnyEstimator, single: SingleFit, frame: pd.DataFrame) -> FitResult:
-    """Of an estimator that took the frame as it is."""
+    """The result of an estimator that took the frame as it is."""
     succeeded, diagnostics = single.status == Status.OK, single.named("diagnostics")
     named = {v: single.named(v) if succeeded else {} for v in ("estimate", "std_error", "p_value")}
     rows = fitted_rows(single, frame.index)
@@ -90,7 +90,7 @@ def plain_result(method: AnyEstimator, single: SingleFit, frame: pd.DataFrame) -
 def result_with_roles(
     method: AnyEstimator, single: SingleFit, shaped: Shaped, roles: Roles, index: pd.Index
 ) -> FitResult:
-    """Of an estimator that took a `Panel` or a `CrossSection`. `index` is that of the rows."""
+    """The result of a fit to a `Panel` or a `CrossSection`. `index` is that of the rows."""
     data, succeeded = shaped.data, single.status == Status.OK
     columns = _columns_of_parameters(single, data, roles)
 
@@ -107,10 +107,8 @@ def result_with_roles(
         why = _why_unused(method, data) if used or succeeded else "the fit failed"
         dropped[why] = complete - used
     rows = fitted_rows(single, index, shaped)
-    estimate, df = (
-        by_column(single.named("estimate")),
-        next(iter(single.named("df").values()), None),
-    )
+    estimate = by_column(single.named("estimate"))
+    df = next(iter(single.named("df").values()), None)
     covariance, inputs = _covariance(single, list(estimate)), [*roles.free, *roles.state]
     mask = np.asarray(data.mask) if isinstance(data, Panel) else None
     return FitResult(
@@ -175,12 +173,10 @@ def without_omitted(single: SingleFit, controls: Collection[str]) -> tuple[Singl
 
 
 def _why_unused(method: AnyEstimator, data: object) -> str:
-    if isinstance(method, TwoGroupTest):
-        return "in neither group, or too few firms of each type"
+    if own := advice_of(method)._why_unused:
+        return own
     if not isinstance(data, Panel):
         return "too few firms of each type in the market, or no wage"
-    if isinstance(method, OlleyPakes):
-        return "no investment"
     return (
         "the firm lacks the other periods that the method needs (the row may still serve as a lag)"
     )

@@ -60,7 +60,7 @@ def without_negative_rows(
 
 
 def on_all_rows(fitted: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
-    """From some rows, which are indexed by their positions."""
+    """Spread fitted values, which are indexed by position, over all rows of the frame."""
     whole = fitted.reindex(range(len(index))).set_axis(index)
     return whole.assign(usable=whole["usable"].eq(True).to_numpy()) if "usable" in whole else whole
 
@@ -69,4 +69,4 @@ def left_out(single: SingleFit, rows: pd.DataFrame) -> list[str]:
     """A warning of fitted arrays that have no place among the rows."""
     names = [name for name in single.fitted if name not in rows and single.status == Status.OK]
     text = f"Fitted values without an entry for each row are left out: {', '.join(names)}."
-    return [text] * bool(names)
+    return [text] if names else []

@@ -6,9 +6,8 @@ from collections import Counter
 import numpy as np
 
 from mcsim.designs import FittedPanel
-from mcsim.engine.jax_settings import standard_numbers
-from mcsim.estimators.one_proxy._control_function import ControlFunction
 from mcsim.model import DataError, Panel
+from mcsim.model.real_data import advice_of
 from mcsim.panels.results import FitResult
 
 _LARGEST_PERSISTENCE = 0.99
@@ -39,9 +38,8 @@ def calibrate(result: FitResult, *, proxy_noise: float = 0.0) -> FittedPanel:
     panel, omega = result.data, result._fitted_productivity
     if not isinstance(panel, Panel) or omega is None:
         raise DataError(
-            f"Calibration needs a successful panel fit with productivity, "
-            f"and {type(result.estimator).__name__} "
-            "gave none. Use op, lp or acf."
+            "Calibration needs a successful panel fit with productivity, and "
+            f"{type(result.estimator).__name__} gave none. Use op, lp or acf."
         )
     if not panel.state or not (panel.free or panel.proxy):
         raise DataError("Calibration needs a state input, and a free input or a proxy.")
@@ -54,7 +52,7 @@ def calibrate(result: FitResult, *, proxy_noise: float = 0.0) -> FittedPanel:
     pairs, chosen_pairs = (rows[:, 1:] & rows[:, :-1] for rows in (known, chosen))
     if chosen_pairs.sum() < 10 * (2 + len(panel.state)):
         raise DataError(f"Calibration needs more than {chosen_pairs.sum()} pairs of periods.")
-    if not isinstance(result.estimator, ControlFunction):
+    if not advice_of(result.estimator)._separates_noise:
         warnings.warn(
             f"{type(result.estimator).__name__} does not separate productivity from the noise in "
             "output, so the design understates its persistence. Prefer op, lp or acf.",
@@ -63,11 +61,8 @@ def calibrate(result: FitResult, *, proxy_noise: float = 0.0) -> FittedPanel:
 
     inputs = panel.free | panel.state
     effects = {name: result.estimate.get(name, 0.0) for name in [*inputs, *panel.controls]}
-    noise = (
-        panel.output
-        - omega
-        - sum(effects[name] * x for name, x in (inputs | panel.controls).items())
-    )
+    explained = sum(effects[name] * x for name, x in (inputs | panel.controls).items())
+    noise = panel.output - omega - explained
     intercept = omega[known].mean()
     dynamic = np.array([omega - intercept, *panel.state.values()])
     law, innovation = _regress(dynamic[:1, :, 1:], dynamic[:1, :, :-1], pairs)

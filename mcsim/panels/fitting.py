@@ -10,6 +10,7 @@ import pandas as pd
 from mcsim import catalog
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.model import AnyEstimator, DataError, PythonEstimator, SettingError
+from mcsim.model.real_data import is_built_in
 from mcsim.model.settings.coercion import Count, coerce
 from mcsim.model.settings.rebuilding import rebuild
 from mcsim.panels.by_row import on_all_rows
@@ -111,18 +112,8 @@ def fit(
         )
     one_each = {"output": output, "id": id, "time": time, "investment": investment, "exit": exit}
     one_each |= {"market": market, "weights": weights, "cluster": cluster, "share": share}
-    _check_names(
-        one_each,
-        {
-            "free": free,
-            "state": state,
-            "proxy": proxy,
-            "controls": controls,
-            "categorical": categorical,
-            "by": by,
-            "where": where,
-        },
-    )
+    listed = {"free": free, "state": state, "proxy": proxy, "controls": controls}
+    _check_names(one_each, listed | {"categorical": categorical, "by": by, "where": where})
     several, by, where = isinstance(estimator, list | tuple | Mapping), _listed(by), _listed(where)
     methods = _methods(estimator if several else [estimator])
     lists = free, state, proxy, controls, instruments, law_controls, wages, shifters
@@ -155,7 +146,8 @@ def fit(
     chosen = np.ones(len(frame), bool)
     for condition in where:
         met, remarks = rows_where(frame, condition, None if time_step else time, reading)
-        remarks += [f"The filter {condition!r} leaves out no row."] * bool(met.all())
+        if met.all():
+            remarks = [*remarks, f"The filter {condition!r} leaves out no row."]
         chosen, notes = chosen & met, notes + remarks
     if roles:
         _refuse_codes_that_pass(frame, chosen, _only_filtered(frame, roles, by, where), reading)
@@ -194,7 +186,7 @@ def _only_filtered(frame: pd.DataFrame, roles: Roles, by: list[str], where: list
 def _refuse_codes_that_pass(
     frame: pd.DataFrame, chosen: np.ndarray, names: list[str], reading: Reading
 ) -> None:
-    """An age of -999 is below 10."""
+    """A code for a missing value must not meet a filter, as an age of -999 meets `age < 10`."""
     for name in names:
         table = pick_columns(frame, [name])
         try:
@@ -207,7 +199,7 @@ def _refuse_codes_that_pass(
 
 
 def _methods(given: Any) -> dict[str, AnyEstimator]:
-    """By label."""
+    """The estimators by label."""
     if not isinstance(given, Mapping):
         labels = [each if isinstance(each, str) else type(each).__name__ for each in given]
         if len(set(labels)) < len(labels):
@@ -238,8 +230,7 @@ def _method(estimator: Any) -> AnyEstimator:
 
 
 def _may_use_exits(method: AnyEstimator) -> bool:
-    built_in = type(method).__module__.startswith("mcsim.")
-    return getattr(method, "exit_correction", not built_in)
+    return getattr(method, "exit_correction", not is_built_in(method))
 
 
 def _misplaced(roles: Roles, reading: Reading, share_of: str | None) -> Iterator[str]:
@@ -305,7 +296,7 @@ def _fit_each(
                 by_row.append(result.fitted.set_axis(np.flatnonzero(rows)))
             results[(label, group) if several and group else group or label] = result
         joined = on_all_rows(pd.concat(by_row or [pd.DataFrame()]), table.index)
-        parts.append(joined.add_prefix(f"{label}_" * several).reset_index(drop=True))
+        parts.append(joined.add_prefix(f"{label}_" if several else "").reset_index(drop=True))
     if len(refusals) == len(results):
         raise refusals[0]
     return Fits(results, pd.concat(parts, axis=1).set_axis(table.index))

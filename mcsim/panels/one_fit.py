@@ -1,17 +1,15 @@
 """One estimator on one set of rows."""
 
 import dataclasses
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mcsim.engine.single import fit_replication
-from mcsim.estimators import DynamicPanel, GandhiNavarroRivers, OlleyPakes, Terc, TwoGroupTest
-from mcsim.estimators._criterion_interval import CriterionEstimator
-from mcsim.estimators.latent_inputs._matching import MatchingEstimator
 from mcsim.model import AnyEstimator, DataError, Panel, Sample, Status
+from mcsim.model.real_data import RealDataAdvice, advice_of
 from mcsim.panels.aggregates import Firms
 from mcsim.panels.assembly import plain_result, result_with_roles, without_omitted
 from mcsim.panels.by_row import on_all_rows, without_negative_rows
@@ -19,8 +17,8 @@ from mcsim.panels.checks.unused import without_effect
 from mcsim.panels.markups import input_of_share, markups
 from mcsim.panels.period_effects import differing_periods, with_period_effects
 from mcsim.panels.prepare.conventions import Reading
-from mcsim.panels.prepare.shaping import as_cross_section, as_panel
-from mcsim.panels.prepare.two_groups import with_group_as_category, with_group_dummy
+from mcsim.panels.prepare.shaping import Shaped, as_cross_section, as_panel
+from mcsim.panels.prepare.two_groups import control_of_group, with_group_as_category
 from mcsim.panels.results import FitResult
 from mcsim.panels.roles import Roles
 
@@ -76,30 +74,18 @@ def _fit_with_roles(
     roles: Roles,
     request: Request,
 ) -> FitResult:
-    reading, notes, flexible = request.reading, [], None
-    if reading.period_dummies and isinstance(method, Terc):
-        raise DataError("Terc fits each period separately, so it needs no period dummies.")
-    if reading.period_dummies and isinstance(method, DynamicPanel):
-        reading = dataclasses.replace(reading, period_dummies=False)
-        notes.append("--period-dummies has no effect: DynamicPanel always has period effects.")
-    if isinstance(method, OlleyPakes) and roles.investment is None and len(roles.proxy) == 1:
+    advice = advice_of(method)
+    reading, notes = _reading_for(method, request.reading)
+    if advice._proxy_is_investment and roles.investment is None and len(roles.proxy) == 1:
         roles = dataclasses.replace(roles, investment=roles.proxy[0], proxy=())
+    flexible = None
     if roles.share and not roles.wages:
         named = request.share_of or getattr(method, "flexible", None)
-        is_modelled = isinstance(method, GandhiNavarroRivers)
-        flexible = input_of_share(roles, named, request.frame.columns, is_modelled)
-    if isinstance(method, GandhiNavarroRivers):
-        reading = dataclasses.replace(reading, needs_share=True)
+        flexible = input_of_share(roles, named, request.frame.columns, advice._models_share)
+    if advice._models_share:
         method = method._replace({"flexible": flexible})
     if roles.wages:
-        method, roles = _with_market_clusters(method, roles)
-        if isinstance(method, TwoGroupTest):
-            roles = with_group_as_category(method, table, roles)
-        shaped = as_cross_section(table, roles, reading)
-        if isinstance(method, MatchingEstimator):
-            method = method._for_markets(np.bincount(shaped.place[0]), len(roles.free))
-        if isinstance(method, TwoGroupTest):
-            method, notes = with_group_dummy(method, shaped.data, roles)
+        method, roles, shaped = _as_markets(method, table, roles, reading)
     else:
         shaped = as_panel(table, roles, reading, leaves)
     single = fit_replication(method, "fit", Sample(shaped.data), request.seed, 0, 0)
@@ -111,7 +97,8 @@ def _fit_with_roles(
     single, omitted = without_omitted(single, shaped.data.controls)
     own = single.fitted
     if isinstance(shaped.data, Panel):
-        notes += _of_periods(method, shaped.data, roles, reading)
+        if advice._inverts_proxy and not reading.period_dummies:
+            notes += differing_periods(shaped.data, _proxies(method, shaped.data, roles))
         single = dataclasses.replace(
             single, fitted=own | with_period_effects(method, single, shaped.data)
         )
@@ -124,7 +111,7 @@ def _fit_with_roles(
     result = result_with_roles(method, single, shaped, roles, table.index)
     if not isinstance(shaped.data, Panel):
         return result
-    if isinstance(method, GandhiNavarroRivers):  # it assumes competition
+    if advice._models_share:
         single.fitted.pop("markup")
     return dataclasses.replace(
         result,
@@ -136,25 +123,44 @@ def _fit_with_roles(
     )
 
 
-def _of_periods(
-    method: AnyEstimator, panel: Panel, roles: Roles, reading: Reading
-) -> Iterator[str]:
-    if reading.period_dummies or not isinstance(method, CriterionEstimator):
-        return
-    proxies = {name: np.asarray(x) for name, x in panel.proxy.items()}
-    if isinstance(method, OlleyPakes):
-        with np.errstate(divide="ignore"):
-            proxies = {str(roles.investment): np.log(np.asarray(panel.investment))}
-    if proxies:
-        yield from differing_periods(panel, proxies)
+def _reading_for(method: AnyEstimator, reading: Reading) -> tuple[Reading, list[str]]:
+    """The user's options as they apply to this estimator, and a note of any that does not."""
+    advice, name, notes = advice_of(method), type(method).__name__, []
+    if reading.period_dummies and advice._periods == "apart":
+        raise DataError(f"{name} fits each period separately, so it needs no period dummies.")
+    if reading.period_dummies and advice._periods == "effects":
+        reading = dataclasses.replace(reading, period_dummies=False)
+        notes.append(f"--period-dummies has no effect: {name} always has period effects.")
+    return dataclasses.replace(reading, needs_share=advice._models_share), notes
 
 
-def _with_market_clusters(method: AnyEstimator, roles: Roles) -> tuple[AnyEstimator, Roles]:
-    if roles.cluster is None:
-        return method, roles
-    if roles.cluster != roles.market or not hasattr(method, "cluster"):
-        raise DataError(
-            f"{type(method).__name__} cannot honour --cluster {roles.cluster}. In a cross-section, "
-            "the matched estimators can cluster by the column that is under --market."
-        )
-    return method._replace({"cluster": "market"}), dataclasses.replace(roles, cluster=None)
+def _as_markets(
+    method: Any, table: pd.DataFrame, roles: Roles, reading: Reading
+) -> tuple[AnyEstimator, Roles, Shaped]:
+    """A cross-section. Its clusters and groups reach the estimator as settings."""
+    if roles.cluster is not None:
+        if roles.cluster != roles.market or not hasattr(method, "cluster"):
+            raise DataError(
+                f"{type(method).__name__} cannot honour --cluster {roles.cluster}. In a "
+                "cross-section, the matched estimators can cluster by the column that is under "
+                "--market."
+            )
+        method = method._replace({"cluster": "market"})
+        roles = dataclasses.replace(roles, cluster=None)
+    compares_groups = advice_of(method)._compares_groups
+    if compares_groups:
+        roles = with_group_as_category(method.group, table, roles)
+    shaped = as_cross_section(table, roles, reading)
+    if compares_groups:
+        method = method._replace({"group": control_of_group(method.group, shaped.data, roles)})
+    if isinstance(method, RealDataAdvice):
+        method = method._for_markets(shaped.data)
+    return method, roles, shaped
+
+
+def _proxies(method: AnyEstimator, panel: Panel, roles: Roles) -> dict[str, np.ndarray]:
+    """Those that the estimator inverts, in logs."""
+    if not advice_of(method)._proxy_is_investment:
+        return {name: np.asarray(x) for name, x in panel.proxy.items()}
+    with np.errstate(divide="ignore"):
+        return {str(roles.investment): np.log(np.asarray(panel.investment))}

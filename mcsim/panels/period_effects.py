@@ -7,9 +7,8 @@ import numpy as np
 from scipy import stats
 
 from mcsim.engine.single import SingleFit
-from mcsim.estimators import DynamicPanel
-from mcsim.estimators._panel import PanelEstimator
 from mcsim.model import AnyEstimator, Panel
+from mcsim.model.real_data import advice_of
 
 _SIGNIFICANCE = 0.001
 _LEAST_SHARE_OF_VARIANCE = 0.02
@@ -20,8 +19,8 @@ def with_period_effects(
 ) -> dict[str, np.ndarray]:
     """`productivity` with the effects of the controls that all firms share, and `period_effect`.
 
-    Those are period dummies, a trend and the like. A built-in estimator that reports their
-    coefficients has taken them out of productivity. One that does not has left all controls in.
+    Those are period dummies, a trend and the like. An estimator that reports their coefficients
+    may have taken them out of productivity, and then they are put back.
     """
     productivity, seen = single.fitted.get("productivity"), np.asarray(panel.mask)
     if productivity is None or productivity.shape != seen.shape or "period_effect" in single.fitted:
@@ -32,18 +31,18 @@ def with_period_effects(
     common = {
         name: x.max(axis=0).filled(0) for name, x in by_period.items() if not x.ptp(axis=0).any()
     }
-    has_own_effects = isinstance(method, DynamicPanel)
+    has_own_effects = advice_of(method)._periods == "effects"
     if not (common or has_own_effects):
         return {}
     others = [np.asarray(x) for name, x in panel.controls.items() if name not in common]
     left_in, of_others = _effects_on(productivity, panel, others)
-    estimate, is_built_in = single.named("estimate"), isinstance(method, PanelEstimator)
+    estimate, nets_out = single.named("estimate"), advice_of(method)._nets_out_controls
     if has_own_effects or any(f"beta_{name}" not in estimate for name in common):
-        return {"productivity": productivity - is_built_in * of_others, "period_effect": left_in}
+        return {"productivity": productivity - nets_out * of_others, "period_effect": left_in}
     level = np.ones(seen.shape) * sum(estimate[f"beta_{name}"] * x for name, x in common.items())
     effect = level - level[:, :1]
-    # Of another estimator, only its productivity can tell whether they are in it.
-    if is_built_in or np.linalg.norm(left_in[seen]) < np.linalg.norm((left_in - effect)[seen]):
+    # Unless the estimator says so, only its productivity can tell whether it is net of them.
+    if nets_out or np.linalg.norm(left_in[seen]) < np.linalg.norm((left_in - effect)[seen]):
         # A trend in years is far from zero, which the constant offsets only if it is in there.
         productivity = min(
             productivity + level, productivity + effect, key=lambda x: abs(np.nanmean(x[seen]))
@@ -62,6 +61,8 @@ def _effects_on(values: np.ndarray, panel: Panel, others: list[np.ndarray]) -> t
 
 def differing_periods(panel: Panel, proxies: Mapping[str, np.ndarray]) -> Iterator[str]:
     """A warning if periods differ in a way that the first stage of a proxy estimator misses."""
+    if not proxies:
+        return
     known = np.asarray(panel.mask) & np.isfinite(np.array([*proxies.values()])).all(axis=0)
     given = np.array([np.asarray(x)[known] for x in {**panel.state, **proxies}.values()])
     given -= given.mean(axis=1, keepdims=True)

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mcsim.estimators import GandhiNavarroRivers, Terc
-from mcsim.estimators._panel import PanelEstimator
+from mcsim._console import printable
 from mcsim.model import AnyEstimator, Status
+from mcsim.model.real_data import advice_of, is_built_in
 from mcsim.model.settings.description import describe
 from mcsim.panels import aggregates
 from mcsim.report.escaping import one_line, printable
 
 
 def level_of(method: AnyEstimator) -> float:
-    """That of its intervals."""
+    """The level of an estimator's intervals."""
     level = getattr(method, "level", None)
     return level if isinstance(level, float) and 0.5 < level < 1 else 0.95
 
@@ -177,11 +177,8 @@ class FitResult:
     def _limits_note(self) -> str:
         if not self.interval:
             return ""
-        level, is_built_in = (
-            level_of(self.estimator),
-            type(self.estimator).__module__[:6] == "mcsim.",
-        )
-        if is_built_in or level == getattr(self.estimator, "level", None):
+        level = level_of(self.estimator)
+        if is_built_in(self.estimator) or level == getattr(self.estimator, "level", None):
             return f"The limits are those of the level {100 * level:g}%."
         return "Limits that the estimator does not give itself are Wald's, at the level 95%."
 
@@ -189,14 +186,10 @@ class FitResult:
         clusters = self.diagnostics.get("clusters", math.inf)
         if not self.std_error:
             return ""
-        if isinstance(self.estimator, PanelEstimator | Terc):
-            if resamples := getattr(self.estimator, "bootstrap", 0):
-                return f"Standard errors from {resamples} bootstrap samples of firms."
-            if resamples := getattr(self.estimator, "subsamples", 0):
-                return f"Standard errors from {resamples} subsamples of firms."
+        if source := advice_of(self.estimator)._source_of_errors():
             if self._cluster:
                 return f"Standard errors are clustered by {self._cluster}; use t({clusters - 1:g})."
-            return "Standard errors are clustered by firm."
+            return source
         if clusters < self.observations:
             df = clusters - len(self.estimate) if self._df is None else self._df
             return f"Standard errors are clustered by {clusters:.0f} markets; use t({df:g})."
@@ -205,7 +198,7 @@ class FitResult:
     def _findings(self) -> Iterator[str]:
         if scale := self.returns_to_scale:
             test = f" ({scale.std_error:.4f}); p-value of constancy: {scale.p_value:.4g}"
-            yield f"Returns to scale: {scale.estimate:.4f}{test * (scale.std_error > 0)}"
+            yield f"Returns to scale: {scale.estimate:.4f}{test if scale.std_error > 0 else ''}"
         for name, p in self.p_value.items():
             if not math.isnan(p):
                 yield f"p-value of {name}: {p:.4g}{self._j_statistic() if name == 'j' else ''}"
@@ -224,8 +217,7 @@ class FitResult:
     def _markups_note(self) -> str:
         if self.share_of is None or "markup" not in self.fitted:
             return ""
-        # That estimator assumes competition, so its markups say nothing.
-        if isinstance(self.estimator, GandhiNavarroRivers):
+        if advice_of(self.estimator)._models_share:
             return f"The share is that of {self.share_of}."
         usable = self.fitted["markup"][self.fitted["usable"]]
         if usable.isna().all():

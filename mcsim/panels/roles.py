@@ -11,17 +11,6 @@ from mcsim.model.errors import unknown
 from mcsim.panels.read.delimited import tidy_name
 
 NAMING = ("id", "time", "market", "cluster", "exit", "categorical")  # roles that are not numbers
-_LISTS = (
-    "free",
-    "state",
-    "proxy",
-    "controls",
-    "instruments",
-    "law_controls",
-    "wages",
-    "shifters",
-    "categorical",
-)
 
 
 @dataclass(frozen=True)
@@ -48,19 +37,12 @@ class Roles:
     categorical: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        for role in _LISTS:
+        for role in LISTED:
             names = getattr(self, role)
-            object.__setattr__(
-                self, role, (names,) if isinstance(names, str) else tuple(names or ())
-            )
-        object.__setattr__(
-            self,
-            "controls",
-            (
-                *self.controls,
-                *(name for name in dict.fromkeys(self.categorical) if name not in self.controls),
-            ),
-        )
+            listed = (names,) if isinstance(names, str) else tuple(names or ())
+            object.__setattr__(self, role, listed)
+        further = (name for name in dict.fromkeys(self.categorical) if name not in self.controls)
+        object.__setattr__(self, "controls", (*self.controls, *further))
         regressors = [self.output, *self.free, *self.state, *self.controls]
         for name in regressors:
             if regressors.count(name) > 1 or (name in self.proxy and name not in self.free):
@@ -77,6 +59,10 @@ class Roles:
         )
         names = (name for role in held for name in (role if isinstance(role, tuple) else [role]))
         return list(dict.fromkeys(name for name in names if name is not None))
+
+
+# The roles that take several columns.
+LISTED = [role.name for role in dataclasses.fields(Roles) if role.default == ()]
 
 
 def pick_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

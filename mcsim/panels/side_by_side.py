@@ -80,7 +80,10 @@ class Fits(Mapping[Any, FitResult]):
 
         The dummies of a column are folded into one row, unless `dummies` is set.
         """
-        columns = [dict(_entries(each, digits, dummies)) for each in self.values()]
+        columns = [
+            dict([*_estimates(each, digits, dummies), *_statistics(each, digits)])
+            for each in self.values()
+        ]
         rows = list(dict.fromkeys(row for column in columns for row in column))
         first = {name: at for at, (_, name, _) in reversed(list(enumerate(rows)))}
         rows.sort(key=lambda row: (row[0], first[row[1]]))
@@ -96,7 +99,7 @@ class Fits(Mapping[Any, FitResult]):
         )
 
     def _notes(self) -> list[str]:
-        """Each once, after the fits that it concerns unless those are all."""
+        """Each note once, with the labels of the fits that it concerns unless those are all."""
         concerned: dict[str, list[str]] = {}
         for key, result in self.items():
             notes = [result._errors_note(), result._limits_note(), result._markups_note()]
@@ -126,35 +129,37 @@ def _labels(key: Any) -> tuple[str, ...]:
     return tuple(map(str, key if isinstance(key, tuple) else [key]))
 
 
-def _entries(result: FitResult, digits: int, dummies: bool) -> Iterator[tuple[_Row, Entry]]:
-    def number(value: float, form: str = "{}") -> Entry:
-        return (
-            Entry()
-            if math.isnan(value)
-            else Entry(value, shown=form.format(show_number(value, digits)))
-        )
+def _number(value: float, digits: int, form: str = "{}") -> Entry:
+    if math.isnan(value):
+        return Entry()
+    return Entry(value, shown=form.format(show_number(value, digits)))
 
+
+def _estimates(result: FitResult, digits: int, dummies: bool) -> Iterator[tuple[_Row, Entry]]:
     folded = set() if dummies else set(result._folded_names)
     for name in (name for name in result.estimate | result.interval if name not in folded):
         if name in result.estimate:
-            yield (0, name, "estimate"), number(result.estimate[name])
+            yield (0, name, "estimate"), _number(result.estimate[name], digits)
         if name in result.std_error:
-            yield (0, name, "std. error"), number(result.std_error[name], "({})")
+            yield (0, name, "std. error"), _number(result.std_error[name], digits, "({})")
         if name in result.interval:
             for end, limit in zip(("lower", "upper"), result.interval[name], strict=True):
-                yield (0, name, f"{end} limit"), number(limit)
+                yield (0, name, f"{end} limit"), _number(limit, digits)
     for name in result._folded if folded and result.status == Status.OK else ():
         yield (1, f"{name} dummies", ""), Entry(shown="yes")
+
+
+def _statistics(result: FitResult, digits: int) -> Iterator[tuple[_Row, Entry]]:
     if scale := result.returns_to_scale:
-        yield (1, "returns to scale", "estimate"), number(scale.estimate)
-        yield (1, "returns to scale", "std. error"), number(scale.std_error, "({})")
-        yield (1, "returns to scale", "p-value of 1"), number(scale.p_value)
+        yield (1, "returns to scale", "estimate"), _number(scale.estimate, digits)
+        yield (1, "returns to scale", "std. error"), _number(scale.std_error, digits, "({})")
+        yield (1, "returns to scale", "p-value of 1"), _number(scale.p_value, digits)
     for name, p in result.p_value.items():
         if not math.isnan(p):
             if name == "j" and {"j_statistic", "j_df"} <= result.diagnostics.keys():
-                yield (2, "j test", "statistic"), number(result.diagnostics["j_statistic"])
+                yield (2, "j test", "statistic"), _number(result.diagnostics["j_statistic"], digits)
                 yield (2, "j test", "degrees of freedom"), _count(result.diagnostics["j_df"])
-            yield (2, f"{name} test", "p-value"), number(p)
+            yield (2, f"{name} test", "p-value"), _number(p, digits)
     is_grouped = isinstance(result.data, CrossSection) and result.data.output.shape[1] > 1
     for field, words in (_COUNTS | ({"firms": "markets"} if is_grouped else {})).items():
         if (count := getattr(result, field)) is not None and result.data is not None:

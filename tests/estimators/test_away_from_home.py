@@ -11,8 +11,8 @@ from scipy import optimize
 
 import mcsim
 from mcsim import designs, estimators
-from mcsim.estimators._minima import Rule, rivals
-from mcsim.numerics.solvers import Searched
+from mcsim.estimators._minima import SelectionRule, rivals
+from mcsim.numerics.solvers import Solution
 from mcsim.numerics.strength import linear_f
 from mcsim.numerics.two_step import two_step_gmm
 from tests.toys import as_frame, assert_rate, fit, sample_of, summary_of, values
@@ -37,7 +37,7 @@ def test_the_rule_among_minima_is_the_stated_one(minima, overidentified, order):
     found = Searched(
         points, points[:, 2], None, jnp.full(len(points), True), points[:, 0] == 3, None, None, None
     )
-    rule = Rule(lambda point: point[:1], lambda point: point[1], overidentified)
+    rule = SelectionRule(lambda point: point[:1], lambda point: point[1], overidentified)
     assert rule.order(found, found.value).tolist() == order
 
 
@@ -182,7 +182,7 @@ def test_minima_are_ranked_by_their_second_step():
         return (data - jnp.stack([point**2, 1e-3 * point, 0.01 * point])) / 400
 
     def search(starts):
-        rule = Rule(lambda point: 0 * point)
+        rule = SelectionRule(lambda point: 0 * point)
         return two_step_gmm(lambda point: by_row(point).sum(1), by_row, starts, rule).point[0]
 
     first_step = [(by_row(jnp.array([x])).sum(1) ** 2).sum() for x in (-0.5, 0.5)]

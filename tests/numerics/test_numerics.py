@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 from linearmodels.iv import IV2SLS, IVGMM
 from scipy import optimize, stats
 
-from mcsim.estimators._minima import Rule
+from mcsim.estimators._minima import SelectionRule
 from mcsim.estimators.one_proxy._law_of_motion import _solve_implicitly
 from mcsim.numerics import bases, elementary, regress, solvers, sorting, two_step
 from mcsim.numerics.inequalities import InequalityTest, multiplier_draws
@@ -128,7 +128,10 @@ def test_two_step_gmm_matches_linearmodels(iv_data):
     ours = jax.jit(
         lambda: vars(
             two_step.two_step_gmm(
-                lambda p: by_row(p).sum(1), by_row, jnp.zeros((1, 3)), Rule(lambda p: 0 * p)
+                lambda p: by_row(p).sum(1),
+                by_row,
+                jnp.zeros((1, 3)),
+                SelectionRule(lambda p: 0 * p),
             )
         )
     )()

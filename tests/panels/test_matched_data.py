@@ -77,3 +77,9 @@ def test_an_imputation_without_a_root_is_not_usable():
     roles = {"output": "y", "free": ["x1", "x2"], "wages": ["w1", "w2"], "market": "town"}
     result = mcsim.fit(frame, "matched_tsls", **roles)
     assert (~result.fitted["usable"]).sum() == result.diagnostics["imputations_without_root"] > 0
+
+
+def test_an_estimator_of_markets_refuses_a_panel():
+    frame = shops().assign(year=lambda rows: rows.index // 40)
+    with pytest.raises(mcsim.DataError, match=r"needs a mcsim\.CrossSection"):
+        mcsim.fit(frame, "matched_tsls", id="town", time="year", output="y", free="x1")

@@ -24,6 +24,7 @@ from mcsim.estimators import (
 )
 from tests.toys import as_frame, assert_rate, assert_unbiased, fit, sample_of, summary_of, values
 
+pytestmark = pytest.mark.built_in
 ROLES = {"id": "firm", "time": "year", "output": "output", "free": "l", "state": "k"}
 MARKET_ROLES = {"output": "output", "free": ["x1", "x2"], "wages": ["z1", "z2"], "market": "market"}
 FLAGS = ["--id", "firm", "--time", "year", "--output", "output", "--free", "l", "--state", "k"]
@@ -208,7 +209,6 @@ def test_a_singular_fit_names_what_varies_only_by_period(frame):
     assert result.warnings[-1].endswith("Within a period, all firms have the same trend.")
 
 
-@pytest.mark.built_in
 @pytest.mark.parametrize(
     ("method", "cause"),
     [
@@ -294,9 +294,6 @@ def test_controls_and_trends_that_the_inputs_respond_to_leave_no_bias(method):
     summary = summary_of(design, {"method": method}, 200)
     assert_unbiased(summary, slack=0.002)
     assert_rate(summary["coverage"], 200, 0.95)
-
-
-pytestmark = pytest.mark.built_in
 
 
 def test_all_that_is_fitted_by_row_is_written_in_the_order_of_the_file(command, tmp_path):

@@ -12,8 +12,11 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from mcsim.estimators._panel import Rows, period_mean
+from mcsim.model import Panel
 from mcsim.numerics.linalg import cross, join, solve_positive, triangle_places
 
 Folded = Float[Array, "2 *variables rows"]
@@ -23,6 +26,16 @@ _LOGIT_STEPS = 6
 _RIDGE = 1e-6
 _LEAST_CURVATURE = 0.03  # of a row. Without it, the steps diverge where overlap is thin.
 _LEAST_PROPENSITY = 0.02
+
+
+def dealt_out(panel: Panel) -> Panel:
+    """The firms dealt to the two halves by size, so that their order in the panel is irrelevant."""
+    rows = Rows(panel)
+    levels = rows.stack([rows.y, *rows.state.values()])
+    sizes = ((levels - period_mean(levels, rows.weight)) * rows.weight).sum(axis=1)
+    ranks = np.arange(len(panel.output))
+    order = jnp.lexsort(sizes[:2])[np.append(ranks[::2], ranks[1::2])]
+    return jax.tree.map(lambda column: jnp.asarray(column)[order], panel)
 
 
 def fold(x: Float[Array, "*variables periods firms"]) -> Folded:

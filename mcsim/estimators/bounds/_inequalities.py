@@ -69,9 +69,8 @@ class Inequalities:
             scores[..., period, :] * cells[..., period, :] for period in range(cells.shape[-2])
         )
         ordered = jnp.transpose(stored(sums), (2, 1, 3, 0, 4))
-        return ordered.reshape(len(ordered), -1, 2 * ordered.shape[-1])[
-            ..., : self._weight.shape[1]
-        ]
+        padded = ordered.reshape(len(ordered), -1, 2 * ordered.shape[-1])
+        return padded[..., : self._weight.shape[1]]
 
     def mean(self, values: Float[Array, "variables periods firms"]) -> Scores:
         """Linear in the values, so one call on (y, x) serves every Cobb-Douglas theta."""
@@ -93,20 +92,16 @@ class Inequalities:
     def dominance(self, m: Column) -> Array:
         """First-order stochastic dominance of the high group. The paper prints it reversed."""
         indicators = fold(jnp.concatenate(self._indicators(m)))
-        return self._by_firm(self._groups.difference(indicators, self._score)).reshape(
-            -1, m.shape[1]
-        )
+        scores = self._groups.difference(indicators, self._score)
+        return self._by_firm(scores).reshape(-1, m.shape[1])
 
     def likelihood_ratio(self, m: Column) -> Array:
         """The monotone likelihood ratio, between neighbouring quarters of m."""
         scores = []
         for above in self._indicators(m):
             bins = -jnp.diff(above, axis=0, prepend=1.0, append=0.0)
-            scores.append(
-                self._by_firm(self._groups.likelihood_ratio(fold(bins), self._score)).reshape(
-                    -1, m.shape[1]
-                )
-            )
+            by_row = self._groups.likelihood_ratio(fold(bins), self._score)
+            scores.append(self._by_firm(by_row).reshape(-1, m.shape[1]))
         return jnp.concatenate(scores)
 
     def markov(self, m: Column) -> Array:

@@ -24,9 +24,8 @@ def smooth(leaves: Leaves, count: int, values: Folded, weight: Folded) -> Folded
 
         def add(total: Array, tree: Array) -> tuple[Array, None]:
             sizes = jnp.maximum(jax.ops.segment_sum(weight, tree[0], count), 1)
-            return total + (jax.ops.segment_sum(rows, tree[0], count) / sizes[:, None])[
-                tree[1]
-            ], None
+            means = jax.ops.segment_sum(rows, tree[0], count) / sizes[:, None]
+            return total + means[tree[1]], None
 
         total = jax.lax.scan(add, jnp.zeros_like(rows), leaves)[0]
         return total.T.reshape(values.shape) / len(leaves)

@@ -5,6 +5,7 @@ one. The confidence set holds each theta at which no such inequality is rejected
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Literal
 
 import equinox as eqx
@@ -25,10 +26,10 @@ from mcsim.estimators._panel import (
     refuse_controls,
     without_period_means,
 )
-from mcsim.estimators.bounds._folds import dealt_out
-from mcsim.estimators.bounds._groups import Groups, Score
+from mcsim.estimators.bounds._groups import Groups, Score, dealt_out
 from mcsim.estimators.bounds._inequalities import Inequalities, Nuisance
 from mcsim.model import ConfidenceSet, DataError, Estimate, Estimator, Panel, Status, require
+from mcsim.model.real_data import RealDataAdvice
 from mcsim.model.settings.coercion import Count, Fraction
 from mcsim.numerics import bases
 from mcsim.numerics.inequalities import InequalityTest
@@ -44,8 +45,9 @@ _LINEAR_GRID, _REFITTED_GRID = {1: 101, 2: 51, 3: 21, 4: 11}, {1: 51, 2: 11, 3: 
 _THIN = 0.1  # the share of clipped propensities that is flagged
 
 
-class ImperfectProxy(Estimator):
-    """A confidence set, named `theta`, from moment inequalities.
+@dataclass(eq=False, repr=False)
+class BoundSettings(RealDataAdvice):
+    """The settings of the inequalities and their test, whatever fits the nuisance functions.
 
     Attributes:
         proxy: `investment` is taken relative to the first state input. `materials` is the panel's
@@ -59,8 +61,6 @@ class ImperfectProxy(Estimator):
         state_bins: Each inequality is averaged within this many quantile bins of the first state
             input, or between these edges (our choice).
         period_blocks: And within this many blocks of periods. The paper has 5, and no bins.
-        nuisance_degree: The degree of the propensity's and the means' polynomial in the state.
-            By default it is 3, and 4 from 50,000 firms.
         steps: With 2, moments that are far from binding are dropped first.
         draws: The number of bootstrap draws.
         constant_returns: The last input's elasticity is one less the others.
@@ -79,14 +79,34 @@ class ImperfectProxy(Estimator):
     cutoffs: Count | tuple[float, ...] = 10
     state_bins: Count | tuple[float, ...] = 3
     period_blocks: Count = 1
-    nuisance_degree: Count | None = None
     steps: Literal[1, 2] = 2
     draws: Count = 1000
     level: Fraction = 0.95
     constant_returns: bool = False
     function: Callable[[Mapping[str, Array], Mapping[str, Array]], Array] | None = None
-    grid: dict[str, tuple[float, ...]] | None = eqx.field(default=None, static=True)
+    grid: dict[str, tuple[float, ...]] | None = eqx.field(default=None, static=True)  # noqa: RUF009
     period_effects: bool = True
+
+    def _why_too_few(self, data: Panel) -> str:
+        seen = np.asarray(data.mask)
+        if not (lags := int((seen[:, 1:] & seen[:, :-1]).sum())):
+            return ""
+        return (
+            f"Too few of the {lags:,} lags are on one side of a cutoff. The proxy must vary, and "
+            "cutoffs that you give must lie well inside its range, which for investment is that "
+            "of its ratio to the first state input."
+        )
+
+
+class ImperfectProxy(Estimator, BoundSettings):
+    """A confidence set, named `theta`, from moment inequalities.
+
+    Attributes:
+        nuisance_degree: The degree of the propensity's and the means' polynomial in the state.
+            By default it is 3, and 4 from 50,000 firms.
+    """
+
+    nuisance_degree: Count | None = None
 
     def check(self) -> None:
         if not self.moments or not self.timing or self.cutoffs == ():

@@ -8,8 +8,8 @@ then comes from its leaves, for any theta.
 import dataclasses
 import functools
 import importlib.util
-from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,43 +18,29 @@ import numpy as np
 from jaxtyping import Array
 
 from mcsim.estimators._panel import Rows, lag, now, paired
-from mcsim.estimators.bounds._groups import Score, fold
+from mcsim.estimators.bounds._groups import fold
 from mcsim.estimators.bounds._leaves import ForestGroups, Leaves
-from mcsim.estimators.bounds.imperfect_proxy import ImperfectProxy, MomentSet
+from mcsim.estimators.bounds.imperfect_proxy import BoundSettings, ImperfectProxy
 from mcsim.model import ConfidenceSet, Estimate, Panel, PythonEstimator, Status
-from mcsim.model.settings.coercion import Count, Fraction
+from mcsim.model.settings.coercion import Count
 from mcsim.numerics.linalg import standardize
 
 _SUBSAMPLE = 0.5  # of the rows, for each tree
 _FEWEST_LEAVES = 3  # a tree that cannot split would ignore the state
 
 
-class ImperfectProxyForest(PythonEstimator):
+class ImperfectProxyForest(PythonEstimator, BoundSettings):
     """The confidence set of `imperfect_proxy`, with the paper's random forests. Needs `[forest]`.
 
     Attributes:
         trees: Those of each forest (our choice).
         leaf_size: The fewest rows in a leaf; by default the root of a half's rows (our choice).
-        proxy, moments, timing, score, cutoffs, state_bins, period_blocks, steps, draws, level,
-            constant_returns, function, grid, period_effects: As for `imperfect_proxy`.
     """
 
     trees: Count = 50
     leaf_size: Count | None = None
-    proxy: Literal["auto", "investment", "materials"] = "auto"
-    moments: tuple[MomentSet, ...] = ("mean",)
-    timing: tuple[Literal["lag", "now"], ...] = ("lag", "now")
-    score: Score = "overlap"
-    cutoffs: Count | tuple[float, ...] = 10
-    state_bins: Count | tuple[float, ...] = 3
-    period_blocks: Count = 1
-    steps: Literal[1, 2] = 2
-    draws: Count = 1000
-    level: Fraction = 0.95
-    constant_returns: bool = False
-    function: Callable[[Mapping[str, Array], Mapping[str, Array]], Array] | None = None
-    grid: dict[str, tuple[float, ...]] | None = None
-    period_effects: bool = True
+
+    _unread_roles = ("instruments", "law_controls", "exit")
 
     def check(self) -> None:
         if importlib.util.find_spec("sklearn") is None:
@@ -62,8 +48,7 @@ class ImperfectProxyForest(PythonEstimator):
         self._bounds()
 
     def _bounds(self) -> ImperfectProxy:
-        names = (field.name for field in dataclasses.fields(ImperfectProxy))
-        shared = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        shared = {each.name: getattr(self, each.name) for each in dataclasses.fields(BoundSettings)}
         return ImperfectProxy(nuisance_degree=None if self.score == "overlap" else 1, **shared)
 
     def fit(self, data: Panel, rng: np.random.Generator) -> Estimate:
@@ -86,6 +71,12 @@ class ImperfectProxyForest(PythonEstimator):
             "theta", list(grid), lambda at: _ask(accepts, jnp.asarray(at, float)), grid, accepted
         )
         return Estimate({}, status=status, diagnostics=diagnostics, confidence_set=region)
+
+    def _why_too_few(self, data: Panel) -> str:
+        cause = super()._why_too_few(data)
+        if cause and self.leaf_size:
+            cause += " Or leaf_size is too large for a tree to split."
+        return cause
 
     def _leaves(
         self,

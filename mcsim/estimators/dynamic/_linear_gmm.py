@@ -10,7 +10,7 @@ from mcsim.estimators.dynamic._equations import ByEquation, Equations
 from mcsim.numerics.linalg import COLLINEAR, combine, cross, invert_gram, solve_redundant, whitener
 
 
-class Step(NamedTuple):
+class GmmStep(NamedTuple):
     """A fit under the weights root'root. `rank` counts the instruments, `spare` the surplus."""
 
     point: Array
@@ -25,7 +25,7 @@ class Step(NamedTuple):
     identified: Array  # by coefficient
 
 
-def _solve(equations: Equations, products: Array, gram: Array) -> Step:
+def _solve(equations: Equations, products: Array, gram: Array) -> GmmStep:
     """Period effects and controls may be redundant, as a control that never changes is."""
     root, rank = whitener(gram)
     jacobian, slopes = root @ products[:, 1:], equations.slopes
@@ -41,12 +41,12 @@ def _solve(equations: Equations, products: Array, gram: Array) -> Step:
     # A coefficient is identified if the pseudo-inverse gives it back whole.
     identified = jnp.diagonal(half.T @ half @ normal) > 1 - 1e-4
     spare = rank - parameters
-    return Step(
+    return GmmStep(
         point, influence, residual, root, jacobian, bread, rank, spare, singular, identified
     )
 
 
-def both_steps(equations: Equations) -> tuple[Step, Step, Array]:
+def both_steps(equations: Equations) -> tuple[GmmStep, GmmStep, Array]:
     """The two fits, and Hansen's statistic. The second has Windmeijer's (2005) correction."""
     products = jnp.hstack([equations.totals(equations.y[None]), equations.totals(equations.x)])
     first = _solve(equations, products, equations.first_gram())
@@ -61,7 +61,7 @@ def both_steps(equations: Equations) -> tuple[Step, Step, Array]:
     return first, second._replace(influence=influence), moments @ moments
 
 
-def serial_correlation(equations: Equations, step: Step, order: int) -> tuple[Array, Array]:
+def serial_correlation(equations: Equations, step: GmmStep, order: int) -> tuple[Array, Array]:
     """Arellano and Bond's sum of products of differenced residuals, and each firm's part."""
     residual = step.residual[: equations.differenced]
     earlier, x = residual[:-order], equations.x[:, order : equations.differenced]
@@ -69,7 +69,7 @@ def serial_correlation(equations: Equations, step: Step, order: int) -> tuple[Ar
     return products.sum(), products - cross(x, earlier[None])[:, 0] @ step.influence
 
 
-def conditional_f(equations: Equations, first: Step, to_slopes: Array, count: int) -> Array:
+def conditional_f(equations: Equations, first: GmmStep, to_slopes: Array, count: int) -> Array:
     """As in `strength`, for the first parameters, given the derivatives of the slopes in them."""
     others = jnp.eye(len(first.point) - equations.slopes)
     to_all = jax.scipy.linalg.block_diag(to_slopes, others)
@@ -79,10 +79,8 @@ def conditional_f(equations: Equations, first: Step, to_slopes: Array, count: in
     unexplained = first.root - spanned.T @ spanned @ first.root
 
     def statistic(direction: Array) -> Array:
-        signal, parts = (
-            jacobian @ direction,
-            equations.by_firm(combine(to_all @ direction, equations.x)),
-        )
+        signal = jacobian @ direction
+        parts = equations.by_firm(combine(to_all @ direction, equations.x))
         parts -= parts.mean(axis=1, keepdims=True)
         size = signal @ signal
         return size / (

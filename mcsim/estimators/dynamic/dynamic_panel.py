@@ -70,6 +70,8 @@ class DynamicPanel(PanelEstimator):
     exogenous: tuple[str, ...] = ()
     outside_instruments: bool = True
 
+    _periods = "effects"
+
     def check(self) -> None:
         super().check()
         if not 2 <= self.first_lag <= (self.last_lag or self.first_lag):
@@ -135,8 +137,8 @@ class DynamicPanel(PanelEstimator):
         )
 
     def _equations(self, rows: Rows) -> Equations:
-        for name in set(self.exogenous) - rows.inputs.keys():
-            raise DataError(f"exogenous: {unknown('input', name, rows.inputs)}")
+        if absent := set(self.exogenous) - rows.inputs.keys():
+            raise DataError(f"exogenous: {unknown('input', min(absent), rows.inputs)}")
         given = rows.panel.instruments.values() if self.outside_instruments else ()
         outside = rows.stack(map(rows.column, given))
         (periods, firms), exogenous = rows.y.shape, len(set(self.exogenous))
@@ -157,7 +159,7 @@ def _lag_of(name: str) -> str:
     return "lag_output_input" if name == "output" else f"lag_{name}"
 
 
-def _of_controls(equations: Equations, step: _linear_gmm.Step) -> tuple[Array, Array]:
+def _of_controls(equations: Equations, step: _linear_gmm.GmmStep) -> tuple[Array, Array]:
     """Their coefficients and then their lags', in their own units, with each firm's part."""
     scale = jnp.tile(equations.scale_of_controls, 2)
     own = slice(len(step.point) - len(scale), None)
@@ -182,7 +184,7 @@ def _common_factor(slopes: Array, influence: Array) -> tuple[solvers.Searched, A
         return solvers.least_squares(lambda point: root @ (_implied(point) - slopes), start)
 
     found = jax.vmap(from_start)(jnp.array(_PERSISTENCES))
-    rule = _minima.Rule(lambda point: point[:-1], lambda point: point[-1], has_roots=False)
+    rule = _minima.SelectionRule(lambda point: point[:-1], lambda point: point[-1], has_roots=False)
     order = rule.order(found, found.value)
     minima = found.take(order)
     jacobian = root @ jax.jacfwd(_implied)(minima.point[0])

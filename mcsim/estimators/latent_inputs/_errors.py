@@ -44,7 +44,7 @@ class Clusters(NamedTuple):
         return jnp.sqrt((influence**2).sum(axis=1) * self._factor(parameters or len(influence)))
 
     def covariance(self, influence: Array, parameters: int | None = None) -> Array:
-        """The same."""
+        """From each cluster's part of the error."""
         return influence @ influence.T * self._factor(parameters or len(influence))
 
     def _factor(self, parameters: int) -> Array | float:

@@ -4,7 +4,8 @@ Two firms with the same wages and the same expected output have the same product
 of type j has x_k = gamma_k^-1(gamma_j(x_j, z), z).
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -14,11 +15,19 @@ from jaxtyping import Array, Float
 
 from mcsim.estimators._degrees import degree_for
 from mcsim.estimators._floors import floored
-from mcsim.estimators.latent_inputs import _curves, _wages
-from mcsim.estimators.latent_inputs._columns import complete, stack_columns, weight_of
+from mcsim.estimators.latent_inputs import _curves
+from mcsim.estimators.latent_inputs._assumptions import distinct_wages, inputs_that_may_not_rise
+from mcsim.estimators.latent_inputs._columns import (
+    complete,
+    stack_columns,
+    wages_from_markets,
+    wages_from_shifters,
+    weight_of,
+)
 from mcsim.estimators.latent_inputs._curves import Curve, Firms
 from mcsim.estimators.latent_inputs._errors import Cluster
 from mcsim.model import CrossSection, DataError, Estimator, require
+from mcsim.model.real_data import RealDataAdvice
 from mcsim.model.settings.coercion import Count, Positive
 from mcsim.numerics import bases
 from mcsim.numerics.linalg import combine, cross, standardize, whitener
@@ -104,7 +113,7 @@ def _impute(
     return jnp.stack(filled), rootless
 
 
-class MatchingEstimator(Estimator):
+class MatchingEstimator(Estimator, RealDataAdvice):
     """The settings of the imputation, and of the variance that accounts for it.
 
     Attributes:
@@ -146,7 +155,7 @@ class MatchingEstimator(Estimator):
         if len(data.wages) + len(data.instruments) < len(data.inputs):
             raise DataError("it needs at least as many wages and instruments as inputs.")
         by_market = self.latent_wages == "markets"
-        wages = _wages.from_markets(data) if by_market else _wages.from_shifters(data)
+        wages = wages_from_markets(data) if by_market else wages_from_shifters(data)
         exogenous = [*wages, *data.instruments.values(), *data.controls.values()]
         usable, instruments = complete(data, exogenous), stack_columns(exogenous)
         y, *inputs = (jnp.where(jnp.isnan(x), 0.0, x) for x in (data.output, *data.inputs.values()))
@@ -165,15 +174,12 @@ class MatchingEstimator(Estimator):
             kept, expected = kept & curve.usable, jnp.where(own, curve.value, expected)
         x, rootless = _impute(curves, inputs, types, expected, kept)
         is_within = self._is_within_markets(data, instruments)
-        sound = (
-            kept & self._are_large_enough(typed.sum(axis=1, keepdims=True), len(inputs))
-            if is_within
-            else kept
-        )
-        # The widest market decided for `auto`. If many are far smaller, that was no sound choice.
-        weight = weight_of(data, kept) * (
-            (self.scope != "auto") | (sound.sum() >= _MOST_FIRMS * typed.sum())
-        )
+        sound = kept
+        if is_within:
+            sound = kept & self._are_large_enough(typed.sum(axis=1, keepdims=True), len(inputs))
+        # `auto` chose by the largest market. If many are far smaller, the fit has to fail.
+        weight = weight_of(data, kept)
+        weight *= (self.scope != "auto") | (sound.sum() >= _MOST_FIRMS * typed.sum())
         dropped = typed.any(axis=1) & (weight.sum(axis=1) == 0)
         is_flat = jnp.stack([curve.is_floored(at) for curve, at in zip(curves, x, strict=True)])
         diagnostics = {
@@ -211,22 +217,46 @@ class MatchingEstimator(Estimator):
         )
 
     def _fewest_firms(self, inputs: int) -> int:
-        """That a market needs for a fit of its own."""
+        """The fewest that a market needs for a fit of its own."""
         return _FIRMS_PER_COEFFICIENT * inputs * (self._usual_degree + 1)
 
     def _are_large_enough(self, sizes: Any, inputs: int) -> Any:
         return 2 * sizes >= self._fewest_firms(inputs)
 
-    def _for_markets(self, sizes: np.ndarray, inputs: int) -> Self:
-        """With what `auto` means for markets of these sizes, which a compiled fit cannot see."""
-        if (
-            self.scope == "auto"
-            and sizes @ self._are_large_enough(sizes, inputs) < _MOST_FIRMS * sizes.sum()
-        ):
-            return self._replace({"scope": "pooled"})._for_markets(sizes, inputs)
-        is_within = self.scope != "pooled" and sizes.max() >= self._fewest_firms(inputs)
-        return self._replace(
-            {"degree": self._degree(int(sizes.min() if is_within else sizes.sum()), is_within)}
+    def _for_markets(self, data: CrossSection) -> Self:
+        """Choose the scope and the degree by the markets' own sizes, not by the padded ones."""
+        sizes, inputs = np.isfinite(data.output).sum(axis=1), len(data.inputs)
+        in_large_markets = sizes @ self._are_large_enough(sizes, inputs)
+        scope = self.scope
+        if scope == "auto" and in_large_markets < _MOST_FIRMS * sizes.sum():
+            scope = "pooled"
+        is_within = scope != "pooled" and sizes.max() >= self._fewest_firms(inputs)
+        degree = self._degree(int(sizes.min() if is_within else sizes.sum()), is_within)
+        return self._replace({"scope": scope, "degree": degree})
+
+    def _cautions_of_fit(
+        self, data: CrossSection, diagnostics: Mapping[str, float]
+    ) -> Iterator[str]:
+        yield from inputs_that_may_not_rise(data)
+        if rootless := diagnostics.get("imputations_without_root"):
+            yield (
+                f"In {rootless:,.0f} imputations no input attains the firm's expected output, so "
+                "the one that comes nearest is taken. Those rows are not usable."
+            )
+
+    def _why_too_few(self, data: CrossSection) -> str:
+        degree, distinct = self._usual_degree, distinct_wages(data)
+        needed = math.comb(degree + len(data.wages), degree)
+        if self.scope != "within" and self.first_stage == "series" and 0 < distinct < needed:
+            return (
+                f"The wages take only {distinct} distinct sets of values, and a first stage of "
+                f"degree {degree} in them needs {needed}. Add markets, or lower the degree."
+            )
+        if self.scope == "pooled":
+            return ""
+        return (
+            "Too few rows are usable: each input needs reports at varied wages. "
+            "Small markets need scope=pooled."
         )
 
     def _is_within_markets(self, data: CrossSection, instruments: Array) -> bool:

@@ -8,11 +8,14 @@ its input, have to be in one currency. The test does not depend on them. Control
 the conditions hold whatever shifts output.
 """
 
+from collections.abc import Iterator, Mapping
+
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from mcsim.estimators.latent_inputs._columns import complete, stack_columns, weight_of
 from mcsim.model import CrossSection, DataError, Estimate, Estimator, Status, require
+from mcsim.model.real_data import RealDataAdvice
 from mcsim.numerics.linalg import invert_gram
 from mcsim.numerics.p_values import chisquare_p_value
 from mcsim.numerics.regression import regress
@@ -20,7 +23,7 @@ from mcsim.numerics.regression import regress
 _PLAUSIBLE_TOTAL = 0.05, 1.5
 
 
-class Duality(Estimator):
+class Duality(Estimator, RealDataAdvice):
     """Elasticities from the first-order conditions, with the Wald test of optimal inputs."""
 
     def fit(self, data: CrossSection, key: PRNGKeyArray) -> Estimate:
@@ -57,3 +60,11 @@ class Duality(Estimator):
             p_value={"optimality": joint, **p_value},
             diagnostics={"observations": (~unused).sum(), "implausible_shares": ~plausible},
         )
+
+    def _cautions_of_fit(
+        self, data: CrossSection, diagnostics: Mapping[str, float]
+    ) -> Iterator[str]:
+        if not diagnostics["implausible_shares"]:
+            yield (
+                "These are revenue shares: output and each wage times its input need one currency."
+            )

@@ -84,10 +84,8 @@ class MatchedGmm(MatchingEstimator):
         # the inputs' deviations from their means.
         origin = weighted_mean(matched.inputs, share) * (self.function is None)
         x = (matched.inputs - origin) * (share > 0)
-        (own, starts), z = (
-            self._starts(matched, x),
-            matched.sieve_instruments(self.instrument_degree),
-        )
+        (own, starts) = self._starts(matched, x)
+        z = matched.sieve_instruments(self.instrument_degree)
         controls = stack_columns(data.controls.values(), share.shape)
         names = [*own, *(f"beta_{name}" for name in data.controls)]
         starts = jnp.pad(starts, ((0, 0), (0, len(controls))))
@@ -116,7 +114,9 @@ class MatchedGmm(MatchingEstimator):
         def reported(point: Array) -> Array:
             return point if self.function else _in_original_units(point, origin.ravel())
 
-        rule = _minima.Rule(lambda point: weighted_mean(elasticities(point), share).ravel())
+        rule = _minima.SelectionRule(
+            lambda point: weighted_mean(elasticities(point), share).ravel()
+        )
         # The weights are by firm in any case: few markets would estimate them poorly.
         fit = two_step.two_step_gmm(
             lambda point: cross(stored(residual(point) * share)[None], z)[0],

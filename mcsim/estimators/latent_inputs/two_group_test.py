@@ -7,6 +7,7 @@ allows for this.
 """
 
 from collections import OrderedDict
+from collections.abc import Iterator
 from typing import Literal
 
 import equinox as eqx
@@ -41,6 +42,9 @@ class TwoGroupTest(DifferentiatedMatching):
 
     outcome: Literal["observed", "expected"] = "expected"
     group: str | None = None
+
+    _compares_groups = True
+    _why_unused = "in neither group, or too few firms of each type"
 
     def fit(self, data: CrossSection, key: PRNGKeyArray) -> Estimate:
         require(data, CrossSection, "controls")
@@ -91,6 +95,15 @@ class TwoGroupTest(DifferentiatedMatching):
                 "clusters": clusters.number,
                 **strength.diagnostics(each["strength"]),
             },
+        )
+
+    def _cautions_of_data(self, data: CrossSection) -> Iterator[str]:
+        group = self.group or next(iter(data.controls))
+        first = group if "=" in group else f"{group}=1"  # a dummy is named after its value
+        yield (
+            f"Differences are the group with {first} less the other. Only the tests technology and "
+            "elasticities are two-sided: alpha_1 asks if that group's elasticity of "
+            f"{next(iter(data.inputs))} is larger, and variance if its productivity varies less."
         )
 
     def _within(

@@ -18,6 +18,11 @@ Inverse = Callable[[Sequence[Column]], Column]  # of the inputs, then output
 _RATIOS = ("sigma", "technical_bias")
 
 
+def slope_name(name: str) -> str:
+    """The name of an input's elasticity by row. `f_u` is taken by the slope in productivity."""
+    return "f_u_input" if name == "u" else f"f_{name}"
+
+
 def technology(inverse: Inverse, names: Sequence[str], at: Sequence[Column]) -> dict[str, Column]:
     """f_<input>, f_u and rts by the implicit function theorem. For two inputs, also:
 
@@ -36,10 +41,7 @@ def technology(inverse: Inverse, names: Sequence[str], at: Sequence[Column]) -> 
         return [*(-along(inverse, point, axis) * f_u for axis in range(len(names))), f_u]
 
     first, derivative = jax.linearize(slopes, list(at))
-    # An input may be called u too.
-    objects = {
-        f"f_{name}{'_input' * (name == 'u')}": f for name, f in zip(names, first, strict=False)
-    }
+    objects = dict(zip(map(slope_name, names), first, strict=False))
     objects |= {"f_u": first[-1], "rts": sum(first[:-1])}
     if len(names) != 2:
         return objects

@@ -30,7 +30,7 @@ from mcsim.estimators._panel import (
 )
 from mcsim.estimators.nonseparable._growth import Growth, restricted
 from mcsim.estimators.nonseparable._slopes import FLOOR, soft_log
-from mcsim.estimators.nonseparable._technology import identification
+from mcsim.estimators.nonseparable._technology import identification, slope_name
 from mcsim.model import DataError, Panel, Status, require
 from mcsim.model.settings.coercion import Count
 from mcsim.numerics import bases, solvers
@@ -111,7 +111,7 @@ class SieveControlFunction(PanelEstimator):
         means = (by_row * share).sum(axis=(1, 2))
         jacobian = jax.jacrev(lambda point: (elasticities(point) * share).sum(axis=(1, 2)))(point)
         sampling = ((by_row - means[:, None, None]) * share).sum(axis=1)
-        names = [*(f"f_{name}{'_input' * (name == 'u')}" for name in rows.inputs), "rts"]
+        names = [*map(slope_name, rows.inputs), "rts"]
         fitted = dict(zip(names, by_row, strict=True))
         fitted["productivity_rank"] = _ranks(point, powers, variables, weight, 1 + inputs)
         first = (self.markov_order, 0), (0, 0)

@@ -37,7 +37,6 @@ from mcsim.numerics import bases, solvers
 from mcsim.numerics.linalg import combine, invert_gram, join, standardize
 from mcsim.numerics.regression import regress
 
-_USUAL_DEGREE = 3
 _PAIRS_FOR_PHI, _PAIRS_FOR_H = (100_000,), (50_000, 500_000)
 
 
@@ -71,9 +70,9 @@ class SieveMle(PanelEstimator):
     markov_order: Count = 1
     counterfactuals: bool = False
 
-    def powers(self, inputs: int) -> np.ndarray:
+    def powers(self, inputs: int, degree: int) -> np.ndarray:
         """The exponents of the inputs and of output in each term of Phi."""
-        powers = bases.exponents(inputs + 1, self.degree or _USUAL_DEGREE)
+        powers = bases.exponents(inputs + 1, degree)
         # h absorbs the location and scale of u, and nearly any other function of y alone.
         return powers[powers[:, :-1].sum(axis=1) > 0]
 
@@ -82,14 +81,10 @@ class SieveMle(PanelEstimator):
         refuse_controls(panel, "For time effects, set trend_degree.")
         rows = Rows(panel)
         names, pairs = list(rows.inputs), runs(rows.weight, self.markov_order)
-        of_phi, of_law = (
-            Growth(self.degree, _USUAL_DEGREE, _PAIRS_FOR_PHI),
-            Growth(self.law_degree, 2, _PAIRS_FOR_H),
-        )
-        powers, law_degree = (
-            self._replace({"degree": of_phi.highest(pairs.size)}).powers(len(names)),
-            of_law.highest(pairs.size),
-        )
+        of_phi = Growth(self.degree, 3, _PAIRS_FOR_PHI)
+        of_law = Growth(self.law_degree, 2, _PAIRS_FOR_H)
+        powers = self.powers(len(names), of_phi.highest(pairs.size))
+        law_degree = of_law.highest(pairs.size)
         law_powers = bases.exponents(1 + self.markov_order, law_degree)
         is_free = jnp.concatenate(
             [

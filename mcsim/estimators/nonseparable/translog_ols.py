@@ -21,10 +21,8 @@ class TranslogOls(PanelEstimator):
         fit = regress(
             rows.y, join(bases.monomials(scaled, powers), rows.controls), weight=rows.weight
         )
-        inverse, terms = (
-            _technology.PolynomialInverse(names, powers, list(scaled), scale, observed),
-            slice(1, 1 + len(powers)),
-        )
+        inverse = _technology.PolynomialInverse(names, powers, list(scaled), scale, observed)
+        terms = slice(1, 1 + len(powers))
         values, influence, objects = inverse.at(-fit.coefficients[terms], -fit.influence()[terms])
         regular = _technology.admissible(objects, observed)
         return PanelFit(

@@ -16,5 +16,5 @@ class TranslogTiming(SieveMle):
 
     degree: Count = 2
 
-    def powers(self, inputs: int) -> np.ndarray:
-        return hicks_neutral(inputs, self.degree)
+    def powers(self, inputs: int, degree: int) -> np.ndarray:
+        return hicks_neutral(inputs, degree)

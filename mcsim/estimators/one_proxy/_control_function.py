@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mcsim.estimators import _minima
-from mcsim.estimators._criterion_interval import Criterion, CriterionEstimator
+from mcsim.estimators._criterion_interval import CriterionEstimator, Objective
 from mcsim.estimators._degrees import of_both_stages
 from mcsim.estimators._panel import (
     Column,
@@ -63,10 +63,15 @@ class ControlFunction(CriterionEstimator):
     exit_correction: bool = False
     exit_timing: Literal["olley_pakes", "prodest"] = "olley_pakes"
 
+    _separates_noise = True
+
     def check(self) -> None:
         super().check()
         if not self.bounds[0] < self.bounds[1]:
             raise ValueError(f"bounds must be a lower and a higher number, not {self.bounds}.")
+
+    def _range_searched(self) -> tuple[float, ...]:
+        return self.bounds
 
     def two_stages(
         self,
@@ -139,10 +144,13 @@ class ControlFunction(CriterionEstimator):
         return False
 
     def _criterion(
-        self, law: LawOfMotion, minima: solvers.Searched, surplus: int | None, pairs: Array
-    ) -> Criterion:
-        by_moments, rule = surplus is not None, _minima.Rule(lambda beta: beta, law.persistence)
-        return Criterion(
+        self, law: LawOfMotion, minima: solvers.Solution, surplus: int | None, pairs: Array
+    ) -> Objective:
+        by_moments, rule = (
+            surplus is not None,
+            _minima.SelectionRule(lambda beta: beta, law.persistence),
+        )
+        return Objective(
             solvers.sum_of_squares(law.moments)
             if by_moments
             else solvers.second_order(law.sum_of_squares),
@@ -201,7 +209,7 @@ class ControlFunction(CriterionEstimator):
         if surplus is None:
             statistics -= jnp.nanmin(statistics)
         if self.selection == "admissible":
-            rule = _minima.Rule(
+            rule = _minima.SelectionRule(
                 lambda beta: beta, law.persistence, bool(surplus), surplus is not None
             )
             order = rule.order(found, statistics)
@@ -211,3 +219,18 @@ class ControlFunction(CriterionEstimator):
         else:
             order = _minima.in_order(found, found.on_boundary, -found.point[:, -1])
         return found.take(order), statistics[order]
+
+
+class LeastSquaresStage(ControlFunction):
+    """The second stage of Olley-Pakes and Levinsohn-Petrin, which is by least squares.
+
+    Attributes:
+        second_stage: `nested` fits the law of motion to the first stage's productivity, as prodest
+            does. `joint` minimises over it and the elasticities together, as Olley and Pakes do.
+    """
+
+    second_stage: Literal["nested", "joint"] = "nested"
+
+    @property
+    def _is_joint(self) -> bool:
+        return self.second_stage == "joint"

@@ -77,11 +77,9 @@ class FirstStage:
 
     def complete(self, beta: Array, equations: Callable[..., Array]) -> BothStages:
         """Join the second stage's solution, by the sandwich of all estimating equations."""
-        rows, coefficients, early = (
-            self._rows,
-            self.fit.coefficients,
-            slice(1, 1 + len(self._early)),
-        )
+        rows = self._rows
+        coefficients = self.fit.coefficients
+        early = slice(1, 1 + len(self._early))
 
         def total(coefficients: Array, beta: Array, shift: Array) -> tuple[Array, Array]:
             levels = rows.without_controls(self._phi_and_net(coefficients))

@@ -107,7 +107,7 @@ class PolynomialStage:
             return found, self.pairs.sum() * found.value / variance
 
         found, statistics = jax.lax.map(from_start, starts)
-        order = _minima.Rule(elasticities, self.persistence, self._surplus > 0).order(
+        order = _minima.SelectionRule(elasticities, self.persistence, self._surplus > 0).order(
             found, statistics
         )
         return found.take(order), statistics[order]

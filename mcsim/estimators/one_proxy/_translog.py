@@ -40,11 +40,9 @@ def fit_translog(
     """`starts` are Cobb-Douglas elasticities. `degrees` are the first stage's and the law's."""
     names, free = list(rows.inputs), len(rows.free)
     variables, _, scale = standardize(rows.stack([*rows.inputs.values(), *proxies]), rows.weight)
-    x, scale, powers = (
-        variables[: len(names)],
-        scale[: len(names)],
-        bases.exponents(len(names), 2, 1),
-    )
+    x = variables[: len(names)]
+    scale = scale[: len(names)]
+    powers = bases.exponents(len(names), 2, 1)
     regressors = join(rows.controls, bases.polynomial(variables, degrees[0], lowest=1))
     first = regress(rows.y, regressors, weight=rows.weight)
     phi, basis = rows.y - first.residual, first.instruments

@@ -41,10 +41,8 @@ class AckerbergCavesFrazer(ControlFunction):
         rows = Rows(panel, weighted=True)
         proxies = [x for name, x in rows.proxy.items() if name not in rows.inputs]
         if self.form == "translog":
-            starts, degrees = (
-                self._starts(rows, list(rows.inputs)),
-                of_both_stages(rows, self.first_stage_degree, self.law_degree),
-            )
+            starts = self._starts(rows, list(rows.inputs))
+            degrees = of_both_stages(rows, self.first_stage_degree, self.law_degree)
             return fit_translog(rows, proxies, starts, degrees, self.overidentify)
         lagged = rows.inputs if self.overidentify else rows.free
         return self.two_stages(

@@ -59,10 +59,14 @@ class GandhiNavarroRivers(PanelEstimator):
     law_degree: Count | None = None
     flexible: str | None = None
 
+    _models_share = True
+
     def fit_panel(self, panel: Panel) -> PanelFit:
         require(panel, Panel, "free", "state", "share", periods=2)
         rows = Rows(panel, weighted=True)
-        names, at = list(rows.inputs), list(rows.inputs).index(self._flexible(rows))
+        advice = "it cannot tell whose share is given. Set flexible to that input."
+        names = list(rows.inputs)
+        at = names.index(flexible_input(rows.free, rows.proxy, self.flexible, advice))
         x, _, scale = standardize(rows.stack(rows.inputs.values()), rows.weight)
         degree, law_degree = (
             degree_for(len(panel.output), each, CUBIC) for each in (self.degree, self.law_degree)
@@ -127,10 +131,6 @@ class GandhiNavarroRivers(PanelEstimator):
                 **{f"f_{name}": each for name, each in zip(names, by_row, strict=True)},
             },
         )
-
-    def _flexible(self, rows: Rows) -> str:
-        advice = "it cannot tell whose share is given. Set flexible to that input."
-        return flexible_input(rows.free, rows.proxy, self.flexible, advice)
 
 
 class _Technology:

@@ -6,7 +6,7 @@ and the proxy's lag as instruments.
 """
 
 from mcsim.estimators._panel import PanelFit, Rows, lag, now
-from mcsim.estimators.one_proxy._least_squares_stage import LeastSquaresStage
+from mcsim.estimators.one_proxy._control_function import LeastSquaresStage
 from mcsim.model import Panel, require
 
 

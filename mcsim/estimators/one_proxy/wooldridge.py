@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mcsim.estimators import _minima
-from mcsim.estimators._criterion_interval import Criterion, CriterionEstimator
+from mcsim.estimators._criterion_interval import CriterionEstimator, Objective
 from mcsim.estimators._degrees import of_both_stages
 from mcsim.estimators._panel import (
     PanelFit,
@@ -60,6 +60,11 @@ class Wooldridge(CriterionEstimator):
             return self._single(rows, control)
         return self._system(rows, control, law_degree)
 
+    def _remedy_for_flags(self) -> str:
+        if self.form == "single":
+            return "Use form=system, which does not rest on the lags of the free inputs."
+        return ""
+
     def _single(self, rows: Rows, control: Array) -> PanelFit:
         # A proxy's lag is in the control, so as an input it needs the lag before that.
         gross = any(name in rows.proxy for name in rows.free)
@@ -72,10 +77,8 @@ class Wooldridge(CriterionEstimator):
         lags = [
             lag(lag(x)) if name in rows.proxy else later(lag(x)) for name, x in rows.free.items()
         ]
-        current, exogenous = (
-            later(now(rows.stack([rows.y, *rows.inputs.values()]))),
-            later(lag(control)),
-        )
+        current = later(now(rows.stack([rows.y, *rows.inputs.values()])))
+        exogenous = later(lag(control))
         # The proxy responds to the controls, so their lag is part of lagged productivity.
         controls = later(jnp.concatenate([now(rows.controls), lag(rows.controls)]))
         columns = partial_out(jnp.stack([*current, *exogenous, *lags]), controls, weight)
@@ -96,13 +99,11 @@ class Wooldridge(CriterionEstimator):
 
     def _system(self, rows: Rows, control: Array, law_degree: int) -> PanelFit:
         system, names = System(rows, control, law_degree), elasticity_names(rows.inputs)
-        rule = _minima.Rule(lambda point: point[: len(names)])
+        rule = _minima.SelectionRule(lambda point: point[: len(names)])
         fit = two_step.two_step_gmm(system.moments, system.by_firm, system.starts(), rule)
-        beta, state = (
-            fit.point[: len(names)],
-            {n: at for at, n in enumerate(names) if at >= len(rows.free)},
-        )
-        criterion = Criterion.of_gmm(
+        beta = fit.point[: len(names)]
+        state = {n: at for at, n in enumerate(names) if at >= len(rows.free)}
+        criterion = Objective.of_gmm(
             fit, system.moments, rule.contenders(fit.minima), solvers.UNBOUNDED
         )
         return PanelFit(

@@ -38,6 +38,7 @@ from mcsim.estimators.random_coefficients._steps import (
     series_coefficients,
 )
 from mcsim.model import DataError, Estimate, Estimator, Panel, Status, require
+from mcsim.model.real_data import RealDataAdvice
 from mcsim.model.settings.coercion import Count, CountOrZero, Fraction
 from mcsim.numerics import strength
 from mcsim.numerics.linalg import cross, join, standardize, whitener, with_constant
@@ -67,7 +68,7 @@ class _Fit(NamedTuple):
     status: Array
 
 
-class Terc(Estimator):
+class Terc(Estimator, RealDataAdvice):
     """The three-step series estimator of average partial effects and local average responses.
 
     The panel's controls are exogenous covariates, with random coefficients of their own.
@@ -106,6 +107,8 @@ class Terc(Estimator):
     errors: bool = True
     local_intervals: bool = False
 
+    _periods = "apart"
+
     def check(self) -> None:
         if self.degree is not None and self.degree > 3:
             raise ValueError(f"degree must be 1, 2 or 3, but it is {self.degree}.")
@@ -121,7 +124,7 @@ class Terc(Estimator):
         if len(data.instruments) < len(data.free) + len(data.state):
             raise DataError("it needs at least as many instruments as inputs.")
         coefficients = ["intercept", *elasticity_names([*data.free, *data.state, *data.controls])]
-        names = coefficients + _moment_names(coefficients) * self.second_moments
+        names = coefficients + (_moment_names(coefficients) if self.second_moments else [])
         basis = self._basis(data)
         fit = self._fit(data, basis, "panel")
         covariance, interval, used = None, {}, fit.weight.sum(axis=1) > 0
@@ -176,7 +179,7 @@ class Terc(Estimator):
         return counts.largest_basis(firms, self.basis == "spline", self.index != "inputs")
 
     def _size(self, counts: Counts, basis: Basis, firms: Array) -> Size:
-        """What each period gets of it."""
+        """The part of the basis that each period gets."""
         rank = jnp.full(len(firms), basis.degree + 1)
         if self.degree is None:
             rank = counts.rank_for(firms, basis, self.index != "inputs")
@@ -185,7 +188,7 @@ class Terc(Estimator):
         return Size(jnp.full(len(firms), self.index != "inputs"), rank)
 
     def _fewest_firms(self, panel: Panel) -> int:
-        """That a period can be fitted with."""
+        """The fewest with which a period can be fitted."""
         size = Size(self.index == "inputs_and_instruments", 1 if self.degree is None else math.inf)
         return int(self._counts(panel).columns(self._basis(panel), size))
 
@@ -200,10 +203,8 @@ class Terc(Estimator):
 
     def _fit(self, panel: Panel, basis: Basis, what: str, size: Size | None = None) -> _Fit:
         rows = Rows(panel)
-        x, z = (
-            rows.stack(rows.inputs.values()),
-            rows.stack(map(rows.column, panel.instruments.values())),
-        )
+        x = rows.stack(rows.inputs.values())
+        z = rows.stack(map(rows.column, panel.instruments.values()))
         periods = rows.weight.sum(axis=0)
         weight = rows.weight * (periods > 1)
         counts, firms = self._counts(panel), weight.sum(axis=1)
@@ -331,10 +332,23 @@ class Terc(Estimator):
         points, succeeded = jax.lax.map(refit, jax.random.split(key, self.subsamples))
         errors = math.sqrt(size / (firms - size)) * (points - average).T
         tails = quantiles(errors, succeeded, jnp.array([1 + self.level, 1 - self.level]) / 2)
+        return covariance_of(errors.T, succeeded), average[:, None] - tails, (~succeeded).sum()
+
+    def _source_of_errors(self) -> str:
+        if self.subsamples:
+            return f"Standard errors from {self.subsamples} subsamples of firms."
+        return "Standard errors are clustered by firm."
+
+    def _why_too_few(self, data: Panel) -> str:
+        seen = np.asarray(data.mask)
+        firms = seen[seen.sum(axis=1) > 1].sum(axis=0)
+        if not firms.any():
+            return "Too few rows are usable: no firm is seen in two periods."
+        thinnest = int(np.where(firms > 0, firms, np.inf).argmin())
         return (
-            covariance_of(errors.T, succeeded),
-            average[:, None] - tails,
-            (~succeeded).sum(),
+            f"Each period needs {self._fewest_firms(data)} firms that are seen in another too, and "
+            f"period {thinnest + 1} of {len(firms)} has {firms[thinnest]}. "
+            "Leave it out with --where, or lower the degree."
         )
 
 

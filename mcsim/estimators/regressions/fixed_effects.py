@@ -17,14 +17,12 @@ class FixedEffects(PanelEstimator):
         weight = rows.weight * ((rows.weight > 0).sum(axis=0) > 1)
         total = weight.sum(axis=0)
         levels = jnp.concatenate([rows.stack([rows.y, *rows.inputs.values()]), rows.controls])
-        within = levels - (levels * weight).sum(axis=1, keepdims=True) / jnp.where(
-            total > 0, total, 1
-        )
+        sums = (levels * weight).sum(axis=1, keepdims=True)
+        within = levels - sums / jnp.where(total > 0, total, 1)
         fit = regress(within[0], within[1:], weight=weight)
         # What is left of a variable that never changes within a firm is rounding noise.
-        fixed = weighted_mean(within[1:] ** 2, weight) <= 1e-24 * weighted_mean(
-            levels[1:] ** 2, weight
-        )
+        left = weighted_mean(within[1:] ** 2, weight)
+        fixed = left <= 1e-24 * weighted_mean(levels[1:] ** 2, weight)
         return PanelFit(
             elasticity_names([*rows.inputs, *panel.controls]),
             fit.coefficients[1:],

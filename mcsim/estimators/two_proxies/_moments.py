@@ -120,10 +120,8 @@ class Moments:
     def start_from(self, beta: Array) -> Array:
         """Given beta and a linear law of motion, each equation is a linear IV regression."""
         (levels, proxy, one), a = self._products, jnp.append(1.0, -beta)
-        terms, regressors = (
-            self._powers.loadings(a) @ self._by_monomial,
-            jnp.concatenate([one, proxy[1:]]),
-        )
+        terms = self._powers.loadings(a) @ self._by_monomial
+        regressors = jnp.concatenate([one, proxy[1:]])
 
         def solve(left: Array, right: Array) -> Array:
             return solve_redundant(right @ right.T, (right @ left)[:, None])[:, 0]

@@ -51,15 +51,12 @@ class KleibergenTest(Estimator):
         tested = list(self.tested or flexible)
         if not tested:
             raise DataError("it needs a free input that is not a proxy.")
-        for name in set(tested) - set(flexible):
-            raise DataError(unknown("free input", name, flexible))
+        if absent := set(tested) - set(flexible):
+            raise DataError(unknown("free input", min(absent), flexible))
         variables = standardize(rows.stack((rows.state | rows.proxy).values()), rows.weight)[0]
+        degree = degree_for(rows.y.shape[1], self.first_stage_degree, FIRST_STAGE)
         nuisance = [
-            bases.polynomial(
-                variables,
-                degree_for(rows.y.shape[1], self.first_stage_degree, FIRST_STAGE),
-                lowest=1,
-            ),
+            bases.polynomial(variables, degree, lowest=1),
             rows.stack(rows.free[name] for name in flexible if name not in tested),
             rows.controls,
         ]
@@ -79,19 +76,16 @@ class KleibergenTest(Estimator):
             root, _ = whitener(jnp.einsum("jvkw,v,w->jk", variance, a, a))
             return chisquare_p_value(((root @ (total @ a)) ** 2).sum(), len(tested))
 
-        names, points = (
-            elasticity_names(tested),
-            np.linspace(*self.grid_range, self.grid_points).round(12) + 0.0,
-        )
+        names = elasticity_names(tested)
+        points = np.linspace(*self.grid_range, self.grid_points).round(12) + 0.0
         region = ConfidenceSet(
             "first_stage",
             names,
             lambda beta: p_value(beta) >= 1 - self.level,
             dict.fromkeys(names, points.tolist()),
         )
-        too_few = (rows.weight.sum() <= sum(map(len, nuisance)) + len(levels)) | (
-            firms <= len(tested)
-        )
+        columns = sum(map(len, nuisance)) + len(levels)
+        too_few = (rows.weight.sum() <= columns) | (firms <= len(tested))
         return Estimate(
             {},
             status=jnp.where(

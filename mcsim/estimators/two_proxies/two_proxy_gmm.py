@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mcsim.estimators import _minima
-from mcsim.estimators._criterion_interval import Criterion, CriterionEstimator
+from mcsim.estimators._criterion_interval import CriterionEstimator, Objective
 from mcsim.estimators._panel import (
     PanelFit,
     Rows,
@@ -95,12 +95,12 @@ class TwoProxyGmm(CriterionEstimator):
 
     def check(self) -> None:
         super().check()
-        for name in ("covariances", "lagged_covariances", "structural"):
-            if getattr(self, name) and self.equations == "proxy":
-                raise ValueError(
-                    f"{name} need{'s' * (name == 'structural')} the output equation; "
-                    "set equations to output or both."
-                )
+        derived = self.covariances or self.lagged_covariances or self.structural
+        if derived and self.equations == "proxy":
+            raise ValueError(
+                "covariances, lagged_covariances and structural need the output equation; "
+                "set equations to output or both."
+            )
         if self.structural and self.degree > 3:
             raise ValueError("structural is for a law of degree 3 or less.")
         if self.demand_degree > 1 and self.equations != "both":
@@ -111,7 +111,7 @@ class TwoProxyGmm(CriterionEstimator):
             )
 
     def fit_panel(self, panel: Panel) -> PanelFit:
-        roles = ["instruments"] * ("outside" in self.instruments)
+        roles = ["instruments"] if "outside" in self.instruments else []
         periods = 3 if self.lagged_instruments or self.lagged_covariances else 2
         require(panel, Panel, "free", "state", *roles, periods=periods)
         if panel.law_controls and (self.structural or self.demand_degree > 1):
@@ -127,10 +127,12 @@ class TwoProxyGmm(CriterionEstimator):
             rule,
             box=(box := self._box(moments)),
         )
-        criterion = Criterion.of_gmm(fit, moments.mean, rule.contenders(fit.minima), box)
+        criterion = Objective.of_gmm(fit, moments.mean, rule.contenders(fit.minima), box)
         names = [*inputs, *self._law_names(rows)]
-        names += ["rho_0"] * moments.sizes.law_constant
-        names += ["alpha_omega"] * moments.sizes.loading * (self.demand_degree == 1)
+        if moments.sizes.law_constant:
+            names.append("rho_0")
+        if moments.sizes.loading and self.demand_degree == 1:
+            names.append("alpha_omega")
         point, influence = fit.point[: len(names)], fit.influence[: len(names)]
         # Where the state's elasticities are in doubt, so is the law of motion.
         doubtful = {name: at for at, name in enumerate(names) if at >= len(rows.free)}
@@ -157,6 +159,9 @@ class TwoProxyGmm(CriterionEstimator):
             {"productivity": rows.net_output(beta)},
             limits=self._limits(criterion, doubtful, clustered(panel, fit.influence)),
         )
+
+    def _range_searched(self) -> tuple[float, ...]:
+        return self.elasticity_bounds
 
     def _derived(self, rows: Rows) -> Iterator[tuple[list[str], Callable[..., Any]]]:
         pairs = [f"{shock}_{name}" for shock in ("omega", "xi") for name in rows.inputs]
@@ -209,7 +214,9 @@ class TwoProxyGmm(CriterionEstimator):
         # Measuring y~ from its mean changes the lower coefficients of a nonlinear law.
         moved = self.degree > 1 and (self.intercept or len(rows.controls) > 0)
         return [
-            f"{'centered_' * (moved and term != str(self.degree))}{symbol}_{term}"
+            f"centered_{symbol}_{term}"
+            if moved and term != str(self.degree)
+            else f"{symbol}_{term}"
             for term in self._law_terms(list(rows.panel.law_controls))[1]
         ]
 
@@ -231,10 +238,8 @@ class TwoProxyGmm(CriterionEstimator):
         for (at, driver), p, q in itertools.product(
             enumerate(drivers), range(self.degree + 1), powers
         ):
-            terms[f"{p}_{driver}{q}".removeprefix("0_")] = [
-                p,
-                *(q * (np.arange(len(drivers)) == at)),
-            ]
+            of_drivers = q * (np.arange(len(drivers)) == at)
+            terms[f"{p}_{driver}{q}".removeprefix("0_")] = [p, *of_drivers]
         return np.array(list(terms.values())), list(terms)
 
     def _instruments(self, rows: Rows, drivers: Array, weight: Array) -> Array:
@@ -276,10 +281,8 @@ class TwoProxyGmm(CriterionEstimator):
         return rows.pairs_without_controls(jnp.stack(columns), weight)
 
     def _starts(self, rows: Rows, levels: Array) -> Array:
-        slopes, free = (
-            regress(levels[0], levels[1:], weight=rows.weight).coefficients[1:],
-            len(rows.free),
-        )
+        slopes = regress(levels[0], levels[1:], weight=rows.weight).coefficients[1:]
+        free = len(rows.free)
         moved = 0.8 * np.arange(self.starts)[:, None] / self.starts
         gained = moved * slopes[:free].sum() / len(rows.state)
         return jnp.hstack([(1 - moved) * slopes[:free], slopes[free:] + gained])
@@ -297,7 +300,7 @@ class TwoProxyGmm(CriterionEstimator):
 
         return side(0, -jnp.inf), side(1, jnp.inf)
 
-    def _rule(self, levels: Array, weight: Array) -> _minima.Rule:
+    def _rule(self, levels: Array, weight: Array) -> _minima.SelectionRule:
         later, earlier = (x - weighted_mean(x, weight) for x in (now(levels), lag(levels)))
         across, within = cross(later, earlier * weight), cross(earlier, earlier * weight)
 
@@ -309,7 +312,9 @@ class TwoProxyGmm(CriterionEstimator):
             return a @ across @ a / (a @ within @ a)
 
         # Only the output equation also holds where y~ is pure noise.
-        return _minima.Rule(elasticities, persistence, overidentified=self.equations != "proxy")
+        return _minima.SelectionRule(
+            elasticities, persistence, overidentified=self.equations != "proxy"
+        )
 
 
 def _previous(x: Array) -> Array:

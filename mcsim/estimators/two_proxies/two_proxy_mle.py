@@ -79,7 +79,9 @@ class TwoProxyMle(PanelEstimator):
             raise ValueError(f"hermite_degree must be at least 2, not {self.hermite_degree}.")
 
     def fit_panel(self, panel: Panel) -> PanelFit:
-        require(panel, Panel, "state", "investment", *["proxy"] * (self.proxy is None), periods=2)
+        require(panel, Panel, "state", "investment", periods=2)
+        if self.proxy is None:
+            require(panel, Panel, "proxy")
         if panel.law_controls:
             raise DataError("its likelihood has no place for law controls. Use two_proxy_gmm.")
         rows = Rows(panel, weighted=True)
@@ -133,8 +135,8 @@ class TwoProxyMle(PanelEstimator):
         proxy, (log_investment, invests) = rows.named(name), rows.log_investment()
         if name in rows.state:
             raise DataError(f"the proxy cannot be the state input {name!r}.")
-        for each in set(self.measures) - (rows.free.keys() - {name}):
-            raise DataError(unknown("free input", each, rows.free.keys() - {name}))
+        if absent := set(self.measures) - (rows.free.keys() - {name}):
+            raise DataError(unknown("free input", min(absent), rows.free.keys() - {name}))
         # Zeros must stay at the mean of the logs, or the units of investment would matter.
         log_investment = partial_out(log_investment[None], rows.controls, invests)[0]
         invests = jnp.sign(invests)
@@ -190,7 +192,7 @@ class TwoProxyMle(PanelEstimator):
             lambda start: self._search(solvers.second_order(loss), model, start, self.max_steps)
         )(starts)
         statistics = 2 * count * (found.value - jnp.nanmin(found.value))
-        rule = _minima.Rule(elasticities, overidentified=False, has_roots=False)
+        rule = _minima.SelectionRule(elasticities, overidentified=False, has_roots=False)
         order = rule.order(found, statistics)
         return found.take(order), statistics[order]
 

@@ -2,19 +2,16 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from mcsim.engine.single import SingleFit
-from mcsim.estimators import Duality, Wooldridge
-from mcsim.estimators._criterion_interval import CriterionEstimator
-from mcsim.estimators.latent_inputs._matching import MatchingEstimator
 from mcsim.model import AnyEstimator, CrossSection, Panel, Status
 from mcsim.model.flags import FLAGS
 from mcsim.model.layout import GRID_PREFIX
+from mcsim.model.real_data import advice_of
 from mcsim.panels.checks.failures import FEW_MARKETS, why_failed
-from mcsim.panels.checks.matching import matching_cautions
 
 _FEW_CLUSTERS = 30
 _QUANTILE = re.compile(r"^(alpha_\d+)_q[\d.]+$")
@@ -24,21 +21,12 @@ _COMMON_SUPPORT = 0.25  # the share of an input's variance that its control func
 def cautions(
     method: AnyEstimator, single: SingleFit, data: Panel | CrossSection, columns: dict[str, str]
 ) -> Iterator[str]:
-    """Each as a sentence. `columns` has the column of each parameter that has one."""
-    found = single.named("diagnostics")
+    """The warnings of a fit. `columns` has the column of each parameter that has one."""
+    found, advice = single.named("diagnostics"), advice_of(method)
+    yield from advice._cautions_of_data(data)
     if neither := found.get("in_neither_group"):
         group = getattr(method, "group", None) or next(iter(data.controls))
         yield f"The group, {group}, is neither 0 nor 1 in {neither:,.0f} rows, which are left out."
-    if (
-        isinstance(data, Panel)
-        and isinstance(method, CriterionEstimator)
-        and (gross := data.free.keys() & data.proxy.keys())
-    ):
-        yield (
-            f"With {', '.join(sorted(gross))} as both an input and the proxy, gross output is not "
-            "identified unless its price varies and persists. With its share of revenue, use "
-            "--estimator gnr --share."
-        )
     if single.status != Status.OK:
         yield why_failed(method, single, data)
         return
@@ -53,13 +41,18 @@ def cautions(
         yield from _of_clusters(single, data)
     elif "clusters" in found and data.output.shape[1] > 1:
         yield from _of_markets(found, np.isfinite(data.output).sum(axis=1))
-    if isinstance(method, MatchingEstimator) and isinstance(data, CrossSection):
-        yield from matching_cautions(method, data, found)
-    yield from _cut_off(method, single, columns)
-    if isinstance(method, Duality) and not found["implausible_shares"]:
-        yield "These are revenue shares: output and each wage times its input need one currency."
+    yield from advice._cautions_of_fit(data, found)
+    yield from _cut_off(advice._range_searched(), single, columns)
     if found.get("solutions", 1) > 1:
         yield _rivals(found, columns)
+    yield from _of_errors(single, found)
+    if isinstance(data, Panel):
+        yield from _of_technology(single, data, found)
+    if "rejected" in single.variables:
+        yield from _set_warnings(single, columns)
+
+
+def _of_errors(single: SingleFit, found: Mapping[str, float]) -> Iterator[str]:
     if any(map(math.isnan, single.named("std_error").values())):
         cause = "they could not be computed"
         if found.get("roots") == 0:
@@ -71,15 +64,16 @@ def cautions(
         yield f"Some standard errors are missing: {cause}."
     if failed := found.get("failed_resamples"):
         yield f"{failed:.0f} resamples failed and are left out of the standard errors."
-    if (
-        isinstance(data, Panel)
-        and (irregular := int(data.mask.sum()) - found.get("admissible_rows", math.inf)) > 0
-    ):
+
+
+def _of_technology(single: SingleFit, data: Panel, found: Mapping[str, float]) -> Iterator[str]:
+    """Warnings about a production function in which productivity is not additive."""
+    if (irregular := int(data.mask.sum()) - found.get("admissible_rows", math.inf)) > 0:
         yield (
             f"In {irregular:,.0f} rows a fitted elasticity, f_u or sigma is not positive. "
             "The averages of sigma and technical_bias leave such rows out."
         )
-    if isinstance(data, Panel) and "mrts_p10" in single.named("estimate") and len(data.state) != 1:
+    if "mrts_p10" in single.named("estimate") and len(data.state) != 1:
         first, last = data.free | data.state
         yield f"capital_intensity and mrts take {last} for capital and {first} for labour."
     if unattained := found.get("unattained_rows"):
@@ -97,8 +91,6 @@ def cautions(
             f"The fitted output falls with productivity in "
             f"{1 - found['monotone_share']:.2%} of the rows."
         )
-    if "rejected" in single.variables:
-        yield from _set_warnings(single, columns)
 
 
 def _implausible(
@@ -162,28 +154,21 @@ def _of_markets(found: Mapping[str, float], sizes: np.ndarray) -> Iterator[str]:
         )
 
 
-def _cut_off(method: AnyEstimator, single: SingleFit, columns: Mapping[str, str]) -> Iterator[str]:
-    bounds = getattr(method, "bounds", getattr(method, "elasticity_bounds", ()))
+def _cut_off(edges: Sequence[float], single: SingleFit, columns: dict[str, str]) -> Iterator[str]:
     limits = [*single.named("lower").items(), *single.named("upper").items()]
-    if isinstance(method, CriterionEstimator) and (
-        names := dict.fromkeys(
-            columns[n] for n, limit in limits if limit in bounds and n in columns
-        )
-    ):
+    if names := dict.fromkeys(columns[n] for n, limit in limits if limit in edges and n in columns):
         yield f"The interval of {', '.join(names)} ends at the edge of the range searched."
 
 
 def flagged(method: AnyEstimator, found: Mapping[str, float]) -> Iterator[str]:
-    """The flags that are up."""
+    """A warning for each flag that the fit has raised."""
     for flag in (flag for flag in FLAGS if found.get(flag)):
         text = f"{FLAGS[flag][0].upper()}{FLAGS[flag][1:]}."
         if flag == "weak_instruments" and "instrument_strength" in found:
             text += f" It is {found['instrument_strength']:.2g}: identification is weak."
         if flag == "too_many_instruments" and {"instruments", "firms"} <= found.keys():
             text += f" There are {found['instruments']:,.0f} for {found['firms']:,.0f} firms."
-        if isinstance(method, Wooldridge) and method.form == "single":
-            text += " Use form=system, which does not rest on the lags of the free inputs."
-        yield text
+        yield f"{text} {advice_of(method)._remedy_for_flags()}".rstrip()
 
 
 def _rivals(found: Mapping[str, float], columns: Mapping[str, str]) -> str:

@@ -5,10 +5,8 @@ import math
 import numpy as np
 
 from mcsim.engine.single import SingleFit
-from mcsim.estimators import ImperfectProxy, ImperfectProxyForest, Terc
-from mcsim.estimators.latent_inputs._matching import MatchingEstimator
 from mcsim.model import AnyEstimator, CrossSection, Panel, Status
-from mcsim.panels.checks.matching import too_few_wages
+from mcsim.model.real_data import advice_of
 
 FEW_MARKETS = 12
 
@@ -23,7 +21,7 @@ _ADVICE = {
 
 
 def why_failed(method: AnyEstimator, single: SingleFit, data: Panel | CrossSection) -> str:
-    """In a sentence or two."""
+    """The likely cause of a failed fit, and what to try."""
     found = single.named("diagnostics")
     if lacks_exits(method, single, data):
         return (
@@ -41,18 +39,20 @@ def why_failed(method: AnyEstimator, single: SingleFit, data: Panel | CrossSecti
         return _ADVICE[single.status] + _common_to_firms(data)
     if single.status != Status.TOO_FEW_OBSERVATIONS:
         return _ADVICE.get(single.status, single.status.label)
-    if isinstance(data, Panel):
-        return _too_few_in_panel(method, data)
-    if found.get("clusters", math.inf) < min(found.get("observations", 0), FEW_MARKETS):
-        return f"{found['clusters']:.0f} markets are too few to cluster by. Set cluster=firm."
-    if found.get("in_neither_group"):
-        return "A group is too small. Name a control of 0 and 1, with --set group=NAME."
-    if all(np.isfinite(x)[np.isfinite(data.output)].all() for x in data.inputs.values()):
-        return "Every firm reports every input. Leave a cell empty where its input is latent."
-    if isinstance(method, MatchingEstimator) and (cause := too_few_wages(method, data)):
-        return cause
-    pooling = " Small markets need scope=pooled." * (getattr(method, "scope", "pooled") != "pooled")
-    return f"Too few rows are usable: each input needs reports at varied wages.{pooling}"
+    return _too_few(method, data, found)
+
+
+def _too_few(method: AnyEstimator, data: Panel | CrossSection, found: dict[str, float]) -> str:
+    usual = "Too few rows are usable. Lags need consecutive periods."
+    if isinstance(data, CrossSection):
+        if found.get("clusters", math.inf) < min(found.get("observations", 0), FEW_MARKETS):
+            return f"{found['clusters']:.0f} markets are too few to cluster by. Set cluster=firm."
+        if found.get("in_neither_group"):
+            return "A group is too small. Name a control of 0 and 1, with --set group=NAME."
+        if all(np.isfinite(x)[np.isfinite(data.output)].all() for x in data.inputs.values()):
+            return "Every firm reports every input. Leave a cell empty where its input is latent."
+        usual = "Too few rows are usable: each input needs reports at varied wages."
+    return advice_of(method)._why_too_few(data) or usual
 
 
 def lacks_exits(method: AnyEstimator, single: SingleFit, data: Panel | CrossSection) -> bool:
@@ -63,36 +63,11 @@ def lacks_exits(method: AnyEstimator, single: SingleFit, data: Panel | CrossSect
 
 
 def _common_to_firms(panel: Panel) -> str:
-    """Such a variable repeats period dummies, and is constant in a fit by period."""
+    """Name the variables that vary only by period, and so repeat the effects of the periods."""
     seen, names = np.asarray(panel.mask), []
     for name, column in (panel.free | panel.state | panel.instruments | panel.controls).items():
         values = np.ma.masked_array(np.asarray(column), ~seen)
         is_dummy = "=" in name and np.isin(values.compressed(), (0, 1)).all()
         if not is_dummy and not values.ptp(axis=0).any():
             names.append(name)
-    return f" Within a period, all firms have the same {', '.join(names)}." * bool(names)
-
-
-def _too_few_in_panel(method: AnyEstimator, panel: Panel) -> str:
-    seen = np.asarray(panel.mask)
-    lags = int((seen[:, 1:] & seen[:, :-1]).sum())
-    if lags and isinstance(method, ImperfectProxy | ImperfectProxyForest):
-        has_leaves = bool(getattr(method, "leaf_size", None))
-        leaves = " Or leaf_size is too large for a tree to split." * has_leaves
-        return (
-            f"Too few of the {lags:,} lags are on one side of a cutoff. The proxy must vary, and "
-            "cutoffs that you give must lie well inside its range, which for investment is that "
-            f"of its ratio to the first state input.{leaves}"
-        )
-    if not isinstance(method, Terc):
-        return "Too few rows are usable. Lags need consecutive periods."
-    firms = seen[seen.sum(axis=1) > 1].sum(axis=0)
-    needed = method._fewest_firms(panel)
-    if not firms.any():
-        return "Too few rows are usable: no firm is seen in two periods."
-    thinnest = int(np.where(firms > 0, firms, np.inf).argmin())
-    return (
-        f"Each period needs {needed} firms that are seen in another too, and period "
-        f"{thinnest + 1} of {len(firms)} has {firms[thinnest]}. "
-        "Leave it out with --where, or lower the degree."
-    )
+    return f" Within a period, all firms have the same {', '.join(names)}." if names else ""

@@ -3,23 +3,12 @@
 from collections.abc import Iterator
 
 from mcsim.engine.single import SingleFit
-from mcsim.estimators import ImperfectProxyForest
 from mcsim.model import AnyEstimator, CrossSection, DataError
-from mcsim.panels.roles import Roles
+from mcsim.model.real_data import advice_of
+from mcsim.panels.roles import LISTED, Roles
 
 _SINGLE = {"investment": "investment", "exit": "exits", "weights": "weights", "cluster": "clusters"}
-_SEVERAL = (
-    "free",
-    "state",
-    "proxy",
-    "instruments",
-    "law_controls",
-    "controls",
-    "wages",
-    "shifters",
-)
 _BINDING = ("weights", "cluster")
-_NOT_FOR_FORESTS = ("instruments", "law_controls", "exit")
 
 
 def without_effect(
@@ -28,8 +17,9 @@ def without_effect(
     """Warnings, from what the compiled fit depends on. Ignoring weights or clusters is an error."""
     name = type(method).__name__
     if single.ignored is None:
-        for role in _NOT_FOR_FORESTS if isinstance(method, ImperfectProxyForest) else ():
-            yield from [f"{_flag(role)} has no effect on {name}."] * bool(getattr(roles, role))
+        for role in advice_of(method)._unread_roles:
+            if getattr(roles, role):
+                yield f"{_flag(role)} has no effect on {name}."
         for role in (role for role in _BINDING if getattr(roles, role)):
             yield f"{name} got {_flag(role)} as data.{_SINGLE[role]}, and must apply them itself."
         return
@@ -44,7 +34,7 @@ def without_effect(
             yield f"{_flag(role)} has no effect on {name}" + (
                 " without --set exit_correction=true." if corrects else "."
             )
-    for role in _SEVERAL:
+    for role in LISTED:
         field = "inputs" if role == "free" and isinstance(ignored, CrossSection) else role
         # A proxy that is also an input marks it as flexible, even if its copy is not read.
         columns = getattr(ignored, field, {})
@@ -54,7 +44,7 @@ def without_effect(
             if unread and (role != "proxy" or x not in roles.free)
         ]
         if names:
-            shown = ", ".join(names[:5]) + ", ..." * (len(names) > 5)
+            shown = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
             yield f"{_flag(role)} {shown} has no effect on {name}."
     if seed and ignores_key:
         yield f"--seed has no effect: with these settings {name} draws no random numbers."

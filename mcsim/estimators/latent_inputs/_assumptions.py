@@ -1,22 +1,18 @@
-"""What the data say of the assumptions behind matching on expected output."""
+"""What real data say of the assumptions behind matching on expected output."""
 
 import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from mcsim.estimators import MatchedTsls
-from mcsim.estimators.latent_inputs._matching import MatchingEstimator
 from mcsim.model import CrossSection
 
 _CLEAR_T = 2.0
 _FEWEST_DEGREES = 10
 
 
-def matching_cautions(
-    method: MatchingEstimator, data: CrossSection, found: Mapping[str, float]
-) -> Iterator[str]:
-    """Each as a sentence."""
+def inputs_that_may_not_rise(data: CrossSection) -> Iterator[str]:
+    """A warning for each input that does not clearly rise with output, given the wages."""
     for name in data.inputs:
         slope, error = _slope_of_output(data, name)
         if slope < _CLEAR_T * error:
@@ -25,33 +21,12 @@ def matching_cautions(
                 f"{slope:.3g} ({error:.2g}). Unless every input rises with productivity, the "
                 "imputed inputs and the estimates are wrong."
             )
-    if rootless := found.get("imputations_without_root"):
-        yield (
-            f"In {rootless:,.0f} imputations no input attains the firm's expected output, so "
-            "the one that comes nearest is taken. Those rows are not usable."
-        )
-    if isinstance(method, MatchedTsls):
-        several = np.count_nonzero(sum(np.isfinite(x) for x in data.inputs.values()) > 1)
-        if several and not method.overidentification:
-            yield (
-                f"{several:,} firms report several inputs, of which only the first is used. "
-                "Set overidentification=true to test the model on the others."
-            )
-        elif method.overidentification and not several:
-            yield "No firm reports several inputs, so there is no test of overidentification."
 
 
-def too_few_wages(method: MatchingEstimator, data: CrossSection) -> str:
-    """The cause, if the wages take too few values for a pooled first stage. Else nothing."""
+def distinct_wages(data: CrossSection) -> int:
+    """The number of different sets of wages among the firms that have them all."""
     wages = _by_firm(data, data.wages)[np.isfinite(data.output)]
-    distinct = len(np.unique(wages[np.isfinite(wages).all(axis=1)], axis=0))
-    needed = math.comb(method._usual_degree + len(data.wages), method._usual_degree)
-    if method.scope == "within" or method.first_stage != "series" or not 0 < distinct < needed:
-        return ""
-    return (
-        f"The wages take only {distinct} distinct sets of values, and a first stage of degree "
-        f"{method._usual_degree} in them needs {needed}. Add markets, or lower the degree."
-    )
+    return len(np.unique(wages[np.isfinite(wages).all(axis=1)], axis=0))
 
 
 def _by_firm(data: CrossSection, columns: Mapping[str, object]) -> np.ndarray:
