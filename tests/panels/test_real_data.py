@@ -342,8 +342,8 @@ def test_a_period_with_too_few_firms_for_terc_is_named():
     rows, prices = as_frame(panel), list(panel.instruments)
     rows = rows[(rows["year"] != 2001) | (rows["firm"] < 9)]
     result = mcsim.fit(rows, Terc(degree=1, basis="polynomial"), **ROLES, instruments=prices)
-    # A constant and two inputs, times a constant, two controls and the means of four columns.
-    assert "needs 21 firms" in result.warnings[-1] and "period 2 of 3 has 9" in result.warnings[-1]
+    # A constant and two inputs, times a constant, two controls and the two mean inputs.
+    assert "needs 15 firms" in result.warnings[-1] and "period 2 of 3 has 9" in result.warnings[-1]
 
 
 def test_each_quantile_is_checked_for_its_range_and_markets_are_counted_as_markets(markets):
