@@ -14,7 +14,7 @@ from mcsim.engine.compiled.compiling import compile_for
 
 def compiled(function, *arguments):
     """A call without arguments that waits for the result."""
-    program = compile_for(jax.devices()[0], function, *arguments, briefly_used=False).parcel.open()
+    program = compile_for(jax.devices()[0], function, *arguments, briefly_used=False).payload.open()
     arrays = jax.device_put(arguments)
     return lambda: jax.block_until_ready(program(*arrays))
 

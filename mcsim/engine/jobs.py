@@ -18,7 +18,7 @@ FitTrace = TracedFit | UntracedFit
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class PlannedFit:
     """A named estimator on one design. `series` identifies its rows wherever they are kept."""
 
     series: str
@@ -40,7 +40,7 @@ class Job:
 
     design: AnyDesign
     traced: DesignTrace
-    fits: tuple[Fit, ...]
+    fits: tuple[PlannedFit, ...]
     seed: int
     stream: int
     replications: range

@@ -7,7 +7,7 @@ FLAGS = {
         "intervals too short"
     ),
     "weak_identification": (
-        "the likelihood is nearly flat in an elasticity (its standard error is above 0.3), so "
+        "the likelihood is nearly flat in an elasticity (its standard error is above 0.32), so "
         "intervals may be wrong"
     ),
     "on_boundary": (

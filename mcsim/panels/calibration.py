@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from mcsim.designs import FittedPanel
+from mcsim.engine.jax_settings import standard_numbers
 from mcsim.model import DataError, Panel
 from mcsim.model.real_data import advice_of
 from mcsim.panels.results import FitResult

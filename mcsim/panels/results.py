@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mcsim._console import printable
 from mcsim.model import AnyEstimator, Status
 from mcsim.model.real_data import advice_of, is_built_in
 from mcsim.model.settings.description import describe

@@ -14,7 +14,7 @@ from mcsim.model.blocks import Block
 from mcsim.model.layout import GRID_PREFIX, Layout
 from mcsim.model.validity import screened
 from mcsim.store.manifest import CellRecord, Labels, Manifest
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 
 _ALWAYS = {"estimate": ("parameter",), "std_error": ("parameter",), "truth": ("parameter",)}
 _DTYPES = {
@@ -29,7 +29,7 @@ _EMPTY = {"status": Status.NOT_RUN.value, "message": 0}
 
 
 def _variables(
-    manifest: Manifest, rows: Rows | None = None
+    manifest: Manifest, rows: RowStore | None = None
 ) -> tuple[dict[str, tuple[str, ...]], dict[str, list[Any]]]:
     """The dimensions of each variable and the labels of each, over all estimators."""
     dimensions: dict[str, tuple[str, ...]] = {**_ALWAYS, "status": ()}
@@ -55,13 +55,13 @@ def _estimators(manifest: Manifest) -> list[str]:
     return list(dict.fromkeys(manifest.series[key].name for key in keys))
 
 
-def coordinates(manifest: Manifest, rows: Rows | None = None) -> dict[str, list[Any]]:
+def coordinates(manifest: Manifest, rows: RowStore | None = None) -> dict[str, list[Any]]:
     """The labels of each dimension that has any."""
     labels = {**manifest.axes, "estimator": _estimators(manifest), **_variables(manifest, rows)[1]}
     return {dimension: values for dimension, values in labels.items() if values}
 
 
-def sizes(manifest: Manifest, rows: Rows | None = None) -> list[int]:
+def sizes(manifest: Manifest, rows: RowStore | None = None) -> list[int]:
     """The bytes that each variable of the cube takes for a replication."""
     dimensions, labels = _variables(manifest, rows)
     fits = math.prod(map(len, manifest.axes.values())) * len(_estimators(manifest))
@@ -77,7 +77,7 @@ def peak_bytes(sizes: Sequence[int]) -> int:
     return 2 * sum(sizes) + max(sum(sizes), 3 * max(sizes)) + _BYTES_TO_MEASURE
 
 
-def is_finished(manifest: Manifest, rows: Rows) -> bool:
+def is_finished(manifest: Manifest, rows: RowStore) -> bool:
     """Whether every cell has all its replications."""
     return not any(
         rows.missing(key, range(cell.replications))
@@ -87,7 +87,7 @@ def is_finished(manifest: Manifest, rows: Rows) -> bool:
     )
 
 
-def assemble(manifest: Manifest, rows: Rows, at: Labels | None = None) -> xr.Dataset:
+def assemble(manifest: Manifest, rows: RowStore, at: Labels | None = None) -> xr.Dataset:
     """The draws, or those at some labels. What was not run is NaN, with the status `NOT_RUN`."""
     part = manifest.at(at or {})
     finished = is_finished(part, rows)
@@ -150,7 +150,7 @@ def assemble(manifest: Manifest, rows: Rows, at: Labels | None = None) -> xr.Dat
     return draws
 
 
-def assemble_cell(manifest: Manifest, cell: CellRecord, rows: Rows) -> xr.Dataset:
+def assemble_cell(manifest: Manifest, cell: CellRecord, rows: RowStore) -> xr.Dataset:
     """The draws of one cell, without the swept dimensions."""
     layouts = {manifest.series[key].layout for key in cell.series}
     used = {key: layout for key, layout in manifest.layouts.items() if key in layouts}
@@ -175,7 +175,7 @@ def _fill(
             target[place] = block.rows[:, columns].T.reshape(*shape, len(block.rows))
 
 
-def _message_codes(manifest: Manifest, rows: Rows) -> dict[str, int]:
+def _message_codes(manifest: Manifest, rows: RowStore) -> dict[str, int]:
     """A number for each text. A text for each fit would take more room than all else."""
     texts = dict.fromkeys(
         text

@@ -16,7 +16,7 @@ from mcsim.store.differences import Match
 from mcsim.store.files import write_text
 from mcsim.store.manifest import Labels, Manifest, check_version
 from mcsim.store.netcdf import opened_cube, read_cube, write_cube
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 
 _LAUNCH, _TASK_LIST = "launch-", "tasks.jsonl"
 
@@ -62,9 +62,9 @@ class RunFolder:
         self.check_lock()
         write_text(self.manifest_file, manifest.to_json())
 
-    def rows(self, manifest: Manifest, within: range = range(sys.maxsize)) -> Rows:
+    def rows(self, manifest: Manifest, within: range = range(sys.maxsize)) -> RowStore:
         """The checkpoints of a study."""
-        rows = Rows(self.checkpoints, self.check_lock, within)
+        rows = RowStore(self.checkpoints, self.check_lock, within)
         rows.read(manifest.widths())
         return rows
 

@@ -11,10 +11,10 @@ from mcsim.model import SettingError
 from mcsim.model.layout import GRID_PREFIX
 from mcsim.store import cube, netcdf
 from mcsim.store.manifest import Manifest
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 
 
-def check_storable(manifest: Manifest, rows: Rows | None = None) -> None:
+def check_storable(manifest: Manifest, rows: RowStore | None = None) -> None:
     """Refuse what would not come back from a file as it went in."""
     labels, attributes = cube.coordinates(manifest, rows), manifest.attributes
     # If not even an empty file can be written, the labels are not at fault.

@@ -21,7 +21,7 @@ _MOST_LISTINGS = 10
 _log = logging.getLogger("mcsim")
 
 
-class Rows:
+class RowStore:
     """Rows by series and replication. With a folder, `save` makes new ones durable.
 
     Args:

@@ -21,7 +21,7 @@ from mcsim.store.files import WriteError
 from mcsim.store.folder import RunFolder
 from mcsim.store.labels import check_storable
 from mcsim.store.manifest import CellRecord
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study import provenance
 from mcsim.study.checks import findings
 from mcsim.study.checks.early_fits import keep, try_out
@@ -46,7 +46,7 @@ class Launcher(Protocol):
     def adopt(self, folder: RunFolder) -> None:
         """Wait for them instead."""
 
-    def launch(self, jobs: Sequence[Job], folder: RunFolder, rows: Rows) -> None:
+    def launch(self, jobs: Sequence[Job], folder: RunFolder, rows: RowStore) -> None:
         """Leave their checkpoints in the folder, and read those into `rows`."""
 
 
@@ -55,9 +55,9 @@ def execute(plan: Plan, folder: RunFolder | None, launcher: Launcher | None = No
     """Run or resume a study, and return its draws."""
     options = plan.options
     if not plan.has_python:
-        _check_summary_settings(plan, Rows())
+        _check_summary_settings(plan, RowStore())
     if folder is None:
-        return _complete(plan, Rows(), None, None)
+        return _complete(plan, RowStore(), None, None)
     check_storable(plan.manifest)
     folder.check_ownership()
     with folder.locked():
@@ -80,7 +80,7 @@ def execute(plan: Plan, folder: RunFolder | None, launcher: Launcher | None = No
 
 
 def _complete(
-    plan: Plan, rows: Rows, folder: RunFolder | None, launcher: Launcher | None
+    plan: Plan, rows: RowStore, folder: RunFolder | None, launcher: Launcher | None
 ) -> xr.Dataset:
     manifest, options, tried, found = plan.manifest, plan.options, 0, list[str]()
 
@@ -127,7 +127,9 @@ def _complete(
     return draws
 
 
-def compute(jobs: Sequence[Job], rows: Rows, options: Options, label: str, done: int = 0) -> None:
+def compute(
+    jobs: Sequence[Job], rows: RowStore, options: Options, label: str, done: int = 0
+) -> None:
     """Run jobs on this machine, saving as it goes and when it is stopped."""
     total = sum(len(job.fits) * len(job.replications) for job in jobs)
     with stop_requests() as check, show_progress(label, total, options.progress, done) as advance:
@@ -150,12 +152,12 @@ def compute(jobs: Sequence[Job], rows: Rows, options: Options, label: str, done:
             rows.save()
 
 
-def empty_summary(plan: Plan, rows: Rows | None = None) -> xr.Dataset:
+def empty_summary(plan: Plan, rows: RowStore | None = None) -> xr.Dataset:
     """The variables and labels that the study's summary will have."""
-    return summarize(cube.assemble(plan.manifest, rows or Rows()), **plan.options.summary)
+    return summarize(cube.assemble(plan.manifest, rows or RowStore()), **plan.options.summary)
 
 
-def _check_summary_settings(plan: Plan, rows: Rows) -> None:
+def _check_summary_settings(plan: Plan, rows: RowStore) -> None:
     """A cube that is still empty shows a mistake in these before any time is spent."""
     if not (plan.options.summary or plan.options.until):
         return

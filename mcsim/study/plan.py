@@ -8,10 +8,10 @@ from typing import Any
 
 from mcsim.engine.identity.contents import contents_of
 from mcsim.engine.jax_settings import standard_numbers
-from mcsim.engine.jobs import DesignTrace, Fit, Job, check_memory
+from mcsim.engine.jobs import DesignTrace, Job, PlannedFit, check_memory
 from mcsim.engine.python.first_calls import fill_caches
 from mcsim.engine.python.generators import stable_hash
-from mcsim.engine.trace.study_traces import Tracer
+from mcsim.engine.trace.study_traces import StudyTraces
 from mcsim.engine.trace.tracing import values_digest
 from mcsim.model import AnyDesign, DataError, PythonDesign, PythonEstimator, SettingError
 from mcsim.model.errors import unknown
@@ -20,7 +20,7 @@ from mcsim.model.python_components import any_python
 from mcsim.model.settings.description import record_of, undescribed
 from mcsim.store.manifest import CellRecord, Manifest, Series
 from mcsim.store.migrations import settings_key
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study import provenance
 from mcsim.study.checks.memory import most_replications
 from mcsim.study.checks.mistakes import review, with_warnings
@@ -36,15 +36,15 @@ class Plan:
     manifest: Manifest
     options: Options
     designs: dict[str, tuple[AnyDesign, DesignTrace]]
-    fits: dict[str, Fit]
+    fits: dict[str, PlannedFit]
 
-    def jobs(self, wanted: Mapping[str, range], rows: Rows) -> list[Job]:
+    def jobs(self, wanted: Mapping[str, range], rows: RowStore) -> list[Job]:
         """Jobs for the wanted replications of each series, less those that are stored.
 
         Fits to the same design share its samples, also across cells. Fits that differ only in
         floats go to separate jobs, which then share one program.
         """
-        groups: dict[Any, list[Fit]] = {}
+        groups: dict[Any, list[PlannedFit]] = {}
         seen: Counter[Hashable] = Counter()
         for key, replications in wanted.items():
             series, unseen = self.manifest.series[key], self.designs[key][1].unseen
@@ -103,15 +103,15 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
     if absent := set(options.recompute) - set(names):
         raise SettingError(f"recompute: {unknown('estimator', min(absent), names)}")
     plan = Plan(manifest, options, {}, {})
-    tracer = Tracer()
-    planner, step = _Planner(plan, tracer), preparing("Checking cells", len(cells))
+    traces = StudyTraces()
+    planner, step = _Planner(plan, traces), preparing("Checking cells", len(cells))
     for cell in cells:
         keys = list(planner.add_series(cell))
         manifest.cells.append(CellRecord(cell.labels, keys, options.replications))
         step(options.progress)
     if not plan.fits:
         raise DataError(next(iter(manifest.series.values())).reason)
-    manifest.attributes.update(with_warnings(manifest.attributes, review(cells, tracer, options)))
+    manifest.attributes.update(with_warnings(manifest.attributes, review(cells, traces, options)))
     most_replications(manifest, options)
     for record in manifest.cells:
         if fits := [plan.fits[key] for key in record.series if key in plan.fits]:
@@ -125,14 +125,14 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
 class _Planner:
     """Fills a plan, cell by cell."""
 
-    def __init__(self, plan: Plan, tracer: Tracer) -> None:
+    def __init__(self, plan: Plan, traces: StudyTraces) -> None:
         self._plan = plan
-        self._tracer = tracer
+        self._traces = traces
         self._variants: dict[Hashable, dict[Hashable, int]] = {}
 
     def add_series(self, cell: Cell) -> Iterator[str]:
         """Add a cell's series, and yield their keys."""
-        simulate = self._tracer.design(cell.design)
+        simulate = self._traces.design(cell.design)
         check_memory(cell.design, simulate)
         design = self._register(cell.design)
         common = self._plan.options.common_random_numbers
@@ -142,7 +142,7 @@ class _Planner:
             "design": design,
             "design_code": simulate.fingerprint,
             "design_values": values_digest(cell.design),
-            "design_source": self._tracer.contents(cell.design).portable,
+            "design_source": self._traces.contents(cell.design).portable,
             "scorer": self._register(cell.scorer) if cell.scorer else None,
         }
         for name in cell.estimators:
@@ -158,7 +158,7 @@ class _Planner:
             name, estimator=self._register(estimator), fit_code=None, layout=None, **shared
         )
         try:
-            traced = self._tracer.fit(cell.design, estimator, cell.scorer)
+            traced = self._traces.fit(cell.design, estimator, cell.scorer)
         except DataError as refusal:
             if not plan.options.skip_unsuitable:
                 raise DataError(f"Estimator {name!r}: {refusal}") from refusal
@@ -171,13 +171,13 @@ class _Planner:
             layout=layout,
             fit_code=traced.fingerprint,
             fit_values=values_digest((estimator, cell.scorer)),
-            fit_source=self._tracer.contents(estimator, cell.scorer).portable,
+            fit_source=self._traces.contents(estimator, cell.scorer).portable,
         )
         variants = self._variants.setdefault(series.computation, {})
         unseen = tuple(map(id, simulate.unseen + traced.unseen))
         series = replace(series, variant=variants.setdefault(unseen, len(variants)))
         plan.designs[series.key] = cell.design, simulate
-        plan.fits[series.key] = Fit(series.key, name, estimator, cell.scorer, traced)
+        plan.fits[series.key] = PlannedFit(series.key, name, estimator, cell.scorer, traced)
         return series
 
     def _register(self, component: Any) -> str:

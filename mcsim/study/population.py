@@ -11,7 +11,7 @@ from mcsim.engine.checks.user_errors import blamed_on
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.single import evaluate
 from mcsim.engine.trace import tracing
-from mcsim.engine.trace.study_traces import Tracer
+from mcsim.engine.trace.study_traces import StudyTraces
 from mcsim.model import DataError, Design, Estimator, SettingError
 from mcsim.model.layout import GRID_PREFIX
 from mcsim.model.settings.coercion import Count, coerce
@@ -46,11 +46,11 @@ def identified_set(
         keys.stream_key(coerce("seed", seed, Seed), 0),
     )
     grid: dict[str, Any] = {}
-    tracer = Tracer()
-    simulate = tracer.design(design)
+    traces = StudyTraces()
+    simulate = traces.design(design)
     if not isinstance(simulate, tracing.Traced):
         raise SettingError("identified_set needs a design in JAX, not a PythonDesign.")
-    tracer.refuse_mistakes()
+    traces.refuse_mistakes()
 
     def means(index: Any) -> jax.Array:
         sample = simulate(tracing.floats_of(design), keys.data_key(root, index))

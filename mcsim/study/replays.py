@@ -13,7 +13,7 @@ import pandas as pd
 from mcsim.analysis.labels import dimension_of, positions
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.single import SingleFit, draw_replication, fit_replication
-from mcsim.engine.trace.study_traces import Tracer
+from mcsim.engine.trace.study_traces import StudyTraces
 from mcsim.engine.trace.tracing import values_digest
 from mcsim.model import (
     AnyDesign,
@@ -129,8 +129,8 @@ def replay(
     recorded = manifest.components[first.design]
     design = design or from_record(recorded)
     place = first.seed, first.stream, replication
-    tracer, changed, fits = Tracer(), [], {}
-    if tracer.design(design).fingerprint != first.design_code:
+    traces, changed, fits = StudyTraces(), [], {}
+    if traces.design(design).fingerprint != first.design_code:
         changed.append("the design")
     same_values = first.design_values in (None, values_digest(design))
     same_settings = settings_key(design) == first.design or record_of(design) == recorded
@@ -143,7 +143,7 @@ def replay(
         method = (estimators or {}).get(name) or from_record(manifest.components[series.estimator])
         scorer = series.scorer and from_record(manifest.components[series.scorer])
         if series.fit_values not in (None, values_digest((method, scorer or None))) or (
-            jit and tracer.fit(design, method, scorer or None).fingerprint != series.fit_code
+            jit and traces.fit(design, method, scorer or None).fingerprint != series.fit_code
         ):
             changed.append(f"the estimator {name!r}")
         fits[name] = fit_replication(method, name, sample, *place, jit)

@@ -16,7 +16,7 @@ from mcsim.model.settings.rebuilding import rebuild
 from mcsim.store.files import write_text
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import Manifest
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study.execution import compute
 from mcsim.study.options import Options
 from mcsim.study.plan import make_plan
@@ -30,7 +30,7 @@ class Task:
     series: tuple[str, ...]
     replications: range
 
-    def is_done(self, rows: Rows) -> bool:
+    def is_done(self, rows: RowStore) -> bool:
         """Whether all its rows are there."""
         return not any(rows.missing(key, self.replications) for key in self.series)
 

@@ -69,5 +69,5 @@ def test_programs_are_closed_before_memory_mappings_run_out_and_open_again(monke
         compiling.compile_for(jax.devices()[0], lambda x, by=by: x * by + 0.5, np.ones(3))
         for by in range(4)
     ]
-    assert [each.parcel._value is None for each in programs] == [True, True, False, False]
+    assert [each.payload._value is None for each in programs] == [True, True, False, False]
     assert [each(np.ones(3))[0] for each in programs] == [0.5, 1.5, 2.5, 3.5]

@@ -12,7 +12,7 @@ from scipy import optimize
 import mcsim
 from mcsim import designs, estimators
 from mcsim.estimators._minima import SelectionRule, rivals
-from mcsim.numerics.solvers import Solution
+from mcsim.numerics.solvers import Searched
 from mcsim.numerics.strength import linear_f
 from mcsim.numerics.two_step import two_step_gmm
 from tests.toys import as_frame, assert_rate, fit, sample_of, summary_of, values

@@ -10,7 +10,7 @@ from mcsim import catalog, designs, estimators, scorers
 from mcsim.engine.compiled import program
 from mcsim.engine.compiled.compiling import compile_for
 from mcsim.engine.record import variables_of
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study.options import Options
 from mcsim.study.plan import make_plan
 from mcsim.study.sweep import Cell
@@ -285,7 +285,7 @@ def test_every_design_and_estimator_lowers_for_cuda(panel):
     assert {type(design).__name__ for design, _, _ in studies} == set(designs.__all__)
     for design, methods, scorer in studies:
         plan = make_plan([Cell(design, methods, scorer, 0)], Options(), {})
-        (job,) = plan.jobs(plan.wanted(plan.manifest.cells), Rows())
+        (job,) = plan.jobs(plan.wanted(plan.manifest.cells), RowStore())
         function = jax.jit(program.sharded_function(job, 4, jax.devices()))
         exported = jax.export.export(function, platforms=["cuda"])(
             program.abstract_arguments(job), np.uint32(0), np.uint32(0)

@@ -10,7 +10,7 @@ from scipy import stats
 from mcsim import TraceError, numerics
 from mcsim.engine.checks.slow_samplers import SamplerAdvice
 from mcsim.engine.compiled.compiling import compile_for
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study.options import Options
 from mcsim.study.plan import make_plan
 from mcsim.study.sweep import Cell
@@ -187,7 +187,7 @@ def test_a_long_run_in_a_slow_sampler_of_jax_says_once_which_to_use(module, capl
             }
 
     plan = make_plan([Cell(Counts(), {"mean": Mean()}, None, 0)], Options(10**6), {})
-    jobs, advice = plan.jobs(plan.wanted(plan.manifest.cells), Rows()), SamplerAdvice()
+    jobs, advice = plan.jobs(plan.wanted(plan.manifest.cells), RowStore()), SamplerAdvice()
     advice.consider(list(jobs), pace=1e6)  # over in a second
     advice.consider(elsewhere := list(jobs), pace=10)  # its time goes elsewhere
     assert elsewhere and not caplog.records

@@ -13,7 +13,7 @@ from mcsim.model.blocks import Block, joined
 from mcsim.store import checkpoints
 from mcsim.store import rows as store
 from mcsim.store.folder import RunFolder
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study.options import Options
 from mcsim.study.tasks import Task, run_task
 from tests.toys import Mean, run
@@ -25,7 +25,7 @@ def block(first, stop):
 
 
 def saved(folder, edges, **options):
-    rows = Rows(folder, **options)
+    rows = RowStore(folder, **options)
     for pair in edges:
         rows.add(block(*pair))
         rows.save()
@@ -33,7 +33,7 @@ def saved(folder, edges, **options):
 
 
 def assert_holds(folder, count):
-    rows = Rows(folder)
+    rows = RowStore(folder)
     rows.read({"s": 1})
     found, expected = joined(list(rows.blocks("s"))), block(0, count)
     np.testing.assert_array_equal(found.rows, expected.rows)

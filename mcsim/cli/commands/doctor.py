@@ -17,7 +17,7 @@ from mcsim.engine.dispatch.runner import Runner
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.estimators import NaiveIv
 from mcsim.model import McsimError
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study.options import Options
 from mcsim.study.plan import Plan, make_plan
 from mcsim.study.provenance import this_machine
@@ -81,6 +81,6 @@ def _trials(gpus: list[Any]) -> Iterator[tuple[str, list[Any]]]:
 
 
 def _timed(plan: Plan, devices: list[Any]) -> tuple[np.ndarray, float]:
-    jobs, started = plan.jobs(plan.wanted(plan.manifest.cells), Rows()), time.perf_counter()
+    jobs, started = plan.jobs(plan.wanted(plan.manifest.cells), RowStore()), time.perf_counter()
     blocks = sorted(Runner(devices, None, lambda: None).run(jobs), key=lambda block: block.first)
     return np.concatenate([block.rows for block in blocks]), time.perf_counter() - started

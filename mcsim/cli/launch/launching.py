@@ -27,7 +27,7 @@ from mcsim.engine.jobs import Job
 from mcsim.model import McsimError
 from mcsim.model.settings.coercion import Count, coerce
 from mcsim.store.folder import RunFolder
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study.options import Options
 from mcsim.study.tasks import Task, read_task, run_task, split_into_tasks, write_tasks
 
@@ -100,7 +100,7 @@ class HydraLauncher:
         if self._is_slurm:
             slurm.queue_of(folder.path, self._settings).adopt()
 
-    def launch(self, jobs: Sequence[Job], folder: RunFolder, rows: Rows) -> None:
+    def launch(self, jobs: Sequence[Job], folder: RunFolder, rows: RowStore) -> None:
         tasks = split_into_tasks(jobs, self._size)
         write_tasks(tasks_file := folder.new_task_list(), tasks)
         _log.info("Launching %d task(s), with logs in %s.", len(tasks), tasks_file.parent)

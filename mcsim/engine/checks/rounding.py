@@ -14,7 +14,7 @@ import pandas as pd
 
 from mcsim.engine import keys, record
 from mcsim.engine.compiled.compiling import compile_for
-from mcsim.engine.jobs import Fit, Job
+from mcsim.engine.jobs import Job, PlannedFit
 from mcsim.engine.python import python_calls
 from mcsim.engine.single import draw_replication, fit_replication
 from mcsim.engine.trace import tracing
@@ -31,7 +31,7 @@ class RoundingProbe:
     def __init__(self) -> None:
         self._programs: dict[Hashable, Any] = {}
 
-    def noise(self, job: Job, fit: Fit, index: int, layout: Layout) -> np.ndarray:
+    def noise(self, job: Job, fit: PlannedFit, index: int, layout: Layout) -> np.ndarray:
         """The range of each entry of a replication's row. It is 0 where nothing is learnt."""
         rng, rows = np.random.default_rng(0), [np.full(layout.width, np.nan)]
         sample = self._sample(job, index)
@@ -50,7 +50,9 @@ class RoundingProbe:
         key = keys.data_key(keys.stream_key(job.seed, np.uint32(job.stream)), np.uint32(index))
         return self._call(job.simulate, tracing.floats_of(job.design), key)
 
-    def _row(self, job: Job, fit: Fit, index: int, sample: Sample) -> tuple[Layout, np.ndarray]:
+    def _row(
+        self, job: Job, fit: PlannedFit, index: int, sample: Sample
+    ) -> tuple[Layout, np.ndarray]:
         estimator = fit.estimator
         if not isinstance(estimator, Estimator):
             single = fit_replication(estimator, fit.name, sample, job.seed, job.stream, index)

@@ -14,9 +14,9 @@ from mcsim.engine.compiled import program
 from mcsim.engine.compiled.compiling import compile_for
 from mcsim.engine.compiled.program import Program
 from mcsim.engine.devices import choose_batch, fill_call, is_out_of_memory
-from mcsim.engine.dispatch.payloads import Parcel
+from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.dispatch.work import Lost
-from mcsim.engine.jobs import Fit, Job
+from mcsim.engine.jobs import Job, PlannedFit
 from mcsim.engine.trace import jaxprs
 from mcsim.engine.trace.tracing import floats_of, values_digest
 from mcsim.model import SettingError, trees
@@ -46,9 +46,9 @@ class CompiledWork:
     needs_jax = True
 
     @property
-    def parcels(self) -> list[Parcel]:
-        shared = [each for call in self.calls for each in call if isinstance(each, Parcel)]
-        return [self.program.executable.parcel, *shared]
+    def payloads(self) -> list[Payload]:
+        shared = [each for call in self.calls for each in call if isinstance(each, Payload)]
+        return [self.program.executable.payload, *shared]
 
     @property
     def batch(self) -> int:
@@ -63,7 +63,7 @@ class CompiledWork:
         return self.program.executable.working_memory
 
     def compute(self, replications: range, lost: Lost) -> list[Block]:
-        calls = [[x.open() if isinstance(x, Parcel) else x for x in call] for call in self.calls]
+        calls = [[x.open() if isinstance(x, Payload) else x for x in call] for call in self.calls]
         each = [self.program.rows(call, replications.start, len(replications)) for call in calls]
         rows = each[0] if len(each) == 1 else np.hstack(each)
         *parts, _padding = np.split(rows, np.cumsum(list(self.widths.values())), axis=1)
@@ -122,13 +122,13 @@ def prepare(
 def _share_large_arrays(calls: list[list[Any]]) -> None:
     """Wrap large arrays that several calls use, so that each is copied to a worker only once."""
     uses = Counter(id(argument) for call in calls for argument in call)
-    parcels: dict[int, Parcel] = {}
+    payloads: dict[int, Payload] = {}
     for call in calls:
         for position, argument in enumerate(call):
             if argument.nbytes > _BYTES_WORTH_SHARING and uses[id(argument)] > 1:
-                if id(argument) not in parcels:
-                    parcels[id(argument)] = Parcel(pickle.dumps(argument), _load_array)
-                call[position] = parcels[id(argument)]
+                if id(argument) not in payloads:
+                    payloads[id(argument)] = Payload(pickle.dumps(argument), _load_array)
+                call[position] = payloads[id(argument)]
 
 
 def _load_array(data: bytes) -> jax.Array:
@@ -162,7 +162,7 @@ def smaller_batch(job: Job, batch: int, error: BaseException) -> int:
     return batch // 2
 
 
-def reference_of(job: Job, fit: Fit, device: Any) -> Any:
+def reference_of(job: Job, fit: PlannedFit, device: Any) -> Any:
     """What the fit's scorer computes once a cell, from a design that is traced."""
     traced = fit.traced.reference
     if traced is None:

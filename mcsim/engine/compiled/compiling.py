@@ -17,7 +17,7 @@ from jax.experimental import serialize_executable
 from mcsim.engine.compiled import disk_cache
 from mcsim.engine.compiled.cpu import kernels, lowering, xla_options
 from mcsim.engine.dispatch import open_files
-from mcsim.engine.dispatch.payloads import Parcel
+from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.identity.fingerprints import fingerprint
 from mcsim.engine.trace import jaxprs
 from mcsim.model import trees
@@ -30,19 +30,19 @@ _SECONDS_WORTH_KEEPING = 0.1
 class Executable:
     """A compiled function. Unless it calls Python, it runs in any process on this machine."""
 
-    parcel: Parcel
+    payload: Payload
     working_memory: int
     results: Any = field(compare=False)  # their outline, which may name the user's classes
 
     def leaves(self, *arguments: Any) -> list[Any]:
         """The results as a flat list."""
-        return list(self.parcel.open()(*jax.tree.leaves(arguments)))
+        return list(self.payload.open()(*jax.tree.leaves(arguments)))
 
     def __call__(self, *arguments: Any) -> Any:
         return trees.with_leaves(self.results, self.leaves(*arguments))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Executable, (self.parcel, self.working_memory, None)
+        return Executable, (self.payload, self.working_memory, None)
 
 
 def compile_for(
@@ -71,7 +71,9 @@ def compile_for(
         if jaxprs.calls_python(traced.jaxpr):
             open_files.flush_at_exit()
             compiled = xla_options.compile_with(lower(traced), options())
-            return Executable(Parcel(None, _load, compiled), _working_memory(compiled), outlines[0])
+            return Executable(
+                Payload(None, _load, compiled), _working_memory(compiled), outlines[0]
+            )
         places = [(each.platform, each.id, each.device_kind) for each in devices]
         key = digest(
             fingerprint(traced.jaxpr),
@@ -82,7 +84,7 @@ def compile_for(
         )
         if (stored := disk_cache.read(key)) is not None:
             return Executable(
-                Parcel(stored, _load, is_program=True), pickle.loads(stored)[-1], outlines[0]
+                Payload(stored, _load, is_program=True), pickle.loads(stored)[-1], outlines[0]
             )
         started = time.perf_counter()
         compiled = xla_options.compile_with(lower(traced), options())
@@ -90,7 +92,7 @@ def compile_for(
     if saved and time.perf_counter() - started > _SECONDS_WORTH_KEEPING:
         disk_cache.write(key, saved)
     return Executable(
-        Parcel(saved, _load, compiled, is_program=True), _working_memory(compiled), outlines[0]
+        Payload(saved, _load, compiled, is_program=True), _working_memory(compiled), outlines[0]
     )
 
 

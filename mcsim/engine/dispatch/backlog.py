@@ -48,7 +48,7 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class Call:
     """One call."""
 
     group: Group
@@ -105,8 +105,8 @@ class Backlog:
         """The next groups whose work is prepared."""
         ready = [g for g in self._next_groups() if g.prepared and g.prepared.done()]
         for group in ready:
-            parcels = self.work_of(group).parcels
-            group.stays_here |= any(parcel.data is None for parcel in parcels)
+            payloads = self.work_of(group).payloads
+            group.stays_here |= any(payload.data is None for payload in payloads)
         return ready
 
     def work_of(self, group: Group, position: int = 0) -> Work:
@@ -114,7 +114,7 @@ class Backlog:
         assert group.prepared is not None
         return group.prepared.result()[position]
 
-    def take(self, group: Group, takers: int) -> Task:
+    def take(self, group: Group, takers: int) -> Call:
         """The next task. Towards the end it is smaller, so that all takers finish together."""
         position, replications, lost = group.waiting[0]
         work = self.work_of(group, position)
@@ -125,7 +125,7 @@ class Backlog:
         group.waiting.popleft()
         if rest := replications[size:]:
             group.waiting.appendleft((position, rest, lost))
-        return Task(group, group.prepared, position, work, replications[:size], lost)
+        return Call(group, group.prepared, position, work, replications[:size], lost)
 
     def seconds_left(self) -> float:
         """An estimate of the time that one core needs for the JAX work that workers could take."""

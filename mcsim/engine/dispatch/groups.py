@@ -8,10 +8,10 @@ import jax
 
 from mcsim.engine.compiled import compiled_work, program
 from mcsim.engine.dispatch.backlog import Group
-from mcsim.engine.dispatch.payloads import Parcel
+from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.jobs import DesignTrace, FitTrace, Job
 from mcsim.engine.python import shipping
-from mcsim.engine.python.caches import Watch
+from mcsim.engine.python.caches import CacheWatch
 from mcsim.engine.python.generators import Generators
 from mcsim.engine.python.mixed import CompiledFit, Sampler
 from mcsim.engine.python.python_work import PythonParts, PythonWork
@@ -45,7 +45,7 @@ def _python_groups(jobs: Sequence[Job]) -> list[Group]:
     stand_ins = (each for each in traces if isinstance(each, UntracedDesign | UntracedFit))
     contents = {id(each): each.contents for each in stand_ins}
     held = {id(cache): cache for each in contents.values() for cache in each.caches}
-    watch = Watch(list(held.values()))
+    watch = CacheWatch(list(held.values()))
     parts = [_parts_of(job, watch) for job in jobs]
     shipment, reason = shipping.pack(parts, list(contents.values()))
     # The user's Python code runs on this thread, and only compiling on others.
@@ -74,7 +74,7 @@ def _python_groups(jobs: Sequence[Job]) -> list[Group]:
     ]
 
 
-def _parts_of(job: Job, watch: Watch) -> PythonParts:
+def _parts_of(job: Job, watch: CacheWatch) -> PythonParts:
     def generators(component: Any, traced: DesignTrace | FitTrace) -> Generators:
         if not isinstance(traced, UntracedDesign | UntracedFit):
             return Generators(job.seed, job.stream)
@@ -99,7 +99,9 @@ def _parts_of(job: Job, watch: Watch) -> PythonParts:
     )
 
 
-def _work_of(job: Job, shipment: Parcel, position: int, references: list[Any] | None) -> PythonWork:
+def _work_of(
+    job: Job, shipment: Payload, position: int, references: list[Any] | None
+) -> PythonWork:
     device, sampler = jax.local_devices(backend="cpu")[0], None
     if references is None:
         references = [compiled_work.reference_of(job, fit, device) for fit in job.fits]

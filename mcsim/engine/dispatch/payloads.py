@@ -7,13 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-shelf: dict[str, "Parcel"] = {}  # what this process has been sent
+received: dict[str, "Payload"] = {}  # what this process has been sent
 
-_open_programs: "weakref.WeakValueDictionary[str, Parcel]" = weakref.WeakValueDictionary()
+_open_programs: "weakref.WeakValueDictionary[str, Payload]" = weakref.WeakValueDictionary()
 _lock = threading.Lock()
 
 
-class Parcel:
+class Payload:
     """A value with the bytes that it is made from. It is pickled as its name alone.
 
     Args:
@@ -55,11 +55,11 @@ class Parcel:
             _open_programs[self.name] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_shelf, (self.name,)
+        return _by_name, (self.name,)
 
 
-def _from_shelf(name: str) -> Parcel:
-    return shelf[name]
+def _by_name(name: str) -> Payload:
+    return received[name]
 
 
 def _mappings_are_scarce() -> bool:

@@ -20,9 +20,9 @@ from mcsim.engine.compiled import compiled_work
 from mcsim.engine.compiled.compiled_work import CompiledWork
 from mcsim.engine.devices import is_out_of_memory
 from mcsim.engine.dispatch import background
-from mcsim.engine.dispatch.backlog import Backlog, Group, Task
+from mcsim.engine.dispatch.backlog import Backlog, Call, Group
 from mcsim.engine.dispatch.groups import groups_of
-from mcsim.engine.dispatch.pool.leaks import WornOut
+from mcsim.engine.dispatch.pool.leaks import WorkerLeaked
 from mcsim.engine.dispatch.pool.workers import Pool, Worker, cause_of_death, idle_workers_have_jax
 from mcsim.engine.dispatch.signals import interruptible
 from mcsim.engine.dispatch.work import SECONDS_PER_CALL
@@ -71,7 +71,7 @@ class _Dispatcher:
         self._checkpoint = checkpoint
         self._pool = Pool()
         self._advice = SamplerAdvice()
-        self._running: dict[Future[Any], tuple[Task, Worker | None]] = {}
+        self._running: dict[Future[Any], tuple[Call, Worker | None]] = {}
         self._deaths: Counter[Hashable] = Counter()
         self._can_run_here = not background.device_is_occupied()
         self._compiled_to_workers = not self._can_run_here
@@ -90,7 +90,7 @@ class _Dispatcher:
             while self._backlog or self._running:
                 self._checkpoint()
                 awaited: list[Future[Any]] = [*self._backlog.compile_ahead()]
-                self._staff(compiling=len(awaited))
+                self._resize_pool(compiling=len(awaited))
                 self._assign()
                 awaited += [w.started for w in self._pool.workers if not w.started.done()]
                 wait([*awaited, *self._running], _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
@@ -108,7 +108,7 @@ class _Dispatcher:
         ready = [group for group in self._backlog.ready() if not group.stays_here]
         return [group for group in ready if group.is_python or self._compiled_to_workers]
 
-    def _staff(self, compiling: int) -> None:
+    def _resize_pool(self, compiling: int) -> None:
         """Start or end workers, so that there are as many as there is work for."""
         if time.monotonic() - self._looked < _SECONDS_BETWEEN_LOOKS and self._pool.workers:
             return
@@ -144,7 +144,7 @@ class _Dispatcher:
             for group in self._for_workers()[:1]:
                 task = self._backlog.take(group, len(self._pool.workers))
                 worker.has_jax |= task.work.needs_jax
-                self._running[worker.submit(task.call, task.work.parcels)] = task, worker
+                self._running[worker.submit(task.call, task.work.payloads)] = task, worker
         if None in self._busy():
             return
         helps = self._can_run_here and not (workers and self._compiled_to_workers)
@@ -154,7 +154,7 @@ class _Dispatcher:
                 self._running[self._run_here(task)] = task, None
                 return
 
-    def _run_here(self, task: Task) -> Future[Any]:
+    def _run_here(self, task: Call) -> Future[Any]:
         if not task.group.is_python:
             return background.start(task.call, on_device=True)
         if not self._warned:
@@ -170,7 +170,7 @@ class _Dispatcher:
             future.set_result(task.call())
         return future
 
-    def _collect(self, future: Future[Any], task: Task, worker: Worker | None) -> list[Block]:
+    def _collect(self, future: Future[Any], task: Call, worker: Worker | None) -> list[Block]:
         if (error := future.exception()) is None:
             blocks, seconds = future.result()
             task.finished(blocks, seconds)
@@ -180,12 +180,12 @@ class _Dispatcher:
                 self._advice.consider(task.group.jobs, len(blocks[0].rows) / seconds)
             return list(blocks)
         if worker and (cause := cause_of_death(error)):
-            self._mourn(task, worker, cause)
+            self._handle_death(task, worker, cause)
             return []
         task.put_back()
         if isinstance(error, McsimError | KeyboardInterrupt):
             raise error
-        if worker and isinstance(error, WornOut):
+        if worker and isinstance(error, WorkerLeaked):
             self._pool.discard(worker)
         elif worker and not is_out_of_memory(error):
             # It may need something that only this process has loaded. If not, it fails here too.
@@ -201,15 +201,15 @@ class _Dispatcher:
     def _end_overdue(self) -> None:
         for future, (task, worker) in list(self._running.items()):
             timeout = task.group.jobs[task.position].timeout
-            running = worker.pulse.read() if worker and timeout else None
+            running = worker.heartbeat.read() if worker and timeout else None
             if worker and timeout and running and running[1] > timeout + SECONDS_OF_GRACE:
                 del self._running[future]
                 self._pool.discard(worker)
                 task.put_back(lost={running[0]: python_work.timed_out(timeout, running[0])})
 
-    def _mourn(self, task: Task, worker: Worker, cause: str) -> None:
+    def _handle_death(self, task: Call, worker: Worker, cause: str) -> None:
         """Blame the call that a worker died in. A kill may have come from outside, so try again."""
-        running = worker.pulse.read()
+        running = worker.heartbeat.read()
         self._pool.discard(worker)
         step = running and running[0]
         place = task.group, task.position, step or task.replications.start

@@ -4,8 +4,8 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
-from mcsim.engine.dispatch.payloads import Parcel
-from mcsim.engine.dispatch.pool.pulse import Step
+from mcsim.engine.dispatch.payloads import Payload
+from mcsim.engine.dispatch.pool.heartbeat import Step
 from mcsim.model import Status
 from mcsim.model.blocks import Block
 
@@ -16,10 +16,10 @@ SECONDS_PER_CALL = 0.4  # long enough to hide the cost of a call, short enough t
 
 
 class Work(Protocol):
-    """It can be pickled, apart from its parcels."""
+    """It can be pickled, apart from its payloads."""
 
     @property
-    def parcels(self) -> Sequence[Parcel]:
+    def payloads(self) -> Sequence[Payload]:
         """What a worker needs to have been sent."""
 
     @property
@@ -44,7 +44,7 @@ class Work(Protocol):
 
 def timed(work: Work, replications: range, lost: Lost) -> tuple[list[Block], float]:
     """The blocks, and the seconds that they took once all was loaded."""
-    for parcel in work.parcels:
-        parcel.open()
+    for payload in work.payloads:
+        payload.open()
     started = time.perf_counter()
     return work.compute(replications, lost), time.perf_counter() - started

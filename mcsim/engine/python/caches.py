@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 CACHED_FUNCTION = type(functools.cache(abs))
 
 
-class Entry(NamedTuple):
+class CachedCall(NamedTuple):
     """One call that a cache remembers."""
 
     arguments: tuple[Any, ...]
@@ -18,16 +18,16 @@ class Entry(NamedTuple):
 
 
 # The unpickled caches that are still empty. Their keys can be hashed only once all is unpickled.
-_waiting: list[tuple[Any, list[Entry]]] = []
+_waiting: list[tuple[Any, list[CachedCall]]] = []
 
 
-def entries_of(cached: Any) -> list[Entry]:
+def entries_of(cached: Any) -> list[CachedCall]:
     """All that a cached function holds."""
     calls = [_call_of(key, cached.cache_parameters()["typed"]) for key in _keys(cached)]
-    return [Entry(args, keywords, cached(*args, **keywords)) for args, keywords in calls]
+    return [CachedCall(args, keywords, cached(*args, **keywords)) for args, keywords in calls]
 
 
-def recipe(cached: Any, entries: list[Entry]) -> tuple[Any, ...]:
+def recipe(cached: Any, entries: list[CachedCall]) -> tuple[Any, ...]:
     """For pickle. After unpickling, `fill_unpickled` must be called."""
     return _rebuilt, (cached.__wrapped__, cached.cache_parameters()), entries, None, None, _queue
 
@@ -42,11 +42,11 @@ def fill_unpickled() -> None:
         cached.answers.clear()
 
 
-class DrawnApart(Exception):
+class CacheDiverged(Exception):
     """A worker has kept random numbers that the other workers do not have."""
 
 
-class Watch:
+class CacheWatch:
     """Notices in a worker that a cache has gained random numbers since it was sent."""
 
     def __init__(self, caches: Sequence[Any]) -> None:
@@ -58,11 +58,11 @@ class Watch:
         self._known = self._known or [set(_keys(each)) for each in self._caches]
 
     def check(self) -> None:
-        """Raise `DrawnApart`, unless all new entries come out alike each time."""
+        """Raise `CacheDiverged`, unless all new entries come out alike each time."""
         for cache, known in zip(self._caches, self._known or (), strict=True):
             for key in set(_keys(cache)) - known:
                 if isinstance(cache, dict) or not _is_repeatable(cache, key):
-                    raise DrawnApart(
+                    raise CacheDiverged(
                         f"{getattr(cache, '__name__', 'a dict')} keeps random numbers that the "
                         "first replication did not draw; use functools.cache on a function that "
                         "seeds its own generator"
@@ -116,5 +116,5 @@ def _rebuilt(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
     return cached
 
 
-def _queue(cached: Any, entries: list[Entry]) -> None:
+def _queue(cached: Any, entries: list[CachedCall]) -> None:
     _waiting.append((cached, entries))

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from mcsim.engine import single
-from mcsim.engine.dispatch.pool.pulse import SIMULATING, Step
-from mcsim.engine.jobs import DesignTrace, Fit, FitTrace
+from mcsim.engine.dispatch.pool.heartbeat import SIMULATING, Step
+from mcsim.engine.jobs import DesignTrace, FitTrace, PlannedFit
 from mcsim.engine.python.time_limit import TimedOut, TimeLimit
 from mcsim.engine.trace.python_stand_ins import UntracedDesign, UntracedFit
 from mcsim.model import AnyDesign
@@ -25,7 +25,7 @@ def keeps_draws(traced: DesignTrace | FitTrace) -> bool:
 def fill_caches(
     design: AnyDesign,
     traced: DesignTrace,
-    fits: Sequence[Fit],
+    fits: Sequence[PlannedFit],
     seed: int,
     stream: int,
     timeout: float | None,

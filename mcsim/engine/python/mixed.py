@@ -9,7 +9,7 @@ import numpy as np
 from mcsim.engine import keys
 from mcsim.engine.compiled import program
 from mcsim.engine.compiled.compiling import Executable, compile_for
-from mcsim.engine.jobs import Fit, Job
+from mcsim.engine.jobs import Job, PlannedFit
 from mcsim.engine.python.python_calls import Drawn
 from mcsim.engine.trace.python_stand_ins import as_arrays
 from mcsim.engine.trace.tracing import floats_of
@@ -52,7 +52,7 @@ class CompiledFit:
     width: int
 
     @classmethod
-    def of(cls, job: Job, fit: Fit, reference: Any, device: Any) -> "CompiledFit":
+    def of(cls, job: Job, fit: PlannedFit, reference: Any, device: Any) -> "CompiledFit":
         def row(
             seed: Any, stream: Any, floats: Any, reference: Any, replication: Any, sample: Any
         ) -> Any:

@@ -16,13 +16,13 @@ import numpy as np
 from mcsim.engine import record
 from mcsim.engine.checks import repeatability
 from mcsim.engine.checks.user_errors import as_message, describe_error
-from mcsim.engine.dispatch.payloads import Parcel
+from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.dispatch.pool import inside
-from mcsim.engine.dispatch.pool.leaks import WornOut
-from mcsim.engine.dispatch.pool.pulse import SIMULATING, Step
+from mcsim.engine.dispatch.pool.heartbeat import SIMULATING, Step
+from mcsim.engine.dispatch.pool.leaks import WorkerLeaked
 from mcsim.engine.dispatch.work import SECONDS_PER_CALL, Lost
 from mcsim.engine.python import python_calls
-from mcsim.engine.python.caches import Watch
+from mcsim.engine.python.caches import CacheWatch
 from mcsim.engine.python.generators import SHARED, Generators, states_kept
 from mcsim.engine.python.plain_rows import plain_row
 from mcsim.engine.python.python_calls import Drawn
@@ -54,7 +54,7 @@ class PythonParts:
     estimators: list[PythonEstimator | None]
     scorers: list[Any]
     generators: list[Generators]
-    watch: Watch
+    watch: CacheWatch
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class PythonWork:
         sampler, compiled_fits: The parts that are JAX.
     """
 
-    shipment: Parcel
+    shipment: Payload
     position: int
     names: dict[str, str]
     references: list[Any]
@@ -91,8 +91,8 @@ class PythonWork:
         return [each.executable for each in (self.sampler, *self.compiled_fits.values()) if each]
 
     @property
-    def parcels(self) -> list[Parcel]:
-        return [self.shipment, *(each.parcel for each in self._executables)]
+    def payloads(self) -> list[Payload]:
+        return [self.shipment, *(each.payload for each in self._executables)]
 
     @property
     def needs_jax(self) -> bool:
@@ -104,7 +104,7 @@ class PythonWork:
 
     def compute(self, replications: range, lost: Lost) -> list[Block]:
         if inside.leaks and inside.leaks.has_leaked:
-            raise WornOut
+            raise WorkerLeaked
         parts: PythonParts = self.shipment.open()[self.position]
         held = [generator for each in parts.generators for generator in each.own]
         deadline, done = time.monotonic() + SECONDS_PER_CALL, []
@@ -118,7 +118,7 @@ class PythonWork:
             for replication in replications:
                 try:
                     done.append(calls.replicate(replication))
-                except WornOut:
+                except WorkerLeaked:
                     if not done:
                         raise
                 if inside.leaks:
@@ -185,7 +185,7 @@ class _Calls:
             raise
         except (Exception, SystemExit) as error:
             if inside.leaks and inside.leaks.is_cause_of(error):
-                raise WornOut from None
+                raise WorkerLeaked from None
             if isinstance(error, DataError) and self.work.skip_unsuitable and step.position >= 0:
                 return _Failure(Status.NOT_APPLICABLE, as_message(error))
             return _Failure(*_blamed(step, describe_error(error)), _users_traceback(error))

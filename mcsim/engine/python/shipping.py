@@ -12,7 +12,7 @@ from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
 from mcsim.engine.dispatch import open_files
-from mcsim.engine.dispatch.payloads import Parcel
+from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.dispatch.pool.inside import ENVIRONMENT
 from mcsim.engine.identity import user_modules
 from mcsim.engine.identity.bytecode import read_code
@@ -25,8 +25,8 @@ if TYPE_CHECKING:  # it needs JAX, which the workers of a Python study do withou
     from mcsim.engine.identity.contents import Contents
 
 
-def pack(objects: Any, contents: Sequence["Contents"]) -> tuple[Parcel, str]:
-    """A parcel, and the reason if it cannot leave this process.
+def pack(objects: Any, contents: Sequence["Contents"]) -> tuple[Payload, str]:
+    """A payload, and the reason if it cannot leave this process.
 
     `contents` tells what the objects' code reaches in ways that pickle does not follow.
     """
@@ -40,8 +40,8 @@ def pack(objects: Any, contents: Sequence["Contents"]) -> tuple[Parcel, str]:
             pickler.dump((objects, *_beyond_pickle(pickler, contents)))
     except Exception as error:  # an object's own way of being pickled can fail in any way
         open_files.flush_at_exit()
-        return Parcel(None, _unpack, objects), f"{type(error).__name__}: {error}"
-    return Parcel(file.getvalue(), _unpack, objects), ""
+        return Payload(None, _unpack, objects), f"{type(error).__name__}: {error}"
+    return Payload(file.getvalue(), _unpack, objects), ""
 
 
 def _beyond_pickle(pickler: Pickler, contents: Sequence["Contents"]) -> tuple[list[Any], list[Any]]:

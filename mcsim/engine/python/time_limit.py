@@ -8,7 +8,7 @@ from types import FrameType
 from typing import Any
 
 from mcsim.engine.dispatch.pool import inside
-from mcsim.engine.dispatch.pool.pulse import Step
+from mcsim.engine.dispatch.pool.heartbeat import Step
 
 # A call that ignores the alarm, as a loop in C does, has this long before its worker is killed.
 SECONDS_OF_GRACE = 1.0
@@ -19,7 +19,7 @@ class TimedOut(BaseException):
 
 
 class TimeLimit:
-    """Shows each call in the pulse, and raises `TimedOut` in one that passes the limit."""
+    """Shows each call in the heartbeat, and raises `TimedOut` in one that passes the limit."""
 
     def __init__(self, seconds: float | None) -> None:
         self._seconds = seconds or 0.0
@@ -44,8 +44,8 @@ class TimeLimit:
         finally:
             if os.getpid() != process:
                 _end_forked_child(sys.exception())
-            running = inside.pulse.read()
-            inside.pulse.end()
+            running = inside.heartbeat.read()
+            inside.heartbeat.end()
             if self._has_alarm:
                 signal.setitimer(signal.ITIMER_REAL, 0)
         if self._seconds and running and running[1] > self._seconds:
@@ -53,12 +53,12 @@ class TimeLimit:
         return result
 
     def _begin(self, step: Step) -> None:
-        inside.pulse.begin(step)
+        inside.heartbeat.begin(step)
         if self._has_alarm:
             signal.setitimer(signal.ITIMER_REAL, self._seconds)
 
     def _on_alarm(self, _: int, frame: FrameType | None) -> None:
-        if (running := inside.pulse.read()) is None:
+        if (running := inside.heartbeat.read()) is None:
             return
         # An import happens once a worker, and one that is cut short leaves a broken module.
         while frame and not frame.f_code.co_filename.startswith("<frozen importlib"):

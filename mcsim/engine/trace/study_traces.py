@@ -42,7 +42,7 @@ _MOST_BUILT_IN = 256
 _built_in: dict[Hashable, Any] = {}
 
 
-class Tracer:
+class StudyTraces:
     """Traces each combination of static settings once.
 
     Attributes:

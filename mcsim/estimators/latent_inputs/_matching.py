@@ -230,7 +230,10 @@ class MatchingEstimator(Estimator, RealDataAdvice):
         scope = self.scope
         if scope == "auto" and in_large_markets < _MOST_FIRMS * sizes.sum():
             scope = "pooled"
-        is_within = scope != "pooled" and sizes.max() >= self._fewest_firms(inputs)
+        varying = [*data.controls.values(), *(() if data.shifters else data.wages.values())]
+        can_be_within = all(column.shape[1] == 1 for column in varying)
+        are_large = sizes.max() >= self._fewest_firms(inputs)
+        is_within = scope == "within" or (scope == "auto" and can_be_within and are_large)
         degree = self._degree(int(sizes.min() if is_within else sizes.sum()), is_within)
         return self._replace({"scope": scope, "degree": degree})
 

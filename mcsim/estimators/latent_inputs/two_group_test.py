@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from mcsim.estimators._floors import floored
 from mcsim.estimators.latent_inputs._columns import linear_names, stack_columns
 from mcsim.estimators.latent_inputs._curves import Firms
 from mcsim.estimators.latent_inputs._errors import Clusters
@@ -26,6 +27,8 @@ from mcsim.model.errors import unknown
 from mcsim.numerics import strength
 from mcsim.numerics.linalg import invert_gram
 from mcsim.numerics.p_values import f_p_value, t_p_value
+
+_SHARES = ("floored_slopes", "rootless_share")
 
 
 class TwoGroupTest(DifferentiatedMatching):
@@ -94,6 +97,7 @@ class TwoGroupTest(DifferentiatedMatching):
                 ).sum(),
                 "clusters": clusters.number,
                 **strength.diagnostics(each["strength"]),
+                **floored(**{name: each[name].max() for name in _SHARES}),
             },
         )
 
@@ -132,5 +136,6 @@ class TwoGroupTest(DifferentiatedMatching):
             {
                 "status": jnp.asarray(own.status),
                 "strength": jnp.asarray(own.diagnostics["instrument_strength"]),
+                **{name: matched.diagnostics[name] for name in _SHARES},
             },
         )

@@ -144,7 +144,7 @@ class ControlFunction(CriterionEstimator):
         return False
 
     def _criterion(
-        self, law: LawOfMotion, minima: solvers.Solution, surplus: int | None, pairs: Array
+        self, law: LawOfMotion, minima: solvers.Searched, surplus: int | None, pairs: Array
     ) -> Objective:
         by_moments, rule = (
             surplus is not None,

@@ -9,7 +9,7 @@ from mcsim.engine.dispatch.runner import Runner
 from mcsim.engine.dispatch.signals import stop_requests
 from mcsim.model import Status, TraceError
 from mcsim.model.blocks import Block
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study.plan import Plan
 from mcsim.study.provenance import this_machine
 
@@ -19,12 +19,12 @@ _IN_FURTHER_CELLS = 3
 _KIND_OF_ERROR = re.compile(r"^(?:In the design: )?\w+|\(at [^()]*\)$")
 
 
-def try_out(plan: Plan, rows: Rows) -> Rows:
+def try_out(plan: Plan, rows: RowStore) -> RowStore:
     """The first rows of each Python estimator. Raises if all of one's have the same error.
 
     They are not saved yet: a mistake leaves nothing that its correction would conflict with.
     """
-    early = Rows()
+    early = RowStore()
     by_name: dict[str, list[str]] = {}
     for key in filter(plan.is_python, plan.fits):
         by_name.setdefault(plan.fits[key].name, []).append(key)
@@ -48,7 +48,7 @@ def try_out(plan: Plan, rows: Rows) -> Rows:
     return early
 
 
-def keep(plan: Plan, early: Rows, rows: Rows) -> int:
+def keep(plan: Plan, early: RowStore, rows: RowStore) -> int:
     """Add the early fits to the study. Returns how many were new."""
     count, machine = 0, this_machine(plan.options.device)
     for block in _blocks(early, list(plan.fits)):
@@ -59,7 +59,7 @@ def keep(plan: Plan, early: Rows, rows: Rows) -> int:
     return count
 
 
-def _compute(plan: Plan, wanted: Mapping[str, range], rows: Rows) -> None:
+def _compute(plan: Plan, wanted: Mapping[str, range], rows: RowStore) -> None:
     with stop_requests() as check:
         for block in Runner(devices_to_use(plan.options.device), None, check).run(
             plan.jobs(wanted, rows)
@@ -67,11 +67,11 @@ def _compute(plan: Plan, wanted: Mapping[str, range], rows: Rows) -> None:
             rows.add(block)
 
 
-def _blocks(rows: Rows, keys: Sequence[str]) -> list[Block]:
+def _blocks(rows: RowStore, keys: Sequence[str]) -> list[Block]:
     return [block for key in keys for block in rows.blocks(key)]
 
 
-def _all_alike(rows: Rows, keys: Sequence[str]) -> bool:
+def _all_alike(rows: RowStore, keys: Sequence[str]) -> bool:
     """Whether every fit so far has raised one kind of error at one line."""
     kinds = set()
     for block in _blocks(rows, keys):

@@ -6,7 +6,7 @@ import xarray as xr
 
 from mcsim.engine.checks.repeatability import MISTAKE
 from mcsim.model import Status
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study.checks.mistakes import unmatched_names
 from mcsim.study.plan import Plan
 
@@ -15,7 +15,7 @@ _LONGEST_TEXT = 300
 _MOST_LINES = 3
 
 
-def unmatched(plan: Plan, rows: Rows) -> Iterator[str]:
+def unmatched(plan: Plan, rows: RowStore) -> Iterator[str]:
     """The Python estimators whose names match no truth."""
     for key, fit in plan.fits.items():
         if layout := rows.layout(key):
@@ -23,7 +23,7 @@ def unmatched(plan: Plan, rows: Rows) -> Iterator[str]:
             yield from unmatched_names(design, traced.truth, fit.name, layout)
 
 
-def never_reported(plan: Plan, rows: Rows, draws: xr.Dataset) -> Iterator[str]:
+def never_reported(plan: Plan, rows: RowStore, draws: xr.Dataset) -> Iterator[str]:
     """Warn of the errors, intervals and p-values of a user's estimator that are always NaN."""
     declared = {
         (fit.name, variable, dimension, label): None
@@ -41,7 +41,7 @@ def never_reported(plan: Plan, rows: Rows, draws: xr.Dataset) -> Iterator[str]:
             yield f"The {_KINDS[variable]} of {label!r} from the estimator {name!r} is always NaN."
 
 
-def invalid_samples(plan: Plan, rows: Rows) -> Iterator[str]:
+def invalid_samples(plan: Plan, rows: RowStore) -> Iterator[str]:
     """The samplers that may have made samples invalid, which no message by row can name."""
     for key, (design, traced) in plan.designs.items():
         lines = getattr(traced, "samplers", ())
@@ -56,7 +56,7 @@ def invalid_samples(plan: Plan, rows: Rows) -> Iterator[str]:
             )
 
 
-def warned(plan: Plan, rows: Rows, draws: xr.Dataset) -> Iterator[str]:
+def warned(plan: Plan, rows: RowStore, draws: xr.Dataset) -> Iterator[str]:
     """The warnings of Python code, once for each estimator and kind."""
     first_texts: dict[tuple[str, str], str] = {}
     for key, fit in plan.fits.items():

@@ -4,14 +4,14 @@ from mcsim import _memory
 from mcsim.model import SettingError
 from mcsim.store import cube
 from mcsim.store.manifest import Manifest
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study.options import Options
 
 _SPARE = 300 * 2**20  # for compiling, or for one worker
 
 
 def most_replications(
-    manifest: Manifest, options: Options, early: Rows | None = None, held: int = 0
+    manifest: Manifest, options: Options, early: RowStore | None = None, held: int = 0
 ) -> int:
     """The replications that fit in memory. Raises if those are fewer than the study must have.
 

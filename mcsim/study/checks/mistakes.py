@@ -7,7 +7,7 @@ from typing import Any
 from mcsim.engine.checks.user_errors import as_message
 from mcsim.engine.jobs import FitTrace
 from mcsim.engine.sources import line_of_method, warn
-from mcsim.engine.trace.study_traces import Tracer
+from mcsim.engine.trace.study_traces import StudyTraces
 from mcsim.model import DataError, TraceError
 from mcsim.model.layout import Layout, stem
 from mcsim.study.options import Options
@@ -16,20 +16,20 @@ from mcsim.study.sweep import Cell
 _MOST_NAMES = 12
 
 
-def review(cells: Sequence[Cell], tracer: Tracer, options: Options) -> list[str]:
+def review(cells: Sequence[Cell], traces: StudyTraces, options: Options) -> list[str]:
     """Refuse what cannot be right. Returns the warnings of what may be deliberate."""
-    found = dict(tracer.warnings)
+    found = dict(traces.warnings)
     for cell in cells:
         fits = {}
         for name, estimator in cell.estimators.items():
             with contextlib.suppress(DataError):  # it does not apply to this design
-                fits[name] = tracer.fit(cell.design, estimator, cell.scorer)
-        found |= dict.fromkeys(_constant_sample(cell, fits, tracer, options))
+                fits[name] = traces.fit(cell.design, estimator, cell.scorer)
+        found |= dict.fromkeys(_constant_sample(cell, fits, traces, options))
         found |= dict.fromkeys(_stale(cell))
-        truth = tracer.design(cell.design).truth
+        truth = traces.design(cell.design).truth
         for name, fit in fits.items():
             found |= dict.fromkeys(unmatched_names(cell.design, truth, name, fit.layout))
-    tracer.refuse_mistakes()
+    traces.refuse_mistakes()
     return list(found)
 
 
@@ -44,9 +44,9 @@ def with_warnings(attributes: Mapping[str, Any], messages: Iterable[str]) -> dic
 
 
 def _constant_sample(
-    cell: Cell, fits: Mapping[str, FitTrace], tracer: Tracer, options: Options
+    cell: Cell, fits: Mapping[str, FitTrace], traces: StudyTraces, options: Options
 ) -> Iterator[str]:
-    if tracer.design(cell.design).is_random or options.replications == 1:
+    if traces.design(cell.design).is_random or options.replications == 1:
         return
     message = (
         f"{type(cell.design).__name__}.simulate, at {line_of_method(cell.design, 'simulate')}, "
@@ -56,7 +56,7 @@ def _constant_sample(
     )
     # Fixed data make sense for a bootstrap or a randomisation test.
     if not any(fit.is_random for fit in fits.values()):
-        raise TraceError(" ".join([message, *tracer.mistakes]))
+        raise TraceError(" ".join([message, *traces.mistakes]))
     yield message
 
 

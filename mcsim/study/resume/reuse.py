@@ -7,12 +7,12 @@ from collections.abc import Iterable
 from mcsim.store.differences import Match
 from mcsim.store.folder import RunFolder, WrongFolderError
 from mcsim.store.manifest import Manifest
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study.plan import Plan
 from mcsim.study.resume.spot_checks import spot_check
 
 
-def claim(plan: Plan, folder: RunFolder) -> tuple[Plan, Rows]:
+def claim(plan: Plan, folder: RunFolder) -> tuple[Plan, RowStore]:
     """The plan as the locked folder names its series, and the rows that it has already.
 
     A refusal leaves the folder as it was.
@@ -27,7 +27,7 @@ def claim(plan: Plan, folder: RunFolder) -> tuple[Plan, Rows]:
         raise _refusal(folder, next(iter(found.changed.values())), [*named, *found.changed])
     plan = plan.renamed(found.kept)
     renewed = {key for key, fit in plan.fits.items() if fit.name in named}
-    rows = Rows(folder.checkpoints, folder.check_lock)
+    rows = RowStore(folder.checkpoints, folder.check_lock)
     rows.read({key: width for key, width in plan.manifest.widths().items() if key not in renewed})
     doubtful = [key for key in plan.fits if found.upgraded or plan.calls_python(key)]
     if differing := spot_check(plan, rows, doubtful):

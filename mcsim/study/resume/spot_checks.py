@@ -14,11 +14,11 @@ from mcsim.engine.checks.rounding import RoundingProbe
 from mcsim.engine.devices import devices_to_use
 from mcsim.engine.dispatch.runner import Runner
 from mcsim.engine.dispatch.signals import stop_requests
-from mcsim.engine.jobs import Fit, Job
+from mcsim.engine.jobs import Job, PlannedFit
 from mcsim.model import Status
 from mcsim.model.blocks import Block, joined
 from mcsim.model.layout import Layout
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study.plan import Plan
 
 _MOST_CHECKED = 6
@@ -34,7 +34,7 @@ _LARGEST_SHARE_OF_SPREAD = 0.01
 _STARVED = re.compile(r"MemoryError|Too many open files|The process died \(SIGKILL")
 
 
-def spot_check(plan: Plan, rows: Rows, keys: Sequence[str]) -> dict[str, str]:
+def spot_check(plan: Plan, rows: RowStore, keys: Sequence[str]) -> dict[str, str]:
     """For each estimator whose stored rows do not come out again, the first difference."""
     jobs = []
     stored: dict[tuple[str, int], Block] = {}
@@ -54,7 +54,7 @@ def spot_check(plan: Plan, rows: Rows, keys: Sequence[str]) -> dict[str, str]:
                 (key, index): replace(b, rows=b.rows[at == index])
                 for key, (at, b) in having.items()
             }
-            jobs += plan.jobs(dict.fromkeys(having, range(index, index + 1)), Rows())
+            jobs += plan.jobs(dict.fromkeys(having, range(index, index + 1)), RowStore())
     differing: dict[str, str] = {}
     if not jobs:
         return differing
@@ -75,7 +75,9 @@ def spot_check(plan: Plan, rows: Rows, keys: Sequence[str]) -> dict[str, str]:
     return differing
 
 
-def _noise(probe: RoundingProbe, job: Job, fit: Fit, index: int, layout: Layout) -> np.ndarray:
+def _noise(
+    probe: RoundingProbe, job: Job, fit: PlannedFit, index: int, layout: Layout
+) -> np.ndarray:
     try:
         with warnings.catch_warnings(action="ignore"):
             return probe.noise(job, fit, index, layout)
@@ -83,7 +85,7 @@ def _noise(probe: RoundingProbe, job: Job, fit: Fit, index: int, layout: Layout)
         return np.zeros(layout.width)
 
 
-def _repeatable(rows: Rows, key: str) -> tuple[np.ndarray, Block]:
+def _repeatable(rows: RowStore, key: str) -> tuple[np.ndarray, Block]:
     """A series' replications and their rows, without those that depend on the machine."""
     blocks = list(rows.blocks(key))
     indices, whole = np.concatenate([np.arange(b.first, b.stop) for b in blocks]), joined(blocks)

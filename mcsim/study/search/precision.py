@@ -12,7 +12,7 @@ from mcsim.analysis.summary import reference_of, summarize
 from mcsim.model import SettingError
 from mcsim.store import cube
 from mcsim.store.manifest import CellRecord
-from mcsim.store.rows import Rows
+from mcsim.store.rows import RowStore
 from mcsim.study.options import SETTINGS_OF_A_CELL, Precision
 from mcsim.study.plan import Plan
 
@@ -30,7 +30,7 @@ _log = logging.getLogger("mcsim")
 def run_to_precision(
     plan: Plan,
     until: Precision,
-    rows: Rows,
+    rows: RowStore,
     fill: Callable[[Sequence[CellRecord]], None],
     most_that_fit: int,
 ) -> tuple[list[CellRecord], list[str]]:
@@ -69,14 +69,14 @@ def run_to_precision(
     return [_with_all_stored(plan, cell, rows) for cell in cells], found
 
 
-def _with_all_stored(plan: Plan, cell: CellRecord, rows: Rows) -> CellRecord:
+def _with_all_stored(plan: Plan, cell: CellRecord, rows: RowStore) -> CellRecord:
     """A cell that stops early keeps the replications that an earlier run gave it."""
     cap, series = plan.options.replications, plan.wanted([cell])
     starts = [gap.start for key in series for gap in rows.missing(key, range(cap))]
     return dataclasses.replace(cell, replications=min(starts, default=cap)) if series else cell
 
 
-def _largest_error(plan: Plan, cell: CellRecord, until: Precision, rows: Rows) -> float:
+def _largest_error(plan: Plan, cell: CellRecord, until: Precision, rows: RowStore) -> float:
     """The largest Monte Carlo error in a cell. It is infinite while some error is unknown."""
     settings = {k: v for k, v in plan.options.summary.items() if k in SETTINGS_OF_A_CELL}
     draws = cube.assemble_cell(plan.manifest, cell, rows)

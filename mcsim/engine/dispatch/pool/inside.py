@@ -13,9 +13,9 @@ import time
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from mcsim.engine.dispatch.payloads import Parcel, shelf
+from mcsim.engine.dispatch.payloads import Payload, received
+from mcsim.engine.dispatch.pool.heartbeat import Heartbeat
 from mcsim.engine.dispatch.pool.leaks import LeakWatch
-from mcsim.engine.dispatch.pool.pulse import Pulse
 
 ENVIRONMENT = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
@@ -33,7 +33,7 @@ ENVIRONMENT = {
 }
 _PR_SET_PDEATHSIG = 1
 
-pulse = Pulse()
+heartbeat = Heartbeat()
 leaks: LeakWatch | None = None  # only a worker can be replaced
 
 
@@ -57,12 +57,12 @@ def die_with(parent: int, from_main_thread: bool = True) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def set_up(parent: int, from_main_thread: bool, pulse_path: str) -> None:
+def set_up(parent: int, from_main_thread: bool, heartbeat_path: str) -> None:
     """The first thing that a worker does."""
-    global pulse, leaks
+    global heartbeat, leaks
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides when to stop
-    pulse = Pulse(pulse_path)
-    pulse.unlink()
+    heartbeat = Heartbeat(heartbeat_path)
+    heartbeat.unlink()
     leaks = LeakWatch()
     die_with(parent, from_main_thread)
 
@@ -78,7 +78,7 @@ def warm_up(with_jax: bool) -> int:
 
 def call(new: Mapping[str, tuple[Any, ...]], kept: Collection[str], task: bytes) -> Any:
     """Take in new payloads and drop old ones, and then make a pickled call that refers to it."""
-    for name in shelf.keys() - set(kept):
-        del shelf[name]
-    shelf.update({name: Parcel(*parts) for name, parts in new.items()})
+    for name in received.keys() - set(kept):
+        del received[name]
+    received.update({name: Payload(*parts) for name, parts in new.items()})
     return pickle.loads(task)()

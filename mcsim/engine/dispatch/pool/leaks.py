@@ -15,7 +15,7 @@ _LEAST_HANDLES = 16
 _NONE_LEFT = (errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EAGAIN)
 
 
-class WornOut(Exception):
+class WorkerLeaked(Exception):
     """The worker is to be replaced, and its task given to another."""
 
 

@@ -17,12 +17,12 @@ import loky
 import psutil
 
 from mcsim import _runtime
-from mcsim.engine.dispatch.payloads import Parcel
+from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.dispatch.pool import inside
-from mcsim.engine.dispatch.pool.pulse import Pulse
+from mcsim.engine.dispatch.pool.heartbeat import Heartbeat
 from mcsim.model import McsimError
 
-_MOST_PARCELS = 12
+_MOST_PAYLOADS = 12
 _SECONDS_KEPT_IDLE = 60
 _BEFORE_QUEUES_CLOSE = 20  # multiprocessing closes them at priority 10
 _BYTES_OF_A_WORKER = 300 * 2**20  # with JAX, or with a library or two
@@ -37,7 +37,7 @@ class Worker:
     """One process. It has an executor to itself, since a death breaks a whole executor."""
 
     def __init__(self, with_jax: bool) -> None:
-        self.pulse = Pulse.shared()
+        self.heartbeat = Heartbeat.shared()
         self.has_jax = with_jax
         self._sent: OrderedDict[str, None] = OrderedDict()
         self._expiry: threading.Timer | None = None
@@ -47,24 +47,24 @@ class Worker:
             initargs=(
                 os.getpid(),
                 threading.current_thread() is threading.main_thread(),
-                self.pulse.path,
+                self.heartbeat.path,
             ),
             env=inside.ENVIRONMENT,
         )
         with _ctrl_c_held_back():
             self.started: Future[int] = self._executor.submit(inside.warm_up, with_jax)
 
-    def submit(self, call: Callable[[], Any], parcels: Sequence[Parcel]) -> Future[Any]:
-        """Make a call there, after sending the parcels that it lacks."""
+    def submit(self, call: Callable[[], Any], payloads: Sequence[Payload]) -> Future[Any]:
+        """Make a call there, after sending the payloads that it lacks."""
         new = {
             each.name: (each.data, each.load, None, each.is_program)
-            for each in parcels
+            for each in payloads
             if each.name not in self._sent
         }
-        for each in parcels:
+        for each in payloads:
             self._sent[each.name] = None
             self._sent.move_to_end(each.name)
-        while len(self._sent) > max(_MOST_PARCELS, len(parcels)):
+        while len(self._sent) > max(_MOST_PAYLOADS, len(payloads)):
             self._sent.popitem(last=False)
         try:
             return self._executor.submit(
@@ -93,7 +93,7 @@ class Worker:
     def kill(self) -> None:
         """End it at once, with any process that it has started."""
         self._executor.shutdown(kill_workers=True)
-        self.pulse.close()
+        self.heartbeat.close()
 
     def keep_idle(self) -> None:
         """Leave it for a while to the next run, which then need not start one."""

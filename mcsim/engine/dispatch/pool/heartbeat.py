@@ -25,7 +25,7 @@ class Step(NamedTuple):
 SIMULATING = -1
 
 
-class Pulse:
+class Heartbeat:
     """The record of one worker. Without a path it is private to this process."""
 
     def __init__(self, path: str | None = None) -> None:
@@ -36,7 +36,7 @@ class Pulse:
                 self._bytes = mmap.mmap(file.fileno(), _FORMAT.size)
 
     @classmethod
-    def shared(cls) -> "Pulse":
+    def shared(cls) -> "Heartbeat":
         """Make a record that another process can open by its path."""
         descriptor, path = tempfile.mkstemp(prefix="mcsim-")
         with os.fdopen(descriptor, "wb") as file:
