@@ -221,6 +221,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--seed", type=int, default=0, help="for bootstraps and sample splits")
     parser.add_argument(
+        "--compile",
+        action=argparse.BooleanOptionalAction,
+        default="auto",
+        help="compile the fit, or interpret it; by default only a large one is compiled",
+    )
+    parser.add_argument(
         "--format", choices=("text", "json", "markdown", "latex", "csv"), default="text"
     )
     parser.add_argument("--covariance", metavar="FILE", help="write that of the estimates as CSV")

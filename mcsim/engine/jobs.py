@@ -1,6 +1,7 @@
 """The unit of work: estimators to be fitted to the same replications of one design."""
 
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import jax
 
@@ -15,6 +16,14 @@ from mcsim.model.settings.description import describe
 # What is known of the code before it runs: its trace, or for Python code a stand-in.
 DesignTrace = Traced | UntracedDesign
 FitTrace = TracedFit | UntracedFit
+Compile = Literal["auto", True, False]
+
+
+class Workload(NamedTuple):
+    """All that a study asks of one program, whether or not a folder has some of it already."""
+
+    cells: int
+    replications: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +53,15 @@ class Job:
     seed: int
     stream: int
     replications: range
-    timeout: float | None = None
-    skip_unsuitable: bool = False
+    workload: Workload
+    compile: Compile
+    timeout: float | None
+    skip_unsuitable: bool
+
+    @property
+    def widths(self) -> dict[str, int]:
+        """The number of columns of each series."""
+        return {fit.series: fit.traced.layout.width for fit in self.fits}
 
     @property
     def simulate(self) -> Traced:

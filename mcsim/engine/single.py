@@ -1,6 +1,5 @@
 """One sample and one fit at a time, for replays and for real data."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mcsim.engine import keys, record
+from mcsim.engine import back_ends, keys, record
 from mcsim.engine.checks.user_errors import blamed_on
-from mcsim.engine.compiled.compiling import compile_for
 from mcsim.engine.identity.contents import contents_of
+from mcsim.engine.jobs import Compile
 from mcsim.engine.python import python_calls
 from mcsim.engine.python.shipping import generators_of
 from mcsim.engine.trace import tracing
@@ -54,11 +53,9 @@ class SingleFit:
         return dict(zip(*labels.values(), values.tolist(), strict=True))
 
 
-def evaluate(function: Callable[..., Any], *arguments: Any, jit: bool = True) -> Any:
-    """Call a function once, compiled or step by step, and fetch the result."""
-    if jit:
-        function = compile_for(jax.local_devices()[0], function, *arguments)
-    with contextlib.nullcontext() if jit else jax.disable_jit():
+def _step_by_step(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function without tracing it, so that `print` and debuggers see numbers."""
+    with jax.disable_jit():
         return trees.on_host(function(*arguments))
 
 
@@ -70,14 +67,17 @@ def draw_once(design: Design, key: PRNGKeyArray, jit: bool = True) -> Sample:
 
     arguments = tracing.floats_of(design), key
     if not jit:  # the parameters of samplers are then numbers, and are checked at once
-        return evaluate(draw, *arguments, jit=False)
-    return evaluate(
-        tracing.Traced.of(draw, *arguments).with_checks(tracing.invalid_unless), *arguments
-    )
+        return _step_by_step(draw, *arguments)
+    traced = tracing.Traced.of(draw, *arguments).with_checks(tracing.invalid_unless)
+    return back_ends.call(traced, *arguments)
 
 
 def fit_once(
-    estimator: Estimator, sample: Sample, key: PRNGKeyArray, jit: bool = True
+    estimator: Estimator,
+    sample: Sample,
+    key: PRNGKeyArray,
+    jit: bool = True,
+    compile: Compile = "auto",
 ) -> SingleFit:
     """One fit, through the same steps as in a study."""
     labels: dict[str, dict[str, list[Any]]] = {}
@@ -92,7 +92,10 @@ def fit_once(
 
     arguments = tracing.floats_of(estimator), trees.map_leaves(jax.numpy.asarray, sample), key
     traced = tracing.Traced.of(fit, *arguments).with_checks(_failed_unless) if jit else None
-    values, *others = evaluate(traced or fit, *arguments, jit=jit)
+    if traced:
+        values, *others = back_ends.call(traced, *arguments, compile=compile)
+    else:
+        values, *others = _step_by_step(fit, *arguments)
     single = _checked({name: (labels[name], values[name]) for name in labels}, sample, *others)
     return replace(single, ignored=_ignored(traced, arguments) if traced else None)
 
@@ -125,8 +128,8 @@ def _checked(
 def draw_replication(design: AnyDesign, seed: int, stream: int, index: int, jit: bool) -> Sample:
     """The sample of a study's replication. What a Python design raises passes through."""
     if not isinstance(design, PythonDesign):
-        root = keys.stream_key(seed, np.uint32(stream))
-        return draw_once(design, keys.data_key(root, np.uint32(index)), jit)
+        key = keys.data_key(keys.stream_key(seed, stream), index)
+        return draw_once(design, keys.for_jax(key), jit)
     contents = contents_of(design)
     truth = UntracedDesign(design, contents).truth
     generators = generators_of(design, contents, seed, stream)
@@ -142,13 +145,13 @@ def fit_replication(
     stream: int,
     index: int,
     jit: bool = True,
+    compile: Compile = "auto",
 ) -> SingleFit:
     """A fit with the randomness that it has in a study. What Python code raises passes through."""
     drawn = python_calls.Drawn.of(sample)
     if not isinstance(estimator, PythonEstimator):
-        root = keys.stream_key(seed, np.uint32(stream))
-        key = keys.estimator_key(root, np.uint32(index), name)
-        return fit_once(estimator, as_arrays(drawn), key, jit)
+        key = keys.estimator_key(keys.stream_key(seed, stream), index, name)
+        return fit_once(estimator, as_arrays(drawn), keys.for_jax(key), jit, compile)
     data = python_calls.view_for(
         estimator, drawn._replace(observed=python_calls.on_host(drawn.observed))
     )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mcsim import catalog
 from mcsim.engine.jax_settings import standard_numbers
+from mcsim.engine.jobs import Compile
 from mcsim.model import AnyEstimator, DataError, PythonEstimator, SettingError
 from mcsim.model.real_data import is_built_in
 from mcsim.model.settings.coercion import Count, coerce
@@ -71,6 +72,7 @@ def fit(
     missing: Any = None,
     zero_investment: float | None = None,
     seed: int = 0,
+    compile: Compile = "auto",
 ) -> Any:
     """Fit an estimator to real data. The arguments from `output` to `by` name columns.
 
@@ -105,6 +107,7 @@ def fit(
             `"none"` says that a column has no such codes.
         zero_investment: The value that stands for no investment, such as a log of 0.
         seed: For bootstraps and the like.
+        compile: As in `run`. By default only a fit to much data is compiled.
     """
     if not isinstance(frame, pd.DataFrame):
         raise DataError(
@@ -151,7 +154,8 @@ def fit(
         chosen, notes = chosen & met, notes + remarks
     if roles:
         _refuse_codes_that_pass(frame, chosen, _only_filtered(frame, roles, by, where), reading)
-    request = Request(frame, roles, reading, share_of, coerce("seed", seed, Seed), notes)
+    seed, compile = coerce("seed", seed, Seed), coerce("compile", compile, Compile)
+    request = Request(frame, roles, reading, share_of, seed, compile, notes)
     leaves = np.zeros(len(frame), bool)
     if roles and not roles.wages and any(map(_may_use_exits, methods.values())):
         # From all rows, since a firm that moves to another group has not left.

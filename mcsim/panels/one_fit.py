@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mcsim.engine.jobs import Compile
 from mcsim.engine.single import fit_replication
 from mcsim.model import AnyEstimator, DataError, Panel, Sample, Status
 from mcsim.model.real_data import RealDataAdvice, advice_of
@@ -34,6 +35,7 @@ class Request:
     reading: Reading
     share_of: str | None
     seed: int
+    compile: Compile
     notes: list[str]
 
 
@@ -51,7 +53,9 @@ def fit_rows(
         raise DataError(" ".join(["No row meets the filter.", *request.notes]))
     subset, filtered = table if used.all() else table[used], int((group & ~chosen).sum())
     if request.roles is None:
-        single = fit_replication(method, "fit", Sample(subset), request.seed, 0, 0)
+        single = fit_replication(
+            method, "fit", Sample(subset), request.seed, 0, 0, compile=request.compile
+        )
         result = plain_result(method, single, subset)
     else:
         result = _fit_with_roles(method, subset, used, leaves[used], request.roles, request)
@@ -88,7 +92,9 @@ def _fit_with_roles(
         method, roles, shaped = _as_markets(method, table, roles, reading)
     else:
         shaped = as_panel(table, roles, reading, leaves)
-    single = fit_replication(method, "fit", Sample(shaped.data), request.seed, 0, 0)
+    single = fit_replication(
+        method, "fit", Sample(shaped.data), request.seed, 0, 0, compile=request.compile
+    )
     notes += without_effect(method, single, roles, request.seed)
     if single.status != Status.OK:
         shaped.notes += notes

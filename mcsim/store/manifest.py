@@ -56,6 +56,11 @@ class Series:
         return self.seed, self.stream, self.design, self.design_code, self.design_values
 
     @property
+    def code(self) -> tuple[Any, ...]:
+        """Equal for series that differ only in their floats and seeds."""
+        return self.design_code, self.name, self.fit_code
+
+    @property
     def computation(self) -> tuple[Any, ...]:
         """All that is known to determine its rows."""
         return *self.settings, *self.samples, self.fit_code, self.fit_values

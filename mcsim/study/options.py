@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
+from mcsim.engine.jobs import Compile
 from mcsim.engine.keys import MOST_REPLICATIONS
 from mcsim.model import SettingError
 from mcsim.model.components import TracedSettings
@@ -54,6 +55,8 @@ class Options:
             what an estimator needs.
         overwrite: Replace the study that `out` holds.
         recompute: Estimators to compute again, by name. `out` keeps the others' draws.
+        compile: Whether JAX code is compiled, or interpreted by NumPy. `auto` compiles a program if
+            the work wanted of it is long enough to repay that.
         device: Where to run. All devices of that kind are used.
         batch_size: Replications to vmap over. By default it is fitted to the device.
         progress: Whether to show progress on standard error.
@@ -67,6 +70,7 @@ class Options:
     skip_unsuitable: bool = False
     overwrite: bool = False
     recompute: tuple[str, ...] = ()
+    compile: Compile = "auto"
     device: Literal["auto", "cpu", "gpu"] = "auto"
     batch_size: Count | None = None
     progress: bool = True
@@ -81,6 +85,8 @@ class Options:
         valid = (*SETTINGS_OF_A_CELL, *_FURTHER_MEASURES)
         if others := [name for name in self.summary if name not in valid]:
             raise SettingError(unknown("summary setting", others[0], valid))
+        if self.device == "gpu" and not self.compile:
+            raise SettingError("Only compiled code runs on a GPU. Drop compile or device.")
         if self.overwrite and self.recompute:
             raise SettingError(
                 "overwrite discards every estimator's draws, and recompute keeps the others'. "

@@ -1,14 +1,14 @@
 """Trace and check every cell of a study, and work out which jobs remain."""
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from mcsim.engine.identity.contents import contents_of
 from mcsim.engine.jax_settings import standard_numbers
-from mcsim.engine.jobs import DesignTrace, Job, PlannedFit, check_memory
+from mcsim.engine.jobs import DesignTrace, Job, PlannedFit, Workload, check_memory
 from mcsim.engine.python.first_calls import fill_caches
 from mcsim.engine.python.generators import stable_hash
 from mcsim.engine.trace.study_traces import StudyTraces
@@ -56,11 +56,28 @@ class Plan:
                 seen[samples, series.name, series.fit_code] += 1
                 turn = seen[samples, series.name, series.fit_code]
                 groups.setdefault((samples, turn, apart), []).append(self.fits[key])
-        limits = self.options.timeout, self.options.skip_unsuitable
+        options, workloads = self.options, self._workloads(wanted)
         return [
-            Job(*self.designs[fits[0].series], tuple(fits), seed, stream, gap, *limits)
+            Job(
+                *self.designs[fits[0].series],
+                fits=tuple(fits),
+                seed=seed,
+                stream=stream,
+                replications=gap,
+                workload=workloads[self.manifest.series[fits[0].series].code],
+                compile=True if options.device == "gpu" else options.compile,
+                timeout=options.timeout,
+                skip_unsuitable=options.skip_unsuitable,
+            )
             for ((seed, stream, gap, *_), *_), fits in groups.items()
         ]
+
+    def _workloads(self, wanted: Mapping[str, range]) -> dict[Hashable, Workload]:
+        """Stored rows count too, so that a resumed study takes the back end that it began with."""
+        counts = defaultdict(list)
+        for key, replications in wanted.items():
+            counts[self.manifest.series[key].code].append(len(replications))
+        return {code: Workload(len(each), sum(each)) for code, each in counts.items()}
 
     def calls_python(self, series: str) -> bool:
         """Whether the rows of a series depend on code that JAX has not traced."""

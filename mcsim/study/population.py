@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import xarray as xr
 
-from mcsim.engine import keys
+from mcsim.engine import back_ends, keys
 from mcsim.engine.checks.user_errors import blamed_on
 from mcsim.engine.jax_settings import standard_numbers
-from mcsim.engine.single import evaluate
 from mcsim.engine.trace import tracing
 from mcsim.engine.trace.study_traces import StudyTraces
 from mcsim.model import DataError, Design, Estimator, SettingError
@@ -43,7 +42,7 @@ def identified_set(
         )
     samples, root = (
         coerce("samples", samples, Count),
-        keys.stream_key(coerce("seed", seed, Seed), 0),
+        keys.for_jax(keys.stream_key(coerce("seed", seed, Seed), 0)),
     )
     grid: dict[str, Any] = {}
     traces = StudyTraces()
@@ -65,7 +64,10 @@ def identified_set(
             jax.lax.fori_loop(0, samples, lambda index, total: total + means(index), zero) / samples
         )
 
-    mean, square = (xr.DataArray(values, grid, [*grid, "moment"]) for values in evaluate(average))
+    mean, square = (
+        xr.DataArray(values, grid, [*grid, "moment"])
+        for values in back_ends.call(tracing.Traced.of(average))
+    )
     if mean.isnull().all():
         raise DataError("A sample of the design is invalid, or has no moments. Check its settings.")
     tightest = mean.argmin("moment")

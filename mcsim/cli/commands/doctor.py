@@ -39,7 +39,7 @@ def examine(arguments: argparse.Namespace) -> int:
     print(f"Cores     {_runtime.allotted_cores()} of {this_machine('cpu').processor}", flush=True)
     gpus, is_sound = _gpus()
     cell = Cell(PricedInputs(n=500), {"2SLS": NaiveIv()}, None, 0)
-    plan, expected = make_plan([cell], Options(_REPLICATIONS, device="cpu"), {}), None
+    plan, expected = make_plan([cell], Options(_REPLICATIONS, compile=True, device="cpu"), {}), None
     print(f"\n{_REPLICATIONS:,} replications of 2SLS on 1,000 rows:")
     for name, devices in _trials(gpus):
         try:

@@ -5,15 +5,13 @@ in for this: a criterion at its root is all rounding, and a variance in tiny uni
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from mcsim.engine import keys, record
-from mcsim.engine.compiled.compiling import compile_for
+from mcsim.engine import back_ends, keys, record
 from mcsim.engine.jobs import Job, PlannedFit
 from mcsim.engine.python import python_calls
 from mcsim.engine.single import draw_replication, fit_replication
@@ -26,10 +24,10 @@ _NUDGES = 8
 
 
 class RoundingProbe:
-    """Keeps what it has compiled, for the other replications and cells that it is asked about."""
+    """Keeps what it has traced, for the other replications and cells that it is asked about."""
 
     def __init__(self) -> None:
-        self._programs: dict[Hashable, Any] = {}
+        self._traces: dict[Hashable, tracing.TracedFit] = {}
 
     def noise(self, job: Job, fit: PlannedFit, index: int, layout: Layout) -> np.ndarray:
         """The range of each entry of a replication's row. It is 0 where nothing is learnt."""
@@ -47,8 +45,8 @@ class RoundingProbe:
     def _sample(self, job: Job, index: int) -> Sample:
         if isinstance(job.design, PythonDesign):
             return draw_replication(job.design, job.seed, job.stream, index, jit=True)
-        key = keys.data_key(keys.stream_key(job.seed, np.uint32(job.stream)), np.uint32(index))
-        return self._call(job.simulate, tracing.floats_of(job.design), key)
+        key = keys.for_jax(keys.data_key(keys.stream_key(job.seed, job.stream), index))
+        return back_ends.call(job.simulate, tracing.floats_of(job.design), key)
 
     def _row(
         self, job: Job, fit: PlannedFit, index: int, sample: Sample
@@ -58,23 +56,12 @@ class RoundingProbe:
             single = fit_replication(estimator, fit.name, sample, job.seed, job.stream, index)
             return record.to_row(np, single.variables, sample.valid, {})
         arrays = as_arrays(python_calls.Drawn.of(sample))
-        traced = self._kept(
-            tracing.structure_of((estimator, arrays)),
-            lambda: tracing.trace_fit(shapes_of(arrays), estimator, None, None),
-        )
-        root = keys.stream_key(job.seed, np.uint32(job.stream))
-        key = keys.estimator_key(root, np.uint32(index), fit.name)
-        return traced.layout, self._call(traced.row, tracing.floats_of(estimator), arrays, key)
-
-    def _call(self, traced: tracing.Traced, *arguments: Any) -> Any:
-        device = jax.local_devices()[0]
-        program = self._kept(traced.identity, lambda: compile_for(device, traced, *arguments))
-        return trees.on_host(program(*arguments))
-
-    def _kept(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        if key not in self._programs:
-            self._programs[key] = make()
-        return self._programs[key]
+        structure = tracing.structure_of((estimator, arrays))
+        if structure not in self._traces:
+            self._traces[structure] = tracing.trace_fit(shapes_of(arrays), estimator, None, None)
+        traced, floats = self._traces[structure], tracing.floats_of(estimator)
+        key = keys.estimator_key(keys.stream_key(job.seed, job.stream), index, fit.name)
+        return traced.layout, back_ends.call(traced.row, floats, arrays, keys.for_jax(key))
 
 
 def _nudged(data: Any, rng: np.random.Generator) -> Any:

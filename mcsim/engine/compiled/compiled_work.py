@@ -2,32 +2,27 @@
 
 import pickle
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from mcsim.engine import keys
+from mcsim.engine.back_ends import reference_of
 from mcsim.engine.compiled import program
-from mcsim.engine.compiled.compiling import compile_for
 from mcsim.engine.compiled.program import Program
 from mcsim.engine.devices import choose_batch, fill_call, is_out_of_memory
 from mcsim.engine.dispatch.payloads import Payload
-from mcsim.engine.dispatch.work import Lost
-from mcsim.engine.jobs import Job, PlannedFit
-from mcsim.engine.trace import jaxprs
-from mcsim.engine.trace.tracing import floats_of, values_digest
-from mcsim.model import SettingError, trees
+from mcsim.engine.dispatch.work import Lost, as_blocks
+from mcsim.engine.jobs import Job
+from mcsim.model import SettingError
 from mcsim.model.blocks import Block
 from mcsim.model.hashes import data_unchanged
 
 # Compiling grows with the equations, and running with the data. Below this, compiling is longer.
 _BYTES_AN_EQUATION = 1e7
 _BYTES_WORTH_SHARING = 2**20
-_MOST_KEPT_REFERENCES = 4
-_references: dict[Hashable, Any] = {}  # kept, since all estimators of a cell need the same
 
 
 @dataclass(frozen=True)
@@ -66,11 +61,7 @@ class CompiledWork:
         calls = [[x.open() if isinstance(x, Payload) else x for x in call] for call in self.calls]
         each = [self.program.rows(call, replications.start, len(replications)) for call in calls]
         rows = each[0] if len(each) == 1 else np.hstack(each)
-        *parts, _padding = np.split(rows, np.cumsum(list(self.widths.values())), axis=1)
-        return [
-            Block(key, replications.start, part)
-            for key, part in zip(self.widths, parts, strict=True)
-        ]
+        return as_blocks(rows, self.widths, replications.start)
 
 
 def bundles_of(
@@ -105,15 +96,15 @@ def prepare(
         wanted = max(len(job.replications) for job in jobs)
         shape = fill_call(shape[0], wanted, max(map(len, bundles)), devices)
     batch, cells = shape
-    equations = sum(jaxprs.count_of_equations(each.jaxpr) for each in jobs[0].traces)
-    data = jobs[0].largest_array * sum(len(job.replications) for job in jobs)
+    equations = sum(each.equations for each in jobs[0].traces)
+    data = jobs[0].largest_array * jobs[0].workload.replications
     briefly_used = data < _BYTES_AN_EQUATION * equations
     try:
         compiled = program.compile_job(jobs[0], batch, devices, briefly_used, cells)
     except Exception as error:
         return prepare(bundles, devices, smaller_batch(jobs[0], batch * cells, error))
     with data_unchanged():
-        works = [_work_of(compiled, bundle, devices[0]) for bundle in bundles]
+        works = [_work_of(compiled, bundle) for bundle in bundles]
     if devices[0].platform == "cpu":
         _share_large_arrays([call for work in works for call in work.calls])
     return works
@@ -136,9 +127,9 @@ def _load_array(data: bytes) -> jax.Array:
         return jax.device_put(pickle.loads(data))
 
 
-def _work_of(compiled: Program, jobs: Sequence[Job], device: Any) -> CompiledWork:
+def _work_of(compiled: Program, jobs: Sequence[Job]) -> CompiledWork:
     cells = [
-        jax.tree.leaves(program.arguments_of(job, [reference_of(job, f, device) for f in job.fits]))
+        jax.tree.leaves(program.arguments_of(job, [reference_of(job, f) for f in job.fits]))
         for job in jobs
     ]
     size = compiled.cells
@@ -146,7 +137,7 @@ def _work_of(compiled: Program, jobs: Sequence[Job], device: Any) -> CompiledWor
     return CompiledWork(
         compiled,
         [program.stacked(cells[at : at + size]) for at in range(0, len(cells), size)],
-        {fit.series: fit.traced.layout.width for job in jobs for fit in job.fits},
+        {series: width for job in jobs for series, width in job.widths.items()},
     )
 
 
@@ -160,23 +151,3 @@ def smaller_batch(job: Job, batch: int, error: BaseException) -> int:
             "Make the sample smaller."
         ) from error
     return batch // 2
-
-
-def reference_of(job: Job, fit: PlannedFit, device: Any) -> Any:
-    """What the fit's scorer computes once a cell, from a design that is traced."""
-    traced = fit.traced.reference
-    if traced is None:
-        return None
-
-    def reference(floats: Any, seed: Any, stream: Any) -> Any:
-        return traced(floats, keys.reference_key(keys.stream_key(seed, stream)))
-
-    arguments = floats_of((job.design, fit.scorer)), np.int64(job.seed), np.uint32(job.stream)
-    code = traced.identity, device
-    key = code, values_digest((job.design, fit.scorer)), job.seed, job.stream
-    if (result := _references.get(key)) is None:
-        compiled = program.remembered(code, lambda: compile_for(device, reference, *arguments))
-        result = _references[key] = trees.on_host(compiled(*arguments))
-    for oldest in list(_references)[:-_MOST_KEPT_REFERENCES]:
-        _references.pop(oldest, None)
-    return result

@@ -2,9 +2,11 @@
 
 import os
 import pickle
+import threading
 import time
 import uuid
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -24,6 +26,9 @@ from mcsim.model import trees
 from mcsim.model.hashes import digest
 
 _SECONDS_WORTH_KEEPING = 0.1
+_MOST_KEPT_PROGRAMS = 24
+_compiled: dict[Hashable, Any] = {}
+_locks: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,16 @@ class Executable:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Executable, (self.payload, self.working_memory, None)
+
+
+def remembered(key: Hashable, compile_it: Callable[[], Executable]) -> Executable:
+    """An executable, from the few that were last used if it is among them."""
+    key = key, lowering.setting()
+    with _locks.setdefault(key, threading.Lock()):  # another thread may be at it
+        executable = _compiled[key] = _compiled.pop(key, None) or compile_it()
+    for oldest in list(_compiled)[:-_MOST_KEPT_PROGRAMS]:
+        _compiled.pop(oldest, None)
+    return executable
 
 
 def compile_for(

@@ -2,8 +2,6 @@
 
 import functools
 import math
-import threading
-import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,16 +13,13 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 
 from mcsim.engine import keys
-from mcsim.engine.compiled.compiling import Executable, compile_for
+from mcsim.engine.compiled.compiling import Executable, compile_for, remembered
 from mcsim.engine.compiled.cpu import lowering
 from mcsim.engine.devices import memory_of
 from mcsim.engine.jobs import Job
 from mcsim.engine.trace.tracing import Traced, floats_of
 
 _BUFFER_BYTES = 2**20
-_MOST_KEPT_PROGRAMS = 24
-_compiled: dict[Hashable, Any] = {}
-_locks: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -131,16 +126,6 @@ def sharded_function(
         out_specs=PartitionSpec("devices"),
         check_vma=False,
     )
-
-
-def remembered(key: Hashable, compile_it: Callable[[], Executable]) -> Executable:
-    """An executable, from the few that were last used if it is among them."""
-    key = key, lowering.setting()
-    with _locks.setdefault(key, threading.Lock()):  # another thread may be at it
-        executable = _compiled[key] = _compiled.pop(key, None) or compile_it()
-    for oldest in list(_compiled)[:-_MOST_KEPT_PROGRAMS]:
-        _compiled.pop(oldest, None)
-    return executable
 
 
 def compile_job(

@@ -4,8 +4,7 @@ import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import jax
-
+from mcsim.engine import back_ends
 from mcsim.engine.compiled import compiled_work, program
 from mcsim.engine.dispatch.backlog import Group
 from mcsim.engine.dispatch.payloads import Payload
@@ -13,7 +12,7 @@ from mcsim.engine.jobs import DesignTrace, FitTrace, Job
 from mcsim.engine.python import shipping
 from mcsim.engine.python.caches import CacheWatch
 from mcsim.engine.python.generators import Generators
-from mcsim.engine.python.mixed import CompiledFit, Sampler
+from mcsim.engine.python.mixed import JaxFit, Sampler
 from mcsim.engine.python.python_work import PythonParts, PythonWork
 from mcsim.engine.trace.python_stand_ins import UntracedDesign, UntracedFit
 from mcsim.model import PythonDesign, PythonEstimator, trees
@@ -21,12 +20,14 @@ from mcsim.model import PythonDesign, PythonEstimator, trees
 
 def groups_of(jobs: Sequence[Job], devices: Sequence[Any], batch_size: int | None) -> list[Group]:
     """The Python groups come first: they need no compiling, and their mistakes show late."""
-    compiled: dict[Hashable, list[Job]] = {}
+    in_jax: dict[Hashable, list[Job]] = {}
     for job in jobs:
         if not job.is_python:
-            compiled.setdefault(program.signature_of(job), []).append(job)
+            in_jax.setdefault(program.signature_of(job), []).append(job)
 
     def group(jobs: Sequence[Job]) -> Group:
+        if not back_ends.compiles_job(jobs[0], batch_size):
+            return Group(jobs, lambda _: back_ends.interpreted_work(jobs, batch_size), False)
         bundles = compiled_work.bundles_of(jobs, devices, batch_size)
         return Group(
             [bundle[0] for bundle in bundles],
@@ -35,7 +36,7 @@ def groups_of(jobs: Sequence[Job], devices: Sequence[Any], batch_size: int | Non
             stays_here=len(devices) > 1 or devices[0].platform != "cpu",
         )
 
-    return [*_python_groups([job for job in jobs if job.is_python]), *map(group, compiled.values())]
+    return [*_python_groups([job for job in jobs if job.is_python]), *map(group, in_jax.values())]
 
 
 def _python_groups(jobs: Sequence[Job]) -> list[Group]:
@@ -102,10 +103,10 @@ def _parts_of(job: Job, watch: CacheWatch) -> PythonParts:
 def _work_of(
     job: Job, shipment: Payload, position: int, references: list[Any] | None
 ) -> PythonWork:
-    device, sampler = jax.local_devices(backend="cpu")[0], None
+    sampler = None
     if references is None:
-        references = [compiled_work.reference_of(job, fit, device) for fit in job.fits]
-        sampler = Sampler.of(job, device)
+        references = [back_ends.reference_of(job, fit) for fit in job.fits]
+        sampler = Sampler.of(job)
     return PythonWork(
         shipment=shipment,
         position=position,
@@ -114,8 +115,8 @@ def _work_of(
         timeout=job.timeout,
         skip_unsuitable=job.skip_unsuitable,
         sampler=sampler,
-        compiled_fits={
-            at: CompiledFit.of(job, fit, references[at], device)
+        jax_fits={
+            at: JaxFit.of(job, fit, references[at])
             for at, fit in enumerate(job.fits)
             if not isinstance(fit.estimator, PythonEstimator)
         },

@@ -1,6 +1,6 @@
 """Run jobs in short calls, in this process or in workers.
 
-Compiled work stays here while it is short. Python work goes to workers at once, since only there
+JAX work stays here while it is short. Python work goes to workers at once, since only there
 can a crash or a hang cost one fit alone.
 """
 
@@ -14,6 +14,7 @@ import scipy.linalg  # noqa: F401  (loads the BLAS of JAX's LAPACK calls, for th
 from threadpoolctl import threadpool_limits
 
 from mcsim import _runtime
+from mcsim.engine.checks.compiler_check import ProgramCheck
 from mcsim.engine.checks.slow_samplers import SamplerAdvice
 from mcsim.engine.checks.user_errors import describe_error
 from mcsim.engine.compiled import compiled_work
@@ -72,6 +73,7 @@ class _Dispatcher:
         self._pool = Pool()
         self._advice = SamplerAdvice()
         self._running: dict[Future[Any], tuple[Call, Worker | None]] = {}
+        self._checks: dict[Group, ProgramCheck] = {}
         self._deaths: Counter[Hashable] = Counter()
         self._can_run_here = not background.device_is_occupied()
         self._compiled_to_workers = not self._can_run_here
@@ -176,9 +178,10 @@ class _Dispatcher:
             task.finished(blocks, seconds)
             if not worker and not task.group.stays_here:
                 _calls_here.append((time.monotonic(), seconds))
-            if seconds > SECONDS_PER_CALL / 4:  # a short call says little of the pace
+            # A short call says little of the pace.
+            if seconds > SECONDS_PER_CALL / 4 and task.work.needs_jax:
                 self._advice.consider(task.group.jobs, len(blocks[0].rows) / seconds)
-            return list(blocks)
+            return self._checked(task, blocks)
         if worker and (cause := cause_of_death(error)):
             self._handle_death(task, worker, cause)
             return []
@@ -197,6 +200,15 @@ class _Dispatcher:
             batch = compiled_work.smaller_batch(task.group.jobs[0], size, error)
             task.group.prepared = background.start(task.group.prepare, batch)
         return []
+
+    def _checked(self, task: Call, blocks: list[Block]) -> list[Block]:
+        """The blocks that may be kept. Those of a compiled program wait until it has passed."""
+        if not isinstance(task.work, CompiledWork):
+            return blocks
+        group = task.group
+        check = self._checks.setdefault(group, ProgramCheck(task.work.program.executable.payload))
+        is_last = not group.waiting and all(x.group is not group for x, _ in self._running.values())
+        return check.release(group.jobs[task.position], blocks, is_last)
 
     def _end_overdue(self) -> None:
         for future, (task, worker) in list(self._running.items()):

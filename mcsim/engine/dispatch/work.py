@@ -4,6 +4,8 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
+import numpy as np
+
 from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.dispatch.pool.heartbeat import Step
 from mcsim.model import Status
@@ -24,7 +26,7 @@ class Work(Protocol):
 
     @property
     def needs_jax(self) -> bool:
-        """Whether any of it is compiled."""
+        """Whether a worker must import JAX for it."""
 
     @property
     def batch(self) -> int:
@@ -48,3 +50,9 @@ def timed(work: Work, replications: range, lost: Lost) -> tuple[list[Block], flo
         payload.open()
     started = time.perf_counter()
     return work.compute(replications, lost), time.perf_counter() - started
+
+
+def as_blocks(rows: np.ndarray, widths: Mapping[str, int], first: int) -> list[Block]:
+    """Split rows that have several series side by side, and perhaps padding after them."""
+    parts = np.split(rows, np.cumsum(list(widths.values())), axis=1)[:-1]
+    return [Block(series, first, part) for series, part in zip(widths, parts, strict=True)]

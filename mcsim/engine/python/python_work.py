@@ -33,7 +33,7 @@ from mcsim.model.layout import OPEN_LAYOUT, Layout
 
 if TYPE_CHECKING:  # these need JAX, which the workers of a Python study do without
     from mcsim.engine.compiled.compiling import Executable
-    from mcsim.engine.python.mixed import CompiledFit, Sampler
+    from mcsim.engine.python.mixed import Interpreted, JaxFit, Sampler
 
 _SECONDS_WORTH_REPEATING = 1.0
 
@@ -71,7 +71,7 @@ class PythonWork:
     Attributes:
         shipment: Holds the `PythonParts` of all jobs; `position` is this job's.
         names: The name of the estimator of each series.
-        sampler, compiled_fits: The parts that are JAX.
+        sampler, jax_fits: The parts that are JAX.
     """
 
     shipment: Payload
@@ -81,26 +81,26 @@ class PythonWork:
     timeout: float | None
     skip_unsuitable: bool
     sampler: "Sampler | None"
-    compiled_fits: "dict[int, CompiledFit]"
+    jax_fits: "dict[int, JaxFit]"
 
     batch = 1
     capacity = 2**14
 
     @property
-    def _executables(self) -> "list[Executable]":
-        return [each.executable for each in (self.sampler, *self.compiled_fits.values()) if each]
+    def _functions(self) -> "list[Executable | Interpreted]":
+        return [each.function for each in (self.sampler, *self.jax_fits.values()) if each]
 
     @property
     def payloads(self) -> list[Payload]:
-        return [self.shipment, *(each.payload for each in self._executables)]
+        return [self.shipment, *(each.payload for each in self._functions)]
 
     @property
     def needs_jax(self) -> bool:
-        return bool(self._executables)
+        return bool(self._functions)
 
     @property
     def working_memory(self) -> int:
-        return max((each.working_memory for each in self._executables), default=0)
+        return max((each.working_memory for each in self._functions), default=0)
 
     def compute(self, replications: range, lost: Lost) -> list[Block]:
         if inside.leaks and inside.leaks.has_leaked:
@@ -168,8 +168,8 @@ class _Calls:
         for position, series in enumerate(self.work.names):
             self.caught[:] = of_design
             step = Step(replication, position)
-            if position in self.work.compiled_fits:
-                blocks.append(self._compiled_fit(series, step, sample))
+            if position in self.work.jax_fits:
+                blocks.append(self._jax_fit(series, step, sample))
             else:
                 blocks.append(self._python_fit(series, step, sample))
         return blocks
@@ -259,8 +259,8 @@ class _Calls:
             self.layouts[plain[0]] = layout
         return layout, [*row.tolist(), seconds]
 
-    def _compiled_fit(self, series: str, step: Step, sample: Drawn | _Failure) -> Block:
-        fit = self.work.compiled_fits[step.position]
+    def _jax_fit(self, series: str, step: Step, sample: Drawn | _Failure) -> Block:
+        fit = self.work.jax_fits[step.position]
         if isinstance(sample, _Failure):
             row = [sample.status, *[np.nan] * (fit.width - 1)]
             return self._block(series, step, row, None, sample)

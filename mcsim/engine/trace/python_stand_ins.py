@@ -55,7 +55,12 @@ class UntracedDesign:
 
     @cached_property
     def output(self) -> Sample:
-        """The shapes of a sample, which a compiled estimator needs."""
+        """The shapes of a sample, which a JAX estimator needs."""
+        return shapes_of(self.example)
+
+    @cached_property
+    def example(self) -> Sample:
+        """The first sample that can be drawn, as arrays."""
         errors = []
         with self._generators(0, 0) as generators:
             for replication in range(_TRIES_FOR_AN_EXAMPLE):
@@ -70,7 +75,7 @@ class UntracedDesign:
                 except (TraceError, DataError) as error:
                     errors.append(error)
                 else:
-                    return shapes_of(as_arrays(drawn))
+                    return as_arrays(drawn)
         raise TraceError(errors[0]) from errors[0]
 
     def reference(self, scorer: Scorer | None, seed: int, stream: int) -> Any:

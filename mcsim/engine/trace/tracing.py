@@ -153,6 +153,11 @@ class Traced:
         return jaxprs.largest_array(self.jaxpr)
 
     @cached_property
+    def equations(self) -> int:
+        """Their number, which measures the time that it takes to compile."""
+        return jaxprs.count_of_equations(self.jaxpr)
+
+    @cached_property
     def is_random(self) -> bool:
         """Whether its results depend on its key."""
         return self.used_arguments[-1]

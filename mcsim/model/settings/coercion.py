@@ -44,7 +44,7 @@ def coerce(name: str, value: Any, annotation: Any) -> Any:
     if origin is Literal:
         if not isinstance(value, str | int) or value not in arguments:
             raise _refusal(name, value, "one of " + ", ".join(map(repr, arguments)))
-        return value
+        return arguments[arguments.index(value)]  # so 1 becomes True, where that is the choice
     if origin in (tuple, list, Sequence) and arguments:
         return _coerce_sequence(name, value, arguments, fixed=origin is tuple)
     if origin in (dict, Mapping) and arguments:

@@ -14,7 +14,7 @@ _BINDING = ("weights", "cluster")
 def without_effect(
     method: AnyEstimator, single: SingleFit, roles: Roles, seed: int
 ) -> Iterator[str]:
-    """Warnings, from what the compiled fit depends on. Ignoring weights or clusters is an error."""
+    """Warnings, from what the traced fit depends on. Ignoring weights or clusters is an error."""
     name = type(method).__name__
     if single.ignored is None:
         for role in advice_of(method)._unread_roles:

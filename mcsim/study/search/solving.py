@@ -17,6 +17,7 @@ from mcsim.analysis.labels import selected
 from mcsim.analysis.summary import summarize
 from mcsim.engine.devices import confined_to
 from mcsim.engine.jax_settings import standard_numbers
+from mcsim.engine.jobs import Compile
 from mcsim.engine.sources import warn
 from mcsim.model import AnyDesign, AnyEstimator, DataError, Scorer, SettingError
 from mcsim.model.errors import unknown
@@ -80,6 +81,7 @@ def solve(
     seed: int = 0,
     scorer: Scorer | None = None,
     timeout: float | None = None,
+    compile: Compile = "auto",
     device: Literal["auto", "cpu", "gpu"] = "auto",
     progress: bool = True,
 ) -> Solution:
@@ -89,7 +91,7 @@ def solve(
     `SettingError` gives its values at both ends.
 
     Args:
-        design: As in `run`. So are `seed`, `scorer`, `timeout`, `device` and `progress`.
+        design: As in `run`. So are `seed`, `scorer`, `timeout`, `compile`, `device` and `progress`.
         estimator: One estimator, or several by name for a measure that compares them.
         vary: An integer or float setting, named as in a sweep.
         between: Its lowest and highest value.
@@ -107,7 +109,12 @@ def solve(
     if callable(measure):
         summary["measures"], measure = {"own_measure": measure}, "own_measure"
     options = Options(
-        replications, timeout=timeout, device=device, progress=progress, summary=summary
+        replications,
+        timeout=timeout,
+        compile=compile,
+        device=device,
+        progress=progress,
+        summary=summary,
     )
     chosen = {**(select or {}), **({} if parameter is None else {"parameter": parameter})}
     (cell,) = base_cells(design, estimator, scorer, seed)
