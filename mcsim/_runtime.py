@@ -1,14 +1,17 @@
 """What the process may use of its machine, and what importing mcsim sets."""
 
 import contextlib
+import gc
 import importlib.util
 import os
 import sys
+from collections.abc import Iterator
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
 _CORE_LIMITS = ("MCSIM_CORES", "SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
+_OBJECTS_A_COLLECTION = 100_000
 _M_ARENA_MAX = -8  # of malloc.h
 
 
@@ -51,6 +54,17 @@ def do_without_flock() -> None:
     A run folder has its own lock, and its files are replaced whole.
     """
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+
+
+@contextlib.contextmanager
+def few_collections() -> Iterator[None]:
+    """Imports and traces make many objects that stay, which the garbage collector walks in vain."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(thresholds[0] and max(thresholds[0], _OBJECTS_A_COLLECTION))  # 0 means never
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def visible_gpus() -> list[str]:

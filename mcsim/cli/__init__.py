@@ -11,7 +11,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from mcsim._runtime import address_limit
+from mcsim._runtime import address_limit, few_collections
 from mcsim.cli.arguments import parse
 
 _LIBRARIES_NEED = 1100 * 2**20
@@ -21,6 +21,8 @@ _NO_ADDRESSES = ("failed to map segment", "can't start new thread")
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     code = _run(argv)
+    if argv is None:
+        gc.freeze()  # or the exit walks through every object once more
     background = sys.modules.get("mcsim.engine.dispatch.background")
     if argv is None and background and background.is_busy():
         # A stopped command should not wait for the compiler's thread, as a normal exit would.
@@ -41,7 +43,7 @@ def _run(argv: Sequence[str] | None) -> int:
     sys.path += [path for path in map(os.path.abspath, folders) if path not in sys.path]
     module, _, function = arguments.handler.partition(":")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), few_collections():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             command = getattr(importlib.import_module(f"mcsim.cli.commands.{module}"), function)
             if argv is None:

@@ -135,4 +135,4 @@ def interpreted_work(jobs: Sequence[Job], batch: int | None) -> list[Interpreted
 def payload_of(value: Any, traces: Sequence[Traced]) -> Payload:
     """A value with the routines of these traces. Those that need JAX stay in this process."""
     needs_jax = any(routine_of(each).left_to_jax for each in traces)
-    return Payload(None if needs_jax else cloudpickle.dumps(value), pickle.loads, value)
+    return Payload(None if needs_jax else lambda: cloudpickle.dumps(value), pickle.loads, value)

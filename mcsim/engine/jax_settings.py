@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
+from mcsim._runtime import few_collections
 from mcsim.engine import jax_internals
 
 _NEEDED = ("jax_enable_x64", "jax_threefry_partitionable")
@@ -29,7 +30,7 @@ def standard_numbers() -> Iterator[None]:
         for name in changed:
             jax.config.update(name, True)
         try:
-            with jax.enable_x64(True), jax.threefry_partitionable(True):
+            with jax.enable_x64(True), jax.threefry_partitionable(True), few_collections():
                 yield
         finally:
             for name in changed:

@@ -1,7 +1,5 @@
 """The built-in estimators, one a module, in a folder for each family."""
 
-import sys
-
 from mcsim.estimators.bounds.imperfect_proxy import ImperfectProxy
 from mcsim.estimators.bounds.imperfect_proxy_forest import ImperfectProxyForest
 from mcsim.estimators.dynamic.dynamic_panel import DynamicPanel
@@ -57,8 +55,3 @@ __all__ = [
     "TwoProxyMle",
     "Wooldridge",
 ]
-
-# Programs and pickles may name a module without its family, as in `mcsim.estimators.ols`.
-for _module in [sys.modules[globals()[name].__module__] for name in __all__]:
-    _short = _module.__name__.rpartition(".")[2]
-    sys.modules[f"{__name__}.{_short}"] = globals()[_short] = _module

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from mcsim.engine.single import SingleFit
 from mcsim.model import AnyEstimator, Panel, Status, TraceError
@@ -41,7 +41,7 @@ def _intervals(method: AnyEstimator, single: SingleFit) -> dict[str, tuple[float
     intervals = {}
     for name, error in single.named("std_error").items():
         degrees = np.nan_to_num(df.get(name, math.nan), nan=math.inf)
-        half = float(stats.t.ppf((1 + level_of(method)) / 2, degrees)) * error
+        half = float(special.stdtrit(degrees, (1 + level_of(method)) / 2)) * error
         if math.isfinite(half):
             intervals[name] = estimate[name] - half, estimate[name] + half
     return intervals | {name: (lower, upper[name]) for name, lower in single.named("lower").items()}
@@ -57,7 +57,7 @@ def _returns_to_scale(
     variance = math.nan if covariance.empty else covariance.loc[terms, terms].to_numpy().sum()
     error = math.sqrt(variance) if variance > 0 else math.nan
     return ReturnsToScale(
-        total, error, float(2 * stats.t.sf(abs(total - 1) / error, df or math.inf))
+        total, error, float(2 * special.stdtr(df or math.inf, -abs(total - 1) / error))
     )
 
 

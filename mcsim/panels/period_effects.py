@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from mcsim.engine.single import SingleFit
 from mcsim.model import AnyEstimator, Panel
@@ -83,7 +83,7 @@ def differing_periods(panel: Panel, proxies: Mapping[str, np.ndarray]) -> Iterat
     scores = np.zeros((len(known), len(effects)))
     np.add.at(scores, firm, basis * y[:, None])
     statistic = effects @ np.linalg.pinv(scores.T @ scores) @ effects
-    if stats.chi2.sf(statistic, len(effects)) < _SIGNIFICANCE:
+    if special.chdtrc(len(effects), statistic) < _SIGNIFICANCE:
         yield (
             f"The periods differ: at given inputs and {', '.join(proxies)}, they explain "
             f"{effects @ effects / (y @ y):.0%} of what is left of output, as when data are not "

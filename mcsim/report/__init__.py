@@ -1,16 +1,6 @@
 """Tables, plots and reports from a cube. The plots are in `mcsim.report.plots`."""
 
-import importlib
-from typing import Any
+import lazy_loader
 
-from mcsim.report.tables.formats import Table
-from mcsim.report.tables.performance import table
-from mcsim.report.wording import Math
-
-__all__ = ["Math", "Table", "plots", "table"]
-
-
-def __getattr__(name: str) -> Any:
-    if name == "plots":  # matplotlib loads only when it is needed
-        return importlib.import_module("mcsim.report.plots")
-    raise AttributeError(f"module 'mcsim.report' has no attribute {name!r}")
+# xarray and matplotlib load only when they are needed.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from mcsim import report
-from mcsim.cli.commands.calibrating import write_experiment
 from mcsim.model import DataError, McsimError, SettingError
 from mcsim.panels.roles import pick_columns
 from mcsim.panels.side_by_side import Fits
@@ -79,6 +78,8 @@ def write(
             elif flag == "plot":
                 report.plots.save(report.plots.technical_bias(result), path)
             elif flag == "calibrate":
+                from mcsim.cli.commands.calibrating import write_experiment  # it needs Hydra
+
                 write_experiment(result, path)
             elif flag == "covariance":
                 _write_covariances(path, fits, named)

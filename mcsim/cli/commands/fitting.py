@@ -6,15 +6,14 @@ import logging
 from typing import Any
 
 import pandas as pd
-from hydra.utils import get_object
 
 import mcsim
 from mcsim import catalog
 from mcsim.cli.commands import fit_files
-from mcsim.cli.config.building import build
-from mcsim.cli.config.overrides import single_values
+from mcsim.cli.config.components import build
 from mcsim.model import SettingError, Status
 from mcsim.model.errors import unknown
+from mcsim.model.settings.rebuilding import resolve
 from mcsim.panels.prepare.values import with_numbers
 from mcsim.panels.roles import Roles, pick_columns
 from mcsim.panels.side_by_side import Fits
@@ -64,7 +63,7 @@ def _estimators(names: list[str], overrides: list[str]) -> dict[str, Any]:
     configs = {label or name: {"_target_": name} for label, _, name in listed}
     if len(configs) < len(listed):
         raise SettingError("Label an estimator that is named twice, as in --estimator a=acf b=acf.")
-    for key, value in single_values(overrides).items():
+    for key, value in _values_of(overrides).items():
         label, _, setting = key.partition(".")
         if setting and label in configs:
             configs[label][setting] = value
@@ -72,6 +71,14 @@ def _estimators(names: list[str], overrides: list[str]) -> dict[str, Any]:
             for config in _having(key, list(configs.values())):
                 config[key] = value
     return {label: build("estimators", config) for label, config in configs.items()}
+
+
+def _values_of(overrides: list[str]) -> dict[str, Any]:
+    if not overrides:
+        return {}
+    from mcsim.cli.config.overrides import single_values  # Hydra takes a while to import
+
+    return single_values(overrides)
 
 
 def _having(key: str, configs: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -86,7 +93,7 @@ def _having(key: str, configs: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 def _settings(name: str) -> list[str]:
     try:
-        fields = dataclasses.fields(get_object(catalog.target_of("estimators", name)))
+        fields = dataclasses.fields(resolve(catalog.target_of("estimators", name)))
     except (ImportError, TypeError) as error:
         raise SettingError(f"Cannot find the estimator {name!r}.") from error
     return [field.name for field in fields]

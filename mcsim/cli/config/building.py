@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mcsim import catalog
+from mcsim.cli.config.components import build
 from mcsim.cli.config.composition import Point
 from mcsim.cli.config.job_configs import DEFAULTS
 from mcsim.model import SettingError
@@ -16,17 +16,6 @@ from mcsim.study.options import Options, Precision
 from mcsim.study.plan import Plan, make_plan
 from mcsim.study.progress import preparing
 from mcsim.study.sweep import Cell, expand, grids_of
-
-
-def build(kind: catalog.Kind, spec: Any) -> Any:
-    """A component from its name, or from a mapping of `_target_` and settings."""
-    spec = {"_target_": spec} if isinstance(spec, str) else spec
-    if not isinstance(spec, Mapping) or not isinstance(spec.get("_target_"), str):
-        raise SettingError(
-            f"Each of the {kind} needs a `_target_`: a name from `mcsim list`, or the import "
-            f"path of a class. One is {spec!r}."
-        )
-    return rebuild({**spec, "_target_": catalog.target_of(kind, spec["_target_"])})
 
 
 def plan_of(points: Sequence[Point], device: Any = None) -> Plan:

@@ -106,7 +106,7 @@ class Backlog:
         ready = [g for g in self._next_groups() if g.prepared and g.prepared.done()]
         for group in ready:
             payloads = self.work_of(group).payloads
-            group.stays_here |= any(payload.data is None for payload in payloads)
+            group.stays_here |= not all(payload.can_be_sent for payload in payloads)
         return ready
 
     def work_of(self, group: Group, position: int = 0) -> Work:

@@ -1,5 +1,6 @@
 """Large values, such as programs, that a worker is sent once and then keeps."""
 
+import functools
 import threading
 import uuid
 import weakref
@@ -17,28 +18,36 @@ class Payload:
     """A value with the bytes that it is made from. It is pickled as its name alone.
 
     Args:
+        data: The bytes, or a function that makes them when a worker first needs them. None if the
+            value cannot leave this process.
         is_program: The value may be dropped, and made again from the bytes.
     """
 
     def __init__(
         self,
-        data: bytes | None,
+        data: bytes | Callable[[], bytes] | None,
         load: Callable[[bytes], Any],
         value: Any = None,
         is_program: bool = False,
     ) -> None:
         self.name = uuid.uuid4().hex
-        self.data = data  # None if it cannot leave this process
+        self.can_be_sent = data is not None
+        self._data = data
         self.load = load
         self.is_program = is_program and data is not None
         self._value = value
         if value is not None:
             self._note_use(is_new=True)
 
+    @functools.cached_property
+    def data(self) -> bytes:
+        """The bytes."""
+        assert self._data is not None
+        return self._data() if callable(self._data) else self._data
+
     def open(self) -> Any:
         """The value."""
         if is_new := (value := self._value) is None:
-            assert self.data is not None
             value = self._value = self.load(self.data)
         self._note_use(is_new)
         return value

@@ -6,6 +6,7 @@ So two different functions are never written alike, whatever their numbers are.
 
 import dataclasses
 import enum
+import functools
 import re
 from collections.abc import Mapping
 from types import FunctionType
@@ -67,7 +68,7 @@ class Fingerprints:
         return self._written[id(value)][1]
 
     def _type(self, aval: Any) -> str:
-        return self._once(aval, lambda aval: aval.str_short())
+        return self._once(aval, _name_of_type)
 
     def _function(self, traced: Any) -> str:
         jaxpr = jaxprs.inner(traced)
@@ -118,6 +119,11 @@ class Fingerprints:
             fields = dataclasses.fields(value)
             return [kind, [self._parameter(getattr(value, field.name)) for field in fields]]
         return ["object", self._once(value, _object)]
+
+
+@functools.lru_cache(maxsize=4096)
+def _name_of_type(aval: Any) -> str:
+    return str(aval.str_short())
 
 
 def _object(value: Any) -> list[str]:

@@ -47,11 +47,14 @@ def threefry(first: Array, second: Array, high: Array, low: Array) -> Array:
 
 def _rounds(first: Array, second: Array, high: Array, low: Array) -> tuple[Array, Array]:
     schedule = (first, second, first ^ second ^ _KEY_PARITY)
-    high, low = high + first, low + second
+    high, low = jnp.broadcast_arrays(high + first, low + second)
     for block in range(5):
         for rotation in _ROTATIONS[block % 2]:
-            high = high + low
-            low = ((low << rotation) | (low >> (32 - rotation))) ^ high
+            # These trace several times as fast as the operators.
+            high = lax.add(high, low)
+            left = lax.shift_left(low, np.uint32(rotation))
+            right = lax.shift_right_logical(low, np.uint32(32 - rotation))
+            low = lax.bitwise_xor(lax.bitwise_or(left, right), high)
         high = high + schedule[(block + 1) % 3]
         low = low + (schedule[(block + 2) % 3] + np.uint32(block + 1))
     return high, low

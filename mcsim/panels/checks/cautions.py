@@ -68,7 +68,10 @@ def _of_errors(single: SingleFit, found: Mapping[str, float]) -> Iterator[str]:
 
 def _of_technology(single: SingleFit, data: Panel, found: Mapping[str, float]) -> Iterator[str]:
     """Warnings about a production function in which productivity is not additive."""
-    if (irregular := int(data.mask.sum()) - found.get("admissible_rows", math.inf)) > 0:
+    if (
+        irregular := np.count_nonzero(np.asarray(data.mask))
+        - found.get("admissible_rows", math.inf)
+    ) > 0:
         yield (
             f"In {irregular:,.0f} rows a fitted elasticity, f_u or sigma is not positive. "
             "The averages of sigma and technical_bias leave such rows out."
@@ -116,7 +119,7 @@ def _implausible(
 def _of_clusters(single: SingleFit, panel: Panel) -> Iterator[str]:
     if panel.clusters is None:
         return
-    sizes = np.bincount(panel.clusters, np.sum(panel.mask, axis=1))
+    sizes = np.bincount(panel.clusters, np.asarray(panel.mask).sum(axis=1))
     if (effective := sizes.sum() ** 2 / (sizes**2).sum()) < _FEW_CLUSTERS:
         yield f"There are in effect only {effective:.0f} clusters, so errors may be too small."
     if "j" in single.named("p_value"):
