@@ -41,6 +41,8 @@ def benchmarks(session):
     """All timings, or the modules of benchmarks/ that are named after --."""
     session.install("-e", ".", "numba", "optimistix")
     for name in session.posargs or [
+        "whole_wait",
+        "back_ends",
         "side_by_side",
         "rules",
         "samplers",

@@ -15,6 +15,7 @@ import numpy as np
 from joblib.externals.loky import get_reusable_executor
 
 import mcsim
+from mcsim.engine.compiled import compiled_work
 from mcsim.engine.dispatch.pool.workers import end_idle_workers
 
 SECONDS = 21
@@ -37,11 +38,12 @@ def serve(study):
     """In a process of its own: for each count that is read, print the seconds of a run."""
     design, estimator = STUDIES[study]
     parts = getattr(mcsim.designs, design)(), getattr(mcsim.estimators, estimator)()
-    mcsim.engine.compiled.compiled_work._BYTES_AN_EQUATION = (
-        0  # the program of a long run throughout
-    )
+    compiled_work._BYTES_AN_EQUATION = 0  # the program of a long run throughout
     for line in sys.stdin:
-        print(seconds(mcsim.run, *parts, replications=int(line), progress=False), flush=True)
+        print(
+            seconds(mcsim.run, *parts, replications=int(line), compile=True, progress=False),
+            flush=True,
+        )
 
 
 def start(study, cores):

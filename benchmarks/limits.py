@@ -20,7 +20,7 @@ PRELUDE = (
     "import time, mcsim\nfrom mcsim import designs, estimators, scorers\nfrom tests.toys import *\n"
 )
 WARM = """
-def once(): run({design}, {methods}, {replications}, scorer={scorer})
+def once(): run({design}, {methods}, {replications}, scorer={scorer}, compile=True)
 once(); times = []
 for _ in range(3):
     started = time.perf_counter(); once(); times.append(time.perf_counter() - started)

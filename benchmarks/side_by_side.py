@@ -40,7 +40,8 @@ def seconds(side, count):
 
 
 def with_mcsim(design, estimators, scorer, count):
-    draws = mcsim.run(design, estimators, scorer=scorer, replications=count, progress=False)
+    options = {"replications": count, "compile": True, "progress": False}
+    draws = mcsim.run(design, estimators, scorer=scorer, **options)
     return draws["estimate"].values.ravel()
 
 

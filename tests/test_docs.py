@@ -17,6 +17,7 @@ def run_code_of(page, python, then):
     return python(program, PYTHONWARNINGS="error::UserWarning").splitlines()[-1]
 
 
+@pytest.mark.processes
 def test_the_readmes_study_runs(python):
     coverage = run_code_of("README.md", python, "cube['coverage'].sel(n=100, mu=1.0).item()")
     assert float(coverage) == pytest.approx(0.947, abs=0.008)
@@ -36,6 +37,7 @@ def test_the_tutorial_runs_and_its_conclusion_holds(python, tmp_path):
     assert (tmp_path / "differences.pdf").stat().st_size > 1000
 
 
+@pytest.mark.processes
 def test_the_example_of_a_set_and_a_score_runs(python):
     coverage = run_code_of(
         "docs/studies.md", python, "cube['coverage'].sel(parameter='set').item()"
@@ -56,6 +58,7 @@ def test_ci_runs_the_readmes_test_command():
     assert line in (ROOT / ".ci" / "run").read_text()
 
 
+@pytest.mark.processes
 def test_the_python_example_runs_as_a_script_without_a_main_guard(python):
     bias = run_code_of("docs/python.md", python, "cube['bias'].sel(parameter='x').item()")
     # Truncation leaves the share k of var(y), so the slope is k / ((1 + k) / 2).
@@ -69,6 +72,7 @@ def test_the_api_reference_is_that_of_the_docstrings():
     assert written == script["text"](), "Run python scripts/api_reference.py"
 
 
+@pytest.mark.processes
 def test_the_toolkits_example_runs(python):
     coverage = run_code_of(
         "docs/toolkit.md", python, "cube['coverage'].sel(parameter='beta[0]').item()"

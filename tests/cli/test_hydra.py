@@ -161,6 +161,7 @@ def test_a_sweep_in_the_file_runs_into_its_folder(mine, tmp_path):
     assert_same_draws(mcsim.load(tmp_path / "here"), run(sweep={"n": [30, 40]}))
 
 
+@pytest.mark.processes
 def test_a_launchers_tasks_get_the_choice_of_a_mandatory_group(jobs, mine, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=1", "hydra/job_logging=disabled"]

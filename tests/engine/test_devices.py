@@ -40,18 +40,20 @@ def test_small_cells_share_a_call_and_keep_their_draws(monkeypatch, fits):
     options = {"sweep": {"mu": np.arange(5.0)}, "common_random_numbers": False}
     expected = run(*study, **options)
     monkeypatch.setattr(program.Program, "rows", rows)
-    assert_same_draws(run(*study, **options, batch_size=2**14), expected)
+    assert_same_draws(run(*study, **options, batch_size=2**14, compile=True), expected)
     assert calls == ([(8, 5)] if fits > 16 else [(8, 2)] * 3)
 
 
+@pytest.mark.processes
 def test_several_devices_share_cells_and_the_doctor_compares_them(python):
     script = """
-from mcsim.cli.commands import doctor, main
+from mcsim.cli import main
+from mcsim.cli.commands import doctor
 from mcsim.study import execution
 from tests.toys import *
 expected = run(replications=31, sweep={"mu": [0.0, 1.0, 2.0]})
 execution.devices_to_use = doctor.find_devices = lambda _: jax.devices()[1:]
-assert_same_draws(run(replications=31, sweep={"mu": [0.0, 1.0, 2.0]}), expected)
+assert_same_draws(run(replications=31, sweep={"mu": [0.0, 1.0, 2.0]}, compile=True), expected)
 doctor._REPLICATIONS, doctor.NaiveIv, doctor.PricedInputs = 16, Mean, Normal
 assert main(["doctor"]) == 0
 timed = doctor._timed
@@ -65,6 +67,7 @@ assert main(["doctor"]) == 1
     assert faulty.count("DIFFERS, by at most 1.0e-06") == 1
 
 
+@pytest.mark.processes
 def test_device_cpu_starts_no_other_platform_and_leaves_them_to_the_caller(python):
     script = """
 import jax.extend.backend
@@ -73,12 +76,12 @@ from tests.toys import *
 started = []
 jax.extend.backend.register_backend_factory("stand_in", lambda: started.append(1), priority=-1)
 devices.has_gpu_plugin = lambda: True
-first = run(device="cpu")
-assert_same_draws(run(device="cpu"), first)
+first = run(device="cpu", compile=True)
+assert_same_draws(run(device="cpu", compile=True), first)
 assert not started
 assert_same_draws(run(), first)
 assert started
-assert_same_draws(run(device="cpu"), first)
+assert_same_draws(run(device="cpu", compile=True), first)
 """
     python(script, JAX_PLATFORMS="")
 
@@ -107,10 +110,11 @@ def test_more_workers_than_gpus_divide_their_memory(tmp_path, monkeypatch):
     assert taken == [["3", "0.375"], ["5", None], ["3", "0.375"]]
 
 
+@pytest.mark.processes
 def test_no_import_starts_a_device_before_a_worker_has_chosen_its_own(python):
     python("""
 import mcsim.cli.launch.launching, mcsim.designs, mcsim.estimators, mcsim.scorers
-from mcsim.engine.devices import _has_started
+from mcsim.engine.jax_internals import backends_have_started
 [getattr(each, name) for each in (mcsim.designs, mcsim.estimators) for name in each.__all__]
-assert not _has_started()
+assert not backends_have_started()
 """)

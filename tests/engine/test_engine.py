@@ -40,17 +40,20 @@ def test_coverage_of_a_normal_mean_is_that_of_the_t_distribution():
 
 @pytest.mark.parametrize("batch_size", [1, 7])
 def test_draws_do_not_depend_on_the_batch_size(batch_size):
-    assert_same_draws(run(None, BOTH, 101, batch_size=batch_size), run(None, BOTH, 101))
+    assert_same_draws(
+        run(None, BOTH, 101, batch_size=batch_size, compile=True), run(None, BOTH, 101)
+    )
 
 
+@pytest.mark.processes
 def test_the_sharded_program_of_several_gpus_gives_the_same_draws(python, tmp_path):
     script = """
 from mcsim.study import execution
 from tests.toys import *
 execution.devices_to_use = lambda _: jax.devices()
 for _ in "ab":  # the second time from the disk
-    mcsim.engine.compiled.program._compiled.clear()
-    run(None, {'mean': Mean(), 'jittered': Jittered()}, 101, out='run', overwrite=True)
+    mcsim.engine.compiled.compiling._compiled.clear()
+    run(None, {'mean': Mean(), 'jittered': Jittered()}, 101, out='run', overwrite=True, compile=True)
 """
     python(script, XLA_FLAGS="--xla_force_host_platform_device_count=3")
     elsewhere = mcsim.load(tmp_path / "run")
@@ -96,7 +99,8 @@ def test_a_sweep_over_floats_traces_and_compiles_once(monkeypatch):
     monkeypatch.setattr(
         program, "compile_for", lambda *a, **k: calls.append("compile") or original(*a, **k)
     )
-    draws = run(Counted(), {"m": CountedMean()}, sweep={"mu": [0, 1, 2.5], "shrink": [1, 0.5]})
+    sweep = {"mu": [0, 1, 2.5], "shrink": [1, 0.5]}
+    draws = run(Counted(), {"m": CountedMean()}, sweep=sweep, compile=True)
     assert calls == ["simulate", "fit", "compile"]
     np.testing.assert_allclose(
         draws["estimate"].sel(shrink=0.5), draws["estimate"].sel(shrink=1) / 2
@@ -111,6 +115,7 @@ def test_a_changed_global_is_not_served_from_a_stale_program():
     np.testing.assert_allclose(run(None, {"m": estimator})["estimate"], before + 5)
 
 
+@pytest.mark.processes
 def test_independent_batched_lapack_calls_do_not_deadlock(python):
     script = """
 import jax, jax.numpy as jnp, mcsim
@@ -272,7 +277,7 @@ def test_the_batch_backs_off_when_a_device_runs_out_of_memory(monkeypatch):
         return original(self, *arguments)
 
     monkeypatch.setattr(program.Program, "rows", rows)
-    assert_same_draws(run(batch_size=8), expected)
+    assert_same_draws(run(batch_size=8, compile=True), expected)
     assert tried[:3] == [8, 4, 2]
 
 

@@ -72,6 +72,7 @@ def test_digits_that_run_together_are_told_apart(name):
     assert fingerprint_of([(name, 1, 11)]) != fingerprint_of([(name, 11, 1)])
 
 
+@pytest.mark.processes
 def test_a_fingerprint_is_the_same_in_another_process(python):
     program = [(name, 2, 11) for name in STEPS]
     code = f"from tests.engine.test_fingerprints import *; print(fingerprint_of({program}))"
@@ -103,5 +104,5 @@ class Gap(mcsim.Estimator):
 def test_mirrored_paddings_give_their_own_results_in_a_design_and_across_a_sweep():
     lags = [(1,), (11,), (1, 11)]
     cases = {str(each): {"design.lags": each, "estimators.gap.lags": each} for each in lags}
-    draws = run(Lagged(), {"gap": Gap()}, sweep={"case": cases})
+    draws = run(Lagged(), {"gap": Gap()}, sweep={"case": cases}, compile=True)
     np.testing.assert_allclose(draws["estimate"], 0, atol=1e-13)

@@ -66,6 +66,7 @@ def test_a_comparison_does_not_hide_an_impossible_parameter(draw):
     assert (draws["status"].sel(p=-0.5) == Status.INVALID_SAMPLE).all()
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("name", PLACES)
 def test_the_check_leaves_the_draws_as_they_are(name):
     class Plain(Normal):

@@ -37,6 +37,7 @@ class DoubledFrame(mcsim.PythonDesign):
         return pd.DataFrame({"y": 2 * x, "x": x})
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("design", [Doubled(), DoubledFrame()])
 def test_columns_reach_a_fit_in_their_own_order(design, tmp_path):
     both = {"compiled": estimator_from(slope_by_position), "python": Calling(slope_by_position)}
@@ -70,6 +71,7 @@ def test_a_bootstrap_keeps_the_order_too():
     np.testing.assert_allclose(found.draws, 2)
 
 
+@pytest.mark.processes
 def test_a_mask_is_kept_or_refused():
     design = Drawing(function=lambda rng: {"x": np.ma.masked_less(rng.normal(size=50), 0)})
     smallest = Calling(lambda data: mcsim.Estimate({"mu": data["x"].min()}))
@@ -93,6 +95,7 @@ def kept_population(size):
     return KEPT[size]
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("population", [cached_population, kept_population])
 @pytest.mark.parametrize(("size", "drawn_before"), [(5, True), (6, False)])
 def test_a_population_that_is_drawn_once_is_the_same_in_every_worker(
@@ -115,6 +118,7 @@ def seeded_critical_value(count):
     return np.random.default_rng(count).normal(size=count).max()
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("value_of", [critical_value, seeded_critical_value])
 def test_a_cache_that_fills_as_the_study_goes_has_one_value_for_each_key(value_of, recwarn):
     def fit(data):
@@ -128,6 +132,7 @@ def test_a_cache_that_fills_as_the_study_goes_has_one_value_for_each_key(value_o
     assert moved == (value_of is critical_value)
 
 
+@pytest.mark.processes
 def test_the_settings_of_libraries_reach_the_workers_and_do_not_outlast_their_run():
     def fit(data):
         as_frames = sklearn.get_config()["transform_output"] == "pandas"
@@ -147,6 +152,7 @@ def test_the_settings_of_libraries_reach_the_workers_and_do_not_outlast_their_ru
     assert (run(Gaussian(), {"it": Calling(fit)}, 5)["estimate"] == 0).all()
 
 
+@pytest.mark.processes
 def test_a_function_with_single_dispatch_reaches_a_worker(recwarn):
     size = functools.singledispatch(lambda x: 0)
     size.register(np.ndarray, len)
@@ -154,6 +160,7 @@ def test_a_function_with_single_dispatch_reaches_a_worker(recwarn):
     assert (run(Gaussian(), {"it": method}, 5)["estimate"] == 20).all() and not recwarn.list
 
 
+@pytest.mark.processes
 def test_a_module_that_a_method_imports_keeps_its_state(tmp_path, monkeypatch):
     (tmp_path / "my_constants.py").write_text("SHIFT = 0.0\n")
     monkeypatch.syspath_prepend(tmp_path)
@@ -167,6 +174,7 @@ def test_a_module_that_a_method_imports_keeps_its_state(tmp_path, monkeypatch):
     assert (run(Gaussian(), {"it": Calling(fit)}, 5)["estimate"] == 7).all()
 
 
+@pytest.mark.processes
 def test_an_object_of_a_library_is_itself_in_a_worker():
     class Law(Average):
         law: object = stats.norm
@@ -186,10 +194,12 @@ class Formula(mcsim.PythonEstimator):
         return mcsim.Estimate({"b": smf.ols("y ~ halved(np.copy(x))", data).fit().params.iloc[1]})
 
 
+@pytest.mark.processes
 def test_a_formula_finds_the_globals_that_only_it_names():
     np.testing.assert_allclose(run(DoubledFrame(), {"it": Formula()}, 5)["estimate"], 4)
 
 
+@pytest.mark.processes
 def test_runs_from_threads_are_right_and_write_their_folders(python, tmp_path):
     (tmp_path / "model.py").write_text(
         "from tests.python_toys import *\n"
@@ -211,6 +221,7 @@ def test_runs_from_threads_are_right_and_write_their_folders(python, tmp_path):
     assert printed.strip() == "{5.0}"
 
 
+@pytest.mark.processes
 @pytest.mark.skipif(sys.platform != "linux", reason="it sets limits on a process")
 @pytest.mark.parametrize(
     ("limit", "leak"),
@@ -251,6 +262,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.processes
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")
 def test_a_script_that_catches_ctrl_c_keeps_its_exit_code_and_its_open_file(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
@@ -259,6 +271,7 @@ def test_a_script_that_catches_ctrl_c_keeps_its_exit_code_and_its_open_file(tmp_
     assert (tmp_path / "log").read_text() == "started"
 
 
+@pytest.mark.processes
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks")
 def test_a_child_that_a_fit_forks_does_not_go_on_as_a_worker():
     def fit(data):
@@ -270,6 +283,7 @@ def test_a_child_that_a_fit_forks_does_not_go_on_as_a_worker():
         assert (run(Gaussian(), {"it": Calling(fit)}, 5)["estimate"] == 4).all()
 
 
+@pytest.mark.processes
 def test_a_warning_with_bytes_that_are_no_text_is_stored(tmp_path):
     def fit(data):
         warnings.warn("cannot open caf\udce9.csv", stacklevel=1)

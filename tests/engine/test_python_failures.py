@@ -10,6 +10,7 @@ from mcsim import Status
 from tests.python_toys import MISHAPS, Average, Calling, Drawing, Gaussian, Unlucky
 from tests.toys import Mean, assert_same_draws, run
 
+pytestmark = pytest.mark.processes
 FIRST = {"first": Calling(lambda data: mcsim.Estimate({"mu": data["x"][0]}))}
 
 

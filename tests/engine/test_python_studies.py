@@ -32,6 +32,7 @@ SHARED = np.random.default_rng(0)
 FROZEN_LAW = stats.norm(0, 1)
 
 
+@pytest.mark.processes
 def test_a_python_study_covers_as_it_should_and_compiles_nothing(monkeypatch):
     monkeypatch.setattr(xla_options, "compile_with", lambda *_: pytest.fail("it compiled"))
     draws = run(Gaussian(), {"a": Average()}, 3000, sweep={"n": [5], "mu": [0, 1]})
@@ -42,12 +43,14 @@ def test_a_python_study_covers_as_it_should_and_compiles_nothing(monkeypatch):
     assert ("mean_seconds",) in mcsim.report.table(draws, "mean_seconds").columns
 
 
+@pytest.mark.processes
 def test_the_draws_are_those_of_the_documented_generator():
     draws = run(Gaussian(), {"a": Average()}, 3, seed=7)
     rng = np.random.default_rng(np.random.SeedSequence(7, spawn_key=(0, 2, 0)))
     assert draws["estimate"].values.ravel()[2] == rng.normal(size=20).mean()
 
 
+@pytest.mark.processes
 def test_draws_depend_on_neither_workers_nor_top_ups_nor_neighbours(tmp_path, monkeypatch):
     whole = run(Gaussian(), NOISY, 60, sweep={"mu": [0.0, 1.0]})
     assert len(np.unique(whole["estimate"])) == 240
@@ -60,6 +63,7 @@ def test_draws_depend_on_neither_workers_nor_top_ups_nor_neighbours(tmp_path, mo
     assert not np.isclose(apart["estimate"].diff("mu"), 1).any()
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     "draw",
     [np.random.normal, lambda: random.gauss(0, 1), lambda: SHARED.normal(), FROZEN_LAW.rvs],
@@ -79,6 +83,7 @@ def test_other_generators_are_seeded_for_each_replication_too(draw, tmp_path):
 WALK = np.zeros(3)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("draw", "message"),
     [
@@ -93,12 +98,14 @@ def test_samples_that_never_change_or_cannot_be_repeated_are_named(draw, message
         run(Drawing(function=lambda rng: {"x": draw(rng)}), {"a": Average()}, 5)
 
 
+@pytest.mark.processes
 def test_a_fit_that_cannot_be_repeated_is_named():
     unseeded = Calling(lambda data: mcsim.Estimate({"mu": np.random.default_rng().normal()}))
     with pytest.warns(UserWarning, match="two results for one sample"):
         run(Gaussian(), {"it": unseeded}, 5)
 
 
+@pytest.mark.processes
 def test_a_setting_that_is_changed_in_place_does_not_reach_the_next_replication():
     class InPlace(Gaussian):
         start: np.ndarray = np.zeros(20)
@@ -123,6 +130,7 @@ class Learner(mcsim.PythonEstimator):
         return mcsim.Estimate({"mu": self.model.fit(np.ones((20, 1)), data["x"]).coef_[0]})
 
 
+@pytest.mark.processes
 def test_models_are_settings_that_can_be_swept_recorded_and_replayed(tmp_path):
     models = [Ridge(alpha, fit_intercept=False) for alpha in (20, 60)]
     draws = run(Gaussian(), {"it": Learner(None)}, 4, sweep={"model": models}, out=tmp_path)
@@ -133,11 +141,13 @@ def test_models_are_settings_that_can_be_swept_recorded_and_replayed(tmp_path):
     assert replay.fits["it"].named("estimate")["mu"] == pytest.approx(mean.values.ravel()[3] / 4)
 
 
+@pytest.mark.processes
 def test_a_masked_value_is_not_a_zero():
     masked = Calling(lambda data: mcsim.Estimate({"mu": np.ma.masked_all(2).mean()}))
     assert (run(Gaussian(), {"it": masked}, 2)["status"] == mcsim.Status.NOT_FINITE).all()
 
 
+@pytest.mark.processes
 def test_frames_series_and_sizes_and_names_that_vary(tmp_path):
     def simulate(rng):
         size = rng.integers(2, 6)
@@ -160,6 +170,7 @@ def test_frames_series_and_sizes_and_names_that_vary(tmp_path):
         xr.testing.assert_allclose(stored["upper"], stored["estimate"] + 1)
 
 
+@pytest.mark.processes
 def test_an_estimator_that_changes_its_sample_touches_no_other():
     def spoil(data):
         data["x"] += 100
@@ -170,6 +181,7 @@ def test_an_estimator_that_changes_its_sample_touches_no_other():
         assert_same_draws(draws.sel(estimator=["a"]), run(design, {"a": Average()}, 5))
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("design", [Gaussian(), Normal()], ids=["python", "compiled"])
 def test_python_and_compiled_estimators_get_the_same_samples_and_scores(design, tmp_path):
     class First(mcsim.Scorer):
@@ -188,6 +200,7 @@ def test_python_and_compiled_estimators_get_the_same_samples_and_scores(design, 
     assert draws["scores"].notnull().all()
 
 
+@pytest.mark.processes
 def test_a_numpy_panel_goes_into_a_built_in_estimator():
     def simulate(rng):
         labor, noise = rng.normal(size=(2, 30, 3))
@@ -208,6 +221,7 @@ def test_a_numpy_panel_goes_into_a_built_in_estimator():
     np.testing.assert_allclose(*slopes, rtol=1e-10)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("simulate", "message"),
     [
@@ -220,6 +234,7 @@ def test_samples_that_a_compiled_estimator_cannot_take_are_refused(simulate, mes
         run(Drawing(function=simulate))
 
 
+@pytest.mark.processes
 def test_a_worker_sees_the_module_as_it_is_now_and_a_folder_notices(tmp_path, monkeypatch):
     unlucky = {"it": Unlucky(mishap="warn")}
     monkeypatch.setitem(python_toys.MISHAPS, "warn", lambda: None)
@@ -230,6 +245,7 @@ def test_a_worker_sees_the_module_as_it_is_now_and_a_folder_notices(tmp_path, mo
     assert len(mcsim.failures(run(Gaussian(), unlucky, out=tmp_path, recompute="it"))) > 0
 
 
+@pytest.mark.processes
 def test_a_module_that_a_fit_imports_is_read_again_after_an_edit(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     reader = {"it": Calling(lambda data: mcsim.Estimate({"mu": __import__("edited").VALUE}))}
@@ -238,6 +254,7 @@ def test_a_module_that_a_fit_imports_is_read_again_after_an_edit(tmp_path, monke
         assert (run(Gaussian(), reader, 9)["estimate"] == value).all()
 
 
+@pytest.mark.processes
 def test_an_equinox_module_of_a_script_arrives_with_its_fields():
     class Shift(eqx.Module):
         amount: float = 0.0
@@ -252,6 +269,7 @@ def test_an_equinox_module_of_a_script_arrives_with_its_fields():
     assert (run(Gaussian(), {"it": Calling(fit)}, 2)["estimate"] == 6).all()
 
 
+@pytest.mark.processes
 def test_code_that_cannot_be_pickled_runs_here_with_a_warning():
     lock = threading.Lock()
     locked = Calling(lambda data: lock.locked() or Average().fit(data, np.random))
@@ -260,6 +278,7 @@ def test_code_that_cannot_be_pickled_runs_here_with_a_warning():
     assert_same_draws(draws, run(Gaussian(), {"a": Average()}))
 
 
+@pytest.mark.processes
 def test_precision_sets_and_oracles():
     class Oracle(mcsim.PythonEstimator):
         oracle = True
@@ -309,6 +328,7 @@ table: {measures: [bias, mean_seconds], select: {parameter: mu}}
 """
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("launcher", [[], ["hydra/launcher=joblib", "replications_per_task=30"]])
 def test_the_command_line_sweeps_launches_and_replays(command, tmp_path, launcher):
     (tmp_path / "mine.yaml").write_text(YAML)
@@ -328,6 +348,7 @@ class Waiting(Gaussian):
     timeout: float = 1.0
 
 
+@pytest.mark.processes
 def test_a_setting_named_like_a_key_is_set_by_its_path(mine, tmp_path):
     assert mine(f"design._target_={__name__}.Waiting", "design.timeout=-3", "out=run")[0] == 0
     assert '"timeout": -3.0' in (tmp_path / "run" / "study.json").read_text()
@@ -349,6 +370,7 @@ def test_a_python_estimator_fits_real_data_with_roles_or_as_it_is(command, tmp_p
     assert "column of output" in command("fit", "firms.csv", "--estimator", "ols")[2]
 
 
+@pytest.mark.processes
 def test_double_machine_learning_removes_the_bias_of_linear_controls(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["double_ml.py", "8"])
     draws = runpy.run_path(str(ROOT / "examples" / "double_ml.py"), run_name="__main__")["draws"]

@@ -268,10 +268,10 @@ def test_the_switch_and_an_unknown_jax_turn_the_rules_off(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("MCSIM_RULES", "off")
         assert lowering.lower(traced).as_text() == traced.lower().as_text()
-        assert_same_draws(run(), expected)
+        assert_same_draws(run(compile=True), expected)
         patch.setenv("MCSIM_RULES", "no")
         with pytest.raises(mcsim.SettingError, match="on or off"):
-            run()
+            run(compile=True)
     for damage in ((jax, "__version__", "0.99.0"), (lowering.primitives, "sort_p", None)):
         with (
             monkeypatch.context() as patch,

@@ -10,6 +10,7 @@ from mcsim.engine.compiled.cpu import xla_options
 from mcsim.engine.dispatch import payloads
 
 
+@pytest.mark.processes
 def test_mcsim_turns_float64_on_and_touches_nothing_else(python, tmp_path):
     script = """
 import os
@@ -18,7 +19,7 @@ import mcsim
 import jax, jax.numpy as jnp
 assert jnp.zeros(1).dtype == "float64" and jax.device_count() == 1
 from tests.toys import run
-run()
+run(compile=True)
 assert dict(os.environ) == before and not jax.config.jax_compilation_cache_dir
 """
     python(script, MCSIM_CACHE_DIR=str(tmp_path / "cache"), MCSIM_CORES="1")
@@ -47,6 +48,7 @@ def test_a_program_comes_from_the_disk_unless_it_is_damaged(tmp_path, monkeypatc
     assert (solve(2.0), solve(4.0)) == (1, 2)
 
 
+@pytest.mark.processes
 def test_output_survives_a_console_that_is_not_utf_8(python):
     script = """
 import sys

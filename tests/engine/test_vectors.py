@@ -32,6 +32,7 @@ class Statsmodels(mcsim.PythonEstimator):
         )
 
 
+@pytest.mark.processes
 def test_vectors_are_matched_by_element_and_swept_arrays_have_readable_labels(tmp_path):
     ours = estimator_from(lambda data: mcsim.numerics.ols(*data).estimate())
     sweep = {"beta": [np.array([1.0, 0.5, -1.0]), jnp.array([0.1, 0.2, 0.1 + 0.2])]}

@@ -20,6 +20,8 @@ from tests.conftest import ROOT
 from tests.python_toys import Average, Calling, Gaussian
 from tests.toys import Jittered, assert_same_draws, estimator_from, run
 
+pytestmark = pytest.mark.processes
+
 
 @pytest.fixture
 def submitted(monkeypatch):
@@ -39,10 +41,12 @@ def solving(data):
     return mcsim.Estimate({"mu": jax.numpy.linalg.slogdet(matrix)[1]})
 
 
-def test_workers_draw_the_same_also_when_one_is_killed(request, monkeypatch):
+@pytest.mark.parametrize("compile", [True, False])
+def test_workers_draw_the_same_also_when_one_is_killed(request, monkeypatch, compile):
     study = {
         "estimators": {"a": Jittered(), "lapack": estimator_from(solving)},
         "replications": 2500,
+        "compile": compile,
     }
     expected = run(**study, sweep={"mu": [0.0, 1.0]})
     submitted, submit = request.getfixturevalue("submitted"), workers.Worker.submit
@@ -114,7 +118,7 @@ import signal
 from endless import *
 from tests.toys import Normal
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
-mcsim.run({}(), {}(), replications=5, sweep={{"mu": [0, 99]}}, out="run", batch_size=1)
+mcsim.run({}(), {}(), replications=5, sweep={{"mu": [0, 99]}}, out="run", batch_size=1, compile=True)
 """
 JOBLIB = (
     "-m mcsim run -m experiment=mine.yaml mu=0,99 out=run hydra/launcher=joblib "

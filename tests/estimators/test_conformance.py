@@ -1,5 +1,7 @@
 """What every built-in design and estimator has to satisfy."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -7,14 +9,15 @@ import pytest
 
 import mcsim
 from mcsim import catalog, designs, estimators, scorers
+from mcsim.engine import back_ends
 from mcsim.engine.compiled import program
-from mcsim.engine.compiled.compiling import compile_for
 from mcsim.engine.record import variables_of
+from mcsim.engine.trace.tracing import Traced
 from mcsim.store.rows import RowStore
 from mcsim.study.options import Options
 from mcsim.study.plan import make_plan
 from mcsim.study.sweep import Cell
-from tests.toys import as_frame, fit, sample_of, values
+from tests.toys import as_frame, fit, run, sample_of, values
 
 ROLES = {
     "id": "firm",
@@ -94,7 +97,7 @@ def test_the_tests_cover_the_catalog():
 
 
 def fitter(method, example):
-    """One compiled program, from data to each number by its variable and label."""
+    """One trace, from data to each number by its variable and label."""
 
     in_python = isinstance(method, mcsim.PythonEstimator)
 
@@ -111,8 +114,8 @@ def fitter(method, example):
         }
         return variables["status"][1], labelled
 
-    compiled = fit_to if in_python else compile_for(jax.devices()[0], fit_to, example)
-    return lambda data: jax.tree.map(float, compiled(data))
+    function = fit_to if in_python else partial(back_ends.call, Traced.of(fit_to, example))
+    return lambda data: jax.tree.map(float, function(data))
 
 
 def assert_same(result, expected, but=(), names=None):
@@ -236,58 +239,82 @@ def test_a_real_panel_gets_the_result_of_the_simulations_own_code(panel):
     )
 
 
-def test_every_design_and_estimator_lowers_for_cuda(panel):
-    ols, tsls = {"ols": estimators.Ols()}, {"tsls": estimators.InfeasibleTsls()}
-    priced = {name: PANEL_METHODS[name] for name in ("terc", "naive_iv")}
-    studies = [
-        (
-            designs.LaborTiming(),
-            {
-                n: e
-                for n, e in PANEL_METHODS.items()
-                if n not in (*priced, "gnr", "imperfect_proxy_forest")
-            }
-            | OTHER_FORMS
-            | {"imperfect_proxy": estimators.ImperfectProxy()},
-            scorers.Accuracy(),
-        ),
-        (designs.GrossOutput(), {"gnr": PANEL_METHODS["gnr"]}, None),
-        (designs.RandomCoefficients(), priced, scorers.LocalResponse()),
-        (
-            designs.LatentInputs(control_effect=0.1),
-            MARKET_METHODS | {"kernel": estimators.MatchedTsls(first_stage="kernel")},
-            None,
-        ),
-        *(
-            (design(), tsls, None)
-            for design in (
-                designs.NashInputs,
-                designs.GiftGame,
-                designs.CesInputs,
-                designs.CurvedInputs,
-                designs.BiasedInputs,
-            )
-        ),
-        *(
-            (design(), ols, None)
-            for design in (
-                designs.TwoProxies,
-                designs.Nonseparable,
-                designs.LumpyInvestment,
-                designs.Textbook,
-                designs.FirmEffects,
-                designs.PricedInputs,
-                designs.SequentialInputs,
-            )
-        ),
-        (mcsim.calibrate(mcsim.fit(as_frame(panel), "ols", **ROLES)), ols, None),
-    ]
-    assert {type(design).__name__ for design, _, _ in studies} == set(designs.__all__)
-    for design, methods, scorer in studies:
-        plan = make_plan([Cell(design, methods, scorer, 0)], Options(), {})
-        (job,) = plan.jobs(plan.wanted(plan.manifest.cells), RowStore())
-        function = jax.jit(program.sharded_function(job, 4, jax.devices()))
-        exported = jax.export.export(function, platforms=["cuda"])(
-            program.abstract_arguments(job), np.uint32(0), np.uint32(0)
-        )
-        assert exported.platforms == ("cuda",) and "lapack" not in exported.mlir_module()
+OLS, TSLS = {"ols": estimators.Ols()}, {"tsls": estimators.InfeasibleTsls()}
+FURTHER = OTHER_FORMS | {
+    "imperfect_proxy": estimators.ImperfectProxy(),
+    "kernel": estimators.MatchedTsls(first_stage="kernel"),
+}
+
+
+def among(names):
+    return {name: (PANEL_METHODS | MARKET_METHODS | FURTHER)[name] for name in names.split()}
+
+
+STUDIES = {
+    "Textbook": (
+        designs.Textbook(n=300, periods=4, rho_labor=0.8, sigma_capital=0.2),
+        among("op lp acf wooldridge translog_acf kleibergen_test"),
+    ),
+    "FirmEffects": (designs.FirmEffects(n=300), among("fixed_effects dynamic_panel")),
+    "TwoProxies": (designs.TwoProxies(), among("two_proxy_gmm two_proxy_mle")),
+    "Nonseparable": (
+        designs.Nonseparable(),
+        among("sieve_mle sieve_control_function translog_ols translog_timing"),
+        scorers.Accuracy(),
+    ),
+    "LumpyInvestment": (designs.LumpyInvestment(), among("imperfect_proxy")),
+    "GrossOutput": (designs.GrossOutput(), among("gnr")),
+    "RandomCoefficients": (
+        designs.RandomCoefficients(),
+        among("terc naive_iv"),
+        scorers.LocalResponse(),
+    ),
+    "LatentInputs": (
+        designs.LatentInputs(control_effect=0.1),
+        MARKET_METHODS | among("kernel"),
+    ),
+    **{
+        name: (getattr(designs, name)(), TSLS)
+        for name in ("NashInputs", "GiftGame", "CesInputs", "CurvedInputs", "BiasedInputs")
+    },
+    **{
+        name: (getattr(designs, name)(), OLS)
+        for name in ("LaborTiming", "PricedInputs", "SequentialInputs")
+    },
+}
+
+
+@pytest.fixture(params=designs.__all__)
+def study(request):
+    """Each design, with its estimators and its scorer."""
+    if request.param == "FittedPanel":
+        frame = as_frame(request.getfixturevalue("panel"))
+        return mcsim.calibrate(mcsim.fit(frame, "lp", **ROLES)), OLS, None
+    return (*STUDIES[request.param], None)[:3]
+
+
+def test_those_studies_have_every_estimator():
+    tried = {
+        type(each).__name__ for _, methods, *_ in STUDIES.values() for each in methods.values()
+    }
+    assert set(estimators.__all__) - tried == {"ImperfectProxyForest"}
+
+
+def test_every_design_and_estimator_lowers_for_cuda(study):
+    plan = make_plan([Cell(*study, 0)], Options(), {})
+    (job,) = plan.jobs(plan.wanted(plan.manifest.cells), RowStore())
+    function = jax.jit(program.sharded_function(job, 4, jax.devices()))
+    exported = jax.export.export(function, platforms=["cuda"])(
+        program.abstract_arguments(job), np.uint32(0), np.uint32(0)
+    )
+    assert exported.platforms == ("cuda",) and "lapack" not in exported.mlir_module()
+
+
+def test_every_design_and_estimator_agrees_between_the_back_ends(study):
+    design, methods, scorer = study
+    compiled, interpreted = (
+        run(design, methods, 4, scorer=scorer, compile=x) for x in (True, False)
+    )
+    assert (compiled["status"] == interpreted["status"]).all() and (compiled["status"] == 0).any()
+    for name in {"estimate", "std_error", "truth", "lower", "p_value", "scores"} & set(compiled):
+        np.testing.assert_allclose(compiled[name], interpreted[name], rtol=1e-4, atol=1e-6)

@@ -157,6 +157,7 @@ def wait_for(condition, process):
         time.sleep(0.02)
 
 
+@pytest.mark.processes
 def test_a_sweep_that_is_killed_at_random_moments_resumes_to_the_same_draws(tmp_path):
     def chunks():
         return set(tmp_path.glob("run/checkpoints/*/*.npz"))
@@ -198,6 +199,7 @@ def test_a_signal_stops_the_run_and_keeps_what_is_done(tmp_path, monkeypatch, nu
     assert_same_draws(kept, run(replications=kept.sizes["replication"]))
 
 
+@pytest.mark.processes
 def test_a_second_process_cannot_take_a_folder_in_use(tmp_path):
     process = start_slow_sweep(tmp_path, 2)
     try:

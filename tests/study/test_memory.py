@@ -90,6 +90,7 @@ def test_the_estimate_covers_the_arrays_at_their_peak(tmp_path, estimator, cells
     assert peak < estimate < 3 * peak
 
 
+@pytest.mark.processes
 def test_a_wide_python_estimator_is_refused_after_its_first_fits(free, computed):
     class Wide(mcsim.PythonEstimator):
         def fit(self, data, rng):
@@ -161,6 +162,7 @@ def under_ulimit(mebibytes, *arguments):
     return subprocess.run([*command, *arguments], capture_output=True, text=True, timeout=120)
 
 
+@pytest.mark.processes
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
 def test_under_ulimit_threads_reserve_little_and_too_low_a_limit_is_named():
     threads = """

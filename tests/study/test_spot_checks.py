@@ -27,6 +27,7 @@ except mcsim.FolderError as error:
 """
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("top", "inside", "limit", "helper"),
     [
@@ -64,6 +65,7 @@ class FromFile(Average):
         return mcsim.Estimate({"mu": x.mean()}, diagnostics=diagnostics)
 
 
+@pytest.mark.processes
 def test_rounding_in_a_diagnostic_passes_and_a_change_in_a_tiny_one_does_not(tmp_path, monkeypatch):
     monkeypatch.setenv("HOW", str(tmp_path / "how"))
 
@@ -108,6 +110,7 @@ class Hungry(Average):
         return super().fit(data, rng)
 
 
+@pytest.mark.processes
 def test_a_fit_that_once_ran_out_of_memory_is_no_sign_of_an_edit(tmp_path, monkeypatch):
     monkeypatch.setenv("CROWDED", str(tmp_path / "crowded"))
     (tmp_path / "crowded").touch()
