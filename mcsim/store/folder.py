@@ -199,6 +199,11 @@ class RunFolder:
                 return read_cube(self.draws_file, at)
         return cube.assemble(manifest, self.rows(manifest.at(at or {})), at)
 
+    def has_cubes_of(self, draws: xr.Dataset) -> bool:
+        """Whether the stored draws and summary have the attributes of these draws."""
+        stored = [ownership.attributes_of(path) or {} for path in self._cubes()]
+        return all(each.get(name) == x for each in stored for name, x in draws.attrs.items())
+
     def has_only_draws(self) -> bool:
         """Whether `draws.nc` has been copied here without its manifest."""
         return self.draws_file.exists() and not self.manifest_file.exists()

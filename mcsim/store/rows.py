@@ -37,12 +37,14 @@ class RowStore:
         self._folder = folder
         self._before_writing = before_writing
         self._within = within
+        self.has_new = False  # whether any row was computed, and not read
         self._blocks: dict[str, list[Block]] = defaultdict(list)
         self._unsaved: dict[str, list[Block]] = defaultdict(list)
         self._machines: dict[str, set[Machine]] = defaultdict(set)
 
     def add(self, block: Block, machine: Machine | None = None) -> None:
         """Take the rows of consecutive replications."""
+        self.has_new = True
         self._blocks[block.series].append(block)
         if machine:
             self._machines[block.series].add(machine)

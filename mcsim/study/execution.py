@@ -119,11 +119,14 @@ def _complete(
     attributes = attributes | provenance.of_machines(rows.machines(), launcher is not None)
     manifest = dataclasses.replace(manifest, attributes=attributes)
     draws.attrs |= attributes
-    if folder:
+    if folder is None:
+        return draws
+    # The code of the user's own measures may have changed, which no attribute would show.
+    if rows.has_new or options.summary.get("measures") or not folder.has_cubes_of(draws):
         folder.write_cube(folder.draws_file, draws)
         folder.write_cube(folder.summary_file, summarize(draws, **options.summary))
-        folder.write_manifest(manifest)
         folder.discard_comparison()  # it described the earlier draws
+    folder.write_manifest(manifest)
     return draws
 
 

@@ -53,7 +53,8 @@ from tests.toys import *
 execution.devices_to_use = lambda _: jax.devices()
 for _ in "ab":  # the second time from the disk
     mcsim.engine.compiled.compiling._compiled.clear()
-    run(None, {'mean': Mean(), 'jittered': Jittered()}, 101, out='run', overwrite=True, compile=True)
+    both = {'mean': Mean(), 'jittered': Jittered()}
+    run(None, both, 101, out='run', overwrite=True, compile=True)
 """
     python(script, XLA_FLAGS="--xla_force_host_platform_device_count=3")
     elsewhere = mcsim.load(tmp_path / "run")

@@ -118,7 +118,8 @@ import signal
 from endless import *
 from tests.toys import Normal
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
-mcsim.run({}(), {}(), replications=5, sweep={{"mu": [0, 99]}}, out="run", batch_size=1, compile=True)
+options = dict(replications=5, sweep={{"mu": [0, 99]}}, out="run", batch_size=1, compile=True)
+mcsim.run({}(), {}(), **options)
 """
 JOBLIB = (
     "-m mcsim run -m experiment=mine.yaml mu=0,99 out=run hydra/launcher=joblib "

@@ -277,3 +277,14 @@ def test_an_extension_that_computed_nothing_can_be_taken_back(tmp_path, monkeypa
     assert run(out=tmp_path, sweep={"mu": [0.0, 1.0]}).attrs["finished"]
     with pytest.raises(mcsim.FolderError, match=r"it has the cell mu=1\.0, which this study lacks"):
         run(out=tmp_path, sweep={"mu": [0.0]})
+
+
+def test_a_finished_folder_is_written_again_only_if_its_summary_would_differ(tmp_path):
+    def files(**options):
+        run(out=tmp_path, **options)
+        return [(tmp_path / name).stat().st_ino for name in ("draws.nc", "summary.nc")]
+
+    first = files()
+    assert files() == first
+    assert files(summary={"level": 0.5})[1] != first[1]
+    assert xr.load_dataset(tmp_path / "summary.nc")["coverage"].item() < 0.7

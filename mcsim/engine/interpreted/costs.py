@@ -25,14 +25,15 @@ _BY_PRIMITIVE = {
     **dict.fromkeys(linalg.RULES, (5e-8, 20 * _A_CALL)),
     **dict.fromkeys(("random_bits", "random_split", "random_fold_in"), (2e-8, 50 * _A_CALL)),
     "jit": (3e-8, 60 * _A_CALL),  # one of our samplers
-    "sort": (4e-8, 3 * _A_CALL),
+    "sort": (1e-8, 3 * _A_CALL),
     "dot_general": (1e-9, 5 * _A_CALL),
 }
 _AN_ENTRY = 8e-10
+_TIMES_FOR_AN_ORDER = 5  # a sort that moves other arrays too must be a stable one
 _A_PRODUCT = 1e-10  # within a product of matrices
 
-_ANY_PROGRAM = 0.3
-_AN_EQUATION = 1.7e-3
+_ANY_PROGRAM = 0.42
+_AN_EQUATION = 1.8e-3
 _A_PRIMITIVE_LEFT_TO_JAX = 0.1
 _SHARE_WHEN_COMPILED = 0.15
 
@@ -50,6 +51,8 @@ def of_equation(equation: Any, inner: Sequence[Cost], by_jax: bool) -> Cost:
     if by_jax:
         return Cost(0.0, _A_CALL_OF_JAX + 10 * _AN_ENTRY * entries)
     an_entry, a_call = _BY_PRIMITIVE.get(name, (_AN_ENTRY, _A_CALL))
+    if name == "sort" and len(equation.invars) > 1:
+        an_entry *= _TIMES_FOR_AN_ORDER
     if name != "dot_general":
         return Cost(a_call, an_entry * entries)
     (summed, _), _ = equation.params["dimension_numbers"]
