@@ -1,4 +1,4 @@
-"""Monte Carlo studies for econometricians, compiled with JAX or in any Python.
+"""Monte Carlo studies for econometricians, in JAX or in any Python.
 
 The public API is what `__init__.pyi` lists, and the `__all__` of the packages among that.
 """

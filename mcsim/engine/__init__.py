@@ -1,1 +1,1 @@
-"""Traces, compiles, batches and shards replications. It knows no design or estimator."""
+"""Traces, interprets or compiles, and batches replications. It knows no design or estimator."""

@@ -26,7 +26,7 @@ from mcsim.engine.interpreted.interpreted_work import (
     batch_for,
 )
 from mcsim.engine.interpreted.routine import Cost, Routine
-from mcsim.engine.interpreted.translation import NotInterpretable, to_numpy, translate
+from mcsim.engine.interpreted.translation import NotInterpretable, from_numpy, to_numpy, translate
 from mcsim.engine.jobs import Compile, Job, PlannedFit
 from mcsim.engine.trace import jaxprs
 from mcsim.engine.trace.tracing import Traced, floats_of, values_digest
@@ -81,7 +81,8 @@ def call(traced: Traced, *arguments: Any, compile: Compile = "auto") -> Any:
     """Call a trace once, and return its results as NumPy arrays."""
     if not compiles([traced], compile):
         results = routine_of(traced).run(as_lanes(arguments))
-        return trees.with_leaves(traced.output, [np.array(x[0], order="C") for x in results])
+        arrays = [np.array(x[0], order="C") for x in results]
+        return trees.with_leaves(traced.output, map(from_numpy, arrays, traced.jaxpr.out_avals))
     device = jax.local_devices()[0]
     executable = remembered(
         ("once", traced.identity, device), lambda: compile_for(device, traced, *arguments)

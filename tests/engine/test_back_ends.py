@@ -108,6 +108,20 @@ def test_so_is_one_beside_python_code(programs, monkeypatch, design, method, out
         run(design, {"it": method}, compile=True)
 
 
+def test_the_sign_of_an_eigenvector_may_differ(programs, monkeypatch):
+    def mirrored(x, lower, sort_eigenvalues):
+        vectors, values = jax.lax.linalg.eigh(x, lower=lower)
+        return [-vectors, values]
+
+    def loading(data):
+        x = data["x"].reshape(2, -1)
+        return mcsim.Estimate({"mu": jnp.linalg.eigh(x @ x.T)[1][0, 0]})
+
+    with_broken_rule(monkeypatch, "eigh", mirrored)
+    first, second = (run(None, estimator_from(loading), compile=each) for each in (True, False))
+    np.testing.assert_allclose(first["estimate"], -second["estimate"])
+
+
 def test_outputs_that_are_all_rounding_pass():
     def ill_conditioned(data):
         x = data["x"]

@@ -205,10 +205,10 @@ def factorised(a, b):
         *(jnp.linalg.cholesky(gram), jnp.linalg.cholesky(-gram), jnp.linalg.solve(a, b)),
         *(
             values,
-            abs(vectors),
-            abs(u[:, :2]),
+            vectors,
+            u,
             sizes,
-            abs(v),
+            v,
             jnp.linalg.svdvals(a),
             jnp.linalg.qr(b),
         ),

@@ -155,18 +155,19 @@ def comparison_of(
 
 
 class ProgramCheck:
-    """Holds back the blocks of one program until it has passed."""
+    """Holds back the blocks of a group of jobs until their program has passed."""
 
-    def __init__(self, program: Any) -> None:
-        self._program = program
+    def __init__(self) -> None:
         self._held: list[Block] = []
         self._comparison: Comparison | None = None
         self._job: Job | None = None
 
-    def release(self, job: Job, blocks: Sequence[Block], is_last: bool) -> list[Block]:
+    def release(
+        self, program: Any, job: Job, blocks: Sequence[Block], is_last: bool
+    ) -> list[Block]:
         """Take the blocks of a call, the job's own first. Returns those that may be kept."""
         self._held += blocks
-        if self._program not in passed and (self._comparison or can_check(job.traces)):
+        if program not in passed and (self._comparison or can_check(job.traces)):
             layouts = [(fit.name, fit.traced.layout) for fit in job.fits]
             at_once = min(batch_for(8 * job.largest_array), _MOST_AT_ONCE)
             self._job = job
@@ -177,8 +178,8 @@ class ProgramCheck:
                 self._comparison.finish()
             elif not self._comparison.has_passed:
                 return []
-        passed.add(self._program)
-        released, self._held = self._held, []
+        passed.add(program)
+        released, self._held, self._comparison = self._held, [], None
         return released
 
     def _rows(self, replications: np.ndarray, noise: np.random.Generator | None) -> np.ndarray:

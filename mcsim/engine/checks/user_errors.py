@@ -67,7 +67,7 @@ def blamed_on(owner: object, method: str) -> Iterator[None]:
             lines.append(_FOR_A_METHOD)
         if method in _PYTHON_CLASSES and not isinstance(error, NameError | ImportError):
             lines.append(
-                f"To run any Python code, uncompiled, subclass mcsim.{_PYTHON_CLASSES[method]}, "
+                f"To run any Python code, subclass mcsim.{_PYTHON_CLASSES[method]}, "
                 "which gets a NumPy generator in place of the key."
             )
         raise TraceError("\n".join(filter(None, lines))) from error

@@ -73,7 +73,7 @@ class _Dispatcher:
         self._pool = Pool()
         self._advice = SamplerAdvice()
         self._running: dict[Future[Any], tuple[Call, Worker | None]] = {}
-        self._checks: dict[Group, ProgramCheck] = {}
+        self._checks = {group: ProgramCheck() for group in groups}
         self._deaths: Counter[Hashable] = Counter()
         self._can_run_here = not background.device_is_occupied()
         self._compiled_to_workers = not self._can_run_here
@@ -205,10 +205,9 @@ class _Dispatcher:
         """The blocks that may be kept. Those of a compiled program wait until it has passed."""
         if not isinstance(task.work, CompiledWork):
             return blocks
-        group = task.group
-        check = self._checks.setdefault(group, ProgramCheck(task.work.program.executable.payload))
+        group, program = task.group, task.work.program.executable.payload
         is_last = not group.waiting and all(x.group is not group for x, _ in self._running.values())
-        return check.release(group.jobs[task.position], blocks, is_last)
+        return self._checks[group].release(program, group.jobs[task.position], blocks, is_last)
 
     def _end_overdue(self) -> None:
         for future, (task, worker) in list(self._running.items()):

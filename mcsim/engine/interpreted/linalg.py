@@ -29,17 +29,28 @@ def cholesky(x: Array) -> Array:
     return _or_nan(lambda x: [np.linalg.cholesky(x)], x)[0]
 
 
-def eigh(x: Array, lower: bool, sort_eigenvalues: bool) -> list[Array]:
+def _any_signs(shape: Sequence[int], like: Array, noise: np.random.Generator | None) -> Array:
+    """The sign of an eigenvector is arbitrary, and a GPU's library may take the other."""
+    return (np.ones(shape) if noise is None else noise.choice([-1, 1], shape)).astype(like.dtype)
+
+
+def eigh(
+    x: Array, lower: bool, sort_eigenvalues: bool, noise: np.random.Generator | None
+) -> list[Array]:
     """The eigenvectors and the eigenvalues, which LAPACK always sorts."""
-    return _or_nan(lambda x: np.linalg.eigh(x, "L" if lower else "U")[::-1], x)
+    values, vectors = _or_nan(lambda x: np.linalg.eigh(x, "L" if lower else "U"), x)
+    return [vectors * _any_signs(values.shape, x, noise)[..., None, :], values]
 
 
-def svd(x: Array, full_matrices: bool, compute_uv: bool) -> list[Array]:
+def svd(
+    x: Array, full_matrices: bool, compute_uv: bool, noise: np.random.Generator | None
+) -> list[Array]:
     """The singular values come first."""
     if not compute_uv:
         return _or_nan(lambda x: [np.linalg.svd(x, compute_uv=False)], x)
     u, values, v = _or_nan(lambda x: np.linalg.svd(x, full_matrices), x)
-    return [values, u, v]
+    signs = _any_signs((*x.shape[:-2], max(x.shape[-2:])), x, noise)
+    return [values, u * signs[..., None, : u.shape[-1]], v * signs[..., : v.shape[-2], None]]
 
 
 def qr(x: Array, full_matrices: bool) -> list[Array]:

@@ -18,6 +18,12 @@ def _reduce(operation: np.ufunc, x: Array, axes: Axes) -> Array:
     return operation.reduce(x, after_lanes(axes), x.dtype)
 
 
+def reduce_sum(x: Array, axes: Axes) -> Array:
+    """Narrow floats are summed as wide ones, as in our compiled programs."""
+    wide = np.float64 if x.dtype.kind == "f" else x.dtype
+    return np.add.reduce(x, after_lanes(axes), wide).astype(x.dtype, copy=False)
+
+
 def _accumulate(operation: np.ufunc, x: Array, axis: int, reverse: bool) -> Array:
     if reverse:
         return np.flip(operation.accumulate(np.flip(x, axis + 1), axis + 1, x.dtype), axis + 1)
@@ -66,7 +72,7 @@ EXACT: dict[str, Rule] = {
     "top_k": top_k,
 }
 ROUNDED: dict[str, Rule] = {
-    "reduce_sum": partial(_reduce, np.add),
+    "reduce_sum": reduce_sum,
     "reduce_prod": partial(_reduce, np.multiply),
     "cumsum": partial(_accumulate, np.add),
     "cumprod": partial(_accumulate, np.multiply),

@@ -79,7 +79,10 @@ class Routine:
         instructions = [
             each._replace(
                 rule=partial(_noisy, each.rule, rng) if each.rounds else each.rule,
-                parameters={name: inside(value) for name, value in each.parameters.items()},
+                parameters={
+                    name: rng if name == "noise" else inside(value)
+                    for name, value in each.parameters.items()
+                },
             )
             for each in self.instructions
         ]

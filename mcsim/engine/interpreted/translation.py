@@ -61,6 +61,14 @@ def to_numpy(value: Any) -> np.ndarray:
     return np.asarray(value)
 
 
+def from_numpy(x: Any, like: Any) -> Any:
+    """The inverse of `to_numpy`, for a value of this type."""
+    if not _is_key(like):
+        return x
+    words = jax.numpy.stack([x >> 32, x], axis=-1).astype(np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def _is_key(array: Any) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
@@ -225,7 +233,8 @@ def _parameters_for_rule(equation: Any) -> dict[str, Any] | None:
         return None
     if name in _NEED_ENTRIES and not all(aval.size for aval in avals):
         return None
-    given, taken = {}, _names_taken(name)
+    taken = _names_taken(name)
+    given: dict[str, Any] = dict.fromkeys(taken & {"noise"})  # see `Routine.run`
     for key, value in equation.params.items():
         if key in taken:
             given[key] = _plain(value)
@@ -245,12 +254,7 @@ def _plain(value: Any) -> Any:
 
 def _apply(jaxpr: Any, equation: Any, *operands: Any) -> list[Any]:
     """One equation in JAX, with each key as one integer."""
-    inputs = []
-    for atom, x in zip(equation.invars, operands, strict=True):
-        if _is_key(atom.aval):
-            words = jax.numpy.stack([x >> 32, x], axis=-1).astype(np.uint32)
-            x = jax.random.wrap_key_data(words, impl="threefry2x32")
-        inputs.append(x)
+    inputs = [from_numpy(x, atom.aval) for atom, x in zip(equation.invars, operands, strict=True)]
     results = jax_internals.apply(jaxpr, equation, inputs)
     return [random.wrap(jax.random.key_data(x)) if _is_key(x) else x for x in results]
 

@@ -150,7 +150,7 @@ class JaxFit:
     def _refusal(self, replication: int, difference: str) -> DataError:
         # Failing only these fits would leave a selected set of samples.
         return DataError(
-            f"The estimator {self.name!r} is compiled, so all samples need one shape and type, but "
+            f"The estimator {self.name!r} is JAX, so all samples need one shape and type, but "
             f"that of replication {replication} has {difference}. Pad it and mask the rest, as "
             "`observed` does in a Panel, or use a mcsim.PythonEstimator."
         )

@@ -126,27 +126,25 @@ def shapes_of(tree: Any) -> Any:
 
 
 def as_arrays(drawn: Drawn) -> Sample:
-    """A Python design's sample as a compiled estimator gets it. A DataFrame becomes a dict."""
+    """A Python design's sample as a JAX estimator gets it. A DataFrame becomes a dict."""
 
     def convert(part: Any) -> Any:
         pandas = sys.modules.get("pandas")
         if pandas and isinstance(part, pandas.DataFrame):
             if part.columns.has_duplicates:
                 twice = part.columns[part.columns.duplicated()][0]
-                raise DataError(
-                    f"a compiled estimator takes columns by name, and two are {twice!r}."
-                )
+                raise DataError(f"a JAX estimator takes columns by name, and two are {twice!r}.")
             return {name: convert(column) for name, column in part.items()}
         if trees.has_mask(part):
             raise DataError(
-                "a compiled estimator would take the masked entries of the sample for data. Return "
+                "a JAX estimator would take the masked entries of the sample for data. Return "
                 "the values and the mask as two arrays, or use a mcsim.PythonEstimator."
             )
         array = np.asarray(part)
         if array.dtype.kind not in "biufc":
             what = f"the column {part.name!r}" if hasattr(part, "name") else type(part).__name__
             raise DataError(
-                f"a compiled estimator takes only arrays of numbers, but the sample has {what} of "
+                f"a JAX estimator takes only arrays of numbers, but the sample has {what} of "
                 f"type {array.dtype}. Code it as numbers, or use a mcsim.PythonEstimator."
             )
         return array

@@ -40,7 +40,7 @@ from mcsim.model.hashes import digest, hash_of_entries
 from mcsim.model.layout import Layout
 
 _NO_MASKS = (
-    "Compiled code would take its masked entries for data. Give the values and the mask as two "
+    "JAX would take its masked entries for data. Give the values and the mask as two "
     "arrays, or use mcsim.PythonDesign and mcsim.PythonEstimator."
 )
 
