@@ -171,7 +171,7 @@ def test_the_forests_have_the_settings_and_defaults_of_the_series():
         {field.name: field.default for field in dataclasses.fields(each)}
         for each in (ImperfectProxy, ImperfectProxyForest)
     )
-    del series["nuisance_degree"], series["folds"], forest["trees"], forest["leaf_size"]
+    del series["nuisance_degree"], forest["trees"], forest["leaf_size"]
     assert forest == series
 
 
