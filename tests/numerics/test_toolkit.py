@@ -243,7 +243,9 @@ TAILS = jax.jit(
 @given(st.floats(-30, 30).map(lambda x: round(x, 9)), st.floats(0.5, 200), st.floats(0.5, 1e5))
 def test_p_values_equal_scipys_far_into_the_tails(x, a, b):
     t, square = stats.t(b), x * x
-    expected = 2 * t.sf(abs(x)), t.cdf(x), stats.f.sf(square, a, b), stats.chi2.sf(square, a)
+    f = stats.f(a, b)
+    f_tail = f.sf(square) if square > 1e-3 else 1 - f.cdf(square)  # SciPy 1.14 loses digits there
+    expected = 2 * t.sf(abs(x)), t.cdf(x), f_tail, stats.chi2.sf(square, a)
     np.testing.assert_allclose(TAILS(x, a, b), [*expected, stats.norm.sf(x)], 1e-8, 1e-200)
 
 
