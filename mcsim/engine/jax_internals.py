@@ -75,6 +75,19 @@ def callback_of(equation: Any) -> Callable[..., Any] | None:
     return equation.params["callback"].callback_func
 
 
+@_needs("the operations that are objects")
+def expansion_of(equation: Any) -> Any:
+    """The jaxpr that such an operation stands for, as `searchsorted` is one from JAX 0.12."""
+    if equation.primitive.name != "call_hi_primitive":
+        return None
+    operation = equation.params["_prim"]
+
+    def expanded(*leaves: Any) -> list[Any]:
+        return jax.tree.leaves(operation.expand(*jax.tree.unflatten(operation.in_tree, leaves)))
+
+    return jax.make_jaxpr(expanded)(*(atom.aval for atom in equation.invars))
+
+
 @_needs("debug_info")
 def name_and_file(jaxpr: Any) -> tuple[str, str]:
     """The name and the file of the Python function that was traced."""

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 from mcsim import numerics
+from mcsim.engine import jax_internals
 from mcsim.engine.interpreted import elementwise
 from mcsim.engine.interpreted.routine import with_lanes
 from mcsim.engine.interpreted.translation import RULES, NotInterpretable, to_numpy, translate
@@ -312,5 +313,6 @@ def test_every_rule_is_tried_above():
     calls += [(rearranged, square, square), (indexed, square, np.arange(4), square)]
     calls += [(factorised, np.eye(4), square), (drawn, key, np.int64(1)), (looped, 1, x[:3])]
     traces = [jax.make_jaxpr(function)(*arguments) for function, *arguments in calls]
-    tried = {each.primitive.name for traced in traces for each in _equations(traced)}
+    traces += [jax_internals.expansion_of(x) for each in traces for x in _equations(each)]
+    tried = {each.primitive.name for traced in filter(None, traces) for each in _equations(traced)}
     assert RULES.keys() - tried <= elementwise.SPECIAL.keys()

@@ -94,6 +94,8 @@ def numbers(seed, dtype):
 @given(seeds)
 def test_a_function_agrees_to_a_few_units_in_the_last_place(function, seed):
     arguments = [floats(seed), floats(seed + 1)][: 1 + (function is lax.pow)]
+    if function is lax.pow and jax_internals.version() >= (0, 12):  # subnormal means zero
+        arguments = [np.where(abs(x) < TINY, np.copysign(0, x), x) for x in arguments]
     applies = function.__name__ in lowering.rules()
     (ours,), (theirs,) = results(function, *arguments, applies=applies)
     ours, theirs = np.array(ours), np.array(theirs)

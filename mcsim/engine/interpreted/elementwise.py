@@ -160,10 +160,13 @@ ELEMENTARY: dict[str, Rule] = {
 }
 SPECIAL: dict[str, Rule] = {
     "lgamma": lambda x: special.gammaln(np.where(np.isinf(x), np.abs(x), x)),
-    "digamma": lambda x: np.where(x == 0, np.nan, special.digamma(x)),
+    "digamma": special.digamma,
     # At x = 0, SciPy 1.14 passes over a shape that is NaN.
     "igamma": lambda a, x: np.where(np.isnan(a), a, special.gammainc(a, x)),
     "igammac": lambda a, x: np.where(np.isnan(a), a, special.gammaincc(a, x)),
     "regularized_incomplete_beta": special.betainc,
 }
 RULES = EXACT | ARITHMETIC | ELEMENTARY | SPECIAL
+BEFORE_JAX_0_12: dict[str, Rule] = {
+    "digamma": lambda x: np.where(x == 0, np.nan, special.digamma(x)),
+}

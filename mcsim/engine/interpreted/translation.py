@@ -28,6 +28,8 @@ from mcsim.numerics.random import basic
 RULES = (
     elementwise.RULES | shapes.RULES | indexing.RULES | reductions.RULES | linalg.RULES
 ) | random.RULES
+if jax_internals.version() < (0, 12):
+    RULES |= elementwise.BEFORE_JAX_0_12
 _ROUNDED = (RULES.keys() & {"scatter-add", "scatter-mul"}).union(
     elementwise.RULES.keys() - elementwise.EXACT.keys(), reductions.ROUNDED, linalg.RULES
 )
@@ -121,7 +123,7 @@ class _Builder:
         if sampler := _own_sampler(equation):
             shape = equation.outvars[0].aval.shape[equation.invars[0].aval.ndim :]
             return self._add(equation, random.SAMPLERS[sampler], {"shape": shape}, operands)
-        if called := jaxprs.called(equation):
+        if called := jaxprs.called(equation) or jax_internals.expansion_of(equation):
             return self.add_function(called, operands)
         if name == "custom_linear_solve":
             lengths = parameters["const_lengths"]
@@ -159,7 +161,7 @@ class _Builder:
     def _add(self, equation: Any, rule: Rule, parameters: Any, operands: list[int]) -> list[int]:
         results, name = [self.place() for _ in equation.outvars], equation.primitive.name
         by_jax = rule is control.lane_by_lane
-        is_sampler = rule in random.SAMPLERS.values()
+        is_sampler = rule in (random.bits, *random.SAMPLERS.values())
         is_list = by_jax or (equation.primitive.multiple_results and not is_sampler)
         rounds = name in _ROUNDED or by_jax or rule is random.normal
         step = Instruction(
@@ -240,7 +242,7 @@ def _parameters_for_rule(equation: Any) -> dict[str, Any] | None:
             given[key] = _plain(value)
         elif value is not None and value is not False and key not in _HINTS:
             is_implied = key in _OF_THE_NAME and (name != "scatter" or not value)
-            if not is_implied:
+            if not is_implied and (key, value) != ("num_streams", 1):
                 return None
     return given
 
