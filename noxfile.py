@@ -44,6 +44,7 @@ def benchmarks(session):
         "whole_wait",
         "back_ends",
         "side_by_side",
+        "checksums",
         "rules",
         "samplers",
         "cores",

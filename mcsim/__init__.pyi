@@ -30,6 +30,7 @@ from .panels.read.reading import read_table as read_table
 from .panels.results import FitResult as FitResult
 from .panels.side_by_side import Fits as Fits
 from .study.api import run as run
+from .study.combining import combine as combine
 from .study.loading import load as load
 from .study.options import Precision as Precision
 from .study.population import identified_set as identified_set

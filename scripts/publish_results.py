@@ -1,7 +1,7 @@
 """Run every experiment at its full size and rewrite results/ from the runs.
 
-The runs stay in results/runs/published, so an interrupted call resumes. Arguments are passed on as
-overrides: after a change to the code, give overwrite=true.
+The runs stay in results/runs/published, so a later call computes only what has changed. Arguments
+are passed on as overrides, such as overwrite=true.
 """
 
 import contextlib

@@ -89,13 +89,23 @@ def mine(command, tmp_path):
     return lambda *arguments: command("run", "--config-dir", "conf", "experiment=mine", *arguments)
 
 
+def is_a_real_fit(fit):
+    """False for the stand-in with which samples are drawn again."""
+    return type(fit.estimator).__module__ != "mcsim.study.resume.samples"
+
+
 @pytest.fixture
 def computed(monkeypatch):
     """The (estimator, n, replications) of each fit that is computed."""
     log, original = [], Runner.run
 
     def spy(self, jobs):
-        log.extend((fit.name, job.design.n, job.replications) for job in jobs for fit in job.fits)
+        log.extend(
+            (fit.name, job.design.n, job.replications)
+            for job in jobs
+            for fit in job.fits
+            if is_a_real_fit(fit)
+        )
         return original(self, jobs)
 
     monkeypatch.setattr(Runner, "run", spy)

@@ -1,5 +1,7 @@
 """Small designs and estimators, and helpers that several test modules share."""
 
+import dataclasses
+import json
 import os
 import time
 from pathlib import Path
@@ -11,6 +13,7 @@ import pandas as pd
 
 import mcsim
 from mcsim.engine.single import draw_once, fit_once
+from mcsim.store import checkpoints
 
 
 class Normal(mcsim.Design):
@@ -103,6 +106,24 @@ def on_host(function, x, shape=()):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def as_if_written_by_another_jax(folder, **changes):
+    """Its hashes of code, and so its keys, are then other ones."""
+    manifest = json.loads((folder / "study.json").read_text())
+    manifest["attributes"]["jax_version"] = "0.0.1"
+    for series in manifest["series"].values():
+        series |= {"design_code": "another", "fit_code": "another", **changes}
+    text = json.dumps(manifest)
+    for key in manifest["series"]:
+        text = text.replace(key, key[::-1])
+        for path, part in checkpoints.listed(folder / "checkpoints" / key).items():
+            with np.load(path) as file:
+                block, machines = checkpoints.read(path, part, file["rows"].shape[1])
+            renamed = dataclasses.replace(block, series=key[::-1])
+            checkpoints.write(folder / "checkpoints" / key[::-1], renamed, machines)
+            path.unlink()
+    (folder / "study.json").write_text(text)
 
 
 def summary_of(design, estimators, replications, **options):

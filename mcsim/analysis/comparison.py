@@ -9,11 +9,13 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mcsim.analysis.labels import matches
 from mcsim.model.errors import DataError, unknown
+from mcsim.model.joint import labels_along
 from mcsim.model.layout import MEASURES
 
 VERDICTS = ("agrees", "near", "differs")
@@ -183,13 +185,17 @@ def _at(summary: xr.Dataset, names: list[str], labels: Mapping[str, Any]) -> lis
         raise _Absent(f"the run has no {names[0]}")
     index = []
     for dimension in map(str, summary[names[0]].dims):
-        held = summary[dimension].values.tolist()
-        if dimension not in labels and len(held) > 1:
+        fits = np.ones(summary.sizes[dimension], bool)
+        for name, along in labels_along(summary, dimension).items():
+            if name not in labels:
+                continue
+            held = list(dict.fromkeys(along[fits].tolist()))
+            if len(found := matches(held, labels[name])) != 1:
+                raise _Absent(f"the run has no {name}={labels[name]}")
+            fits &= along == held[found[0]]
+        if fits.sum() > 1:
             raise _Absent(f"the run sweeps {dimension}, which the paper does not")
-        wanted = labels.get(dimension, held[0])
-        if len(found := matches(held, wanted)) != 1:
-            raise _Absent(f"the run has no {dimension}={wanted}")
-        index.append(found[0])
+        index.append(int(fits.argmax()))
     values = [float(summary[name].values[tuple(index)]) for name in names]
     if math.isnan(values[0]):
         raise _Absent("the run has no valid replication of it")

@@ -1,6 +1,6 @@
 """Draws and summaries as long data frames."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,16 @@ from mcsim.analysis.labels import making_room
 from mcsim.analysis.outcomes import NOT_FITTED, status_labels
 from mcsim.model import DataError, SettingError
 from mcsim.model.errors import unknown
+from mcsim.model.joint import as_plain, indexed, labels_along
+from mcsim.model.layout import SAMPLE_CHECKSUM
 from mcsim.model.validity import screened
 
-_ONLY_WHEN_ASKED = ("rejected", "message")
+_ONLY_WHEN_ASKED = ("rejected", "message", SAMPLE_CHECKSUM)
 _ABOUT_OTHERS = ("heavy_tailed", "own_interval", "status_count")
 
 
 def tidy(cube: xr.Dataset, variables: Sequence[str] | str | None = None) -> pd.DataFrame:
-    """A long data frame, with a column for each dimension.
+    """A long data frame, with a column for each dimension and for each setting of a variant.
 
     Draws give a row for each fit and parameter, failed fits included. P-values, diagnostics and
     scores become columns such as `p_value[J]`. A summary gives a row for each value of a
@@ -33,6 +35,7 @@ def tidy(cube: xr.Dataset, variables: Sequence[str] | str | None = None) -> pd.D
     names = [variables] if isinstance(variables, str) else list(variables or ())
     if missing := [name for name in names if name not in cube.data_vars]:
         raise SettingError(unknown("variable", missing[0], cube.data_vars))
+    cube = indexed(cube)
     if "replication" in cube.dims:
         return _of_draws(screened(cube), names)
     cube = making_room(cube, "value", "mcse", "count")
@@ -49,10 +52,14 @@ def _measures(summary: xr.Dataset) -> Iterator[str]:
 def _rows(cube: xr.Dataset, kept: xr.DataArray) -> pd.DataFrame:
     """A row for each kept entry. `to_dataframe` would also make those of a cube's many holes."""
     places = dict(zip(kept.dims, np.nonzero(kept.values), strict=True)) if kept.ndim else {}
-    picked = cube.isel(
+    picked = as_plain(cube).isel(
         {name: xr.Variable("_row", at) for name, at in places.items()}, missing_dims="ignore"
     )
-    columns = {name: kept[name].values[at] for name, at in places.items()}
+    columns: dict[Hashable, np.ndarray] = {
+        name: labels[at]
+        for dimension, at in places.items()
+        for name, labels in labels_along(kept, dimension).items()
+    }
     columns |= {name: each.values for name, each in picked.coords.items() if name not in columns}
     columns |= {name: each.values for name, each in picked.items()}
     return pd.DataFrame(

@@ -4,10 +4,12 @@ import math
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
+from mcsim.model.joint import indexed, joint_dimensions, labels_along
 from mcsim.model.layout import stem
 
 Selection = Mapping[str, Any] | None
@@ -17,15 +19,56 @@ _PRINTED_PRECISION = 1e-9  # labels print with ten digits
 
 def selected(cube: xr.Dataset, select: Selection) -> xr.Dataset:
     """The cube at some labels. No dimension is dropped."""
+    cube = indexed(cube)
     for key, wanted in (select or {}).items():
-        dimension = dimension_of(key, cube.dims)
-        held = cube[dimension].values.tolist()
+        setting = cube[name := setting_of(key, cube)]
+        along = setting.values.tolist()
+        held = along if name in cube.dims else list(dict.fromkeys(along))
         # A list means several labels, unless it is itself the label of a swept array.
         is_list = isinstance(wanted, list | tuple | range) or getattr(wanted, "ndim", 0) > 0
         labels = list(wanted) if is_list and not matches(held, wanted) else [wanted]
-        found = [at for label in labels for at in positions(dimension, held, label)]
-        cube = cube.isel({dimension: found})
+        found = [at for label in labels for at in positions(name, held, label)]
+        if name not in cube.dims:
+            found = [at for each in found for at, label in enumerate(along) if label == held[each]]
+        cube = cube.isel({setting.dims[0]: found})
     return cube
+
+
+def in_cell(values: xr.DataArray, labels: Mapping[Any, Any], lacking: Any = np.nan) -> xr.DataArray:
+    """The values at these labels, in a shape that broadcasts against all of them.
+
+    If only some settings of a joint dimension are named, each of its points gets the point that has
+    those labels and its own other settings, or `lacking` if there is none.
+    """
+    for dimension, names in joint_dimensions(values).items():
+        if dimension in labels or not labels.keys() & set(names):
+            continue
+        points = values[dimension].values.tolist()
+        places = {point: at for at, point in enumerate(points)}
+        found = np.array([places.get(tuple(map(labels.get, names, point)), -1) for point in points])
+        moved = values.variable.isel({dimension: found})
+        values = values.copy(data=moved.where(xr.Variable(dimension, found >= 0), lacking).values)
+    return values.sel({name: x for name, x in labels.items() if name in values.dims}, drop=True)
+
+
+def one_label_each(cube: xr.Dataset, wanted: Mapping[str, Any], role: str) -> dict[str, Any]:
+    """The cube's own names and labels for these. `role` says what they stand for."""
+    labels = {}
+    for key, label in wanted.items():
+        name = dimension_of(key, [*labels_along(cube, *cube.dims), *cube.dims])
+        held = list(dict.fromkeys(cube[name].values.tolist()))
+        first, *others = positions(f"{role} {name}", held, label)
+        if others:
+            raise SettingError(f"The {role} needs one {name}, but {label} is a vector.")
+        labels[name] = held[first]
+    selected(cube, {name: [label] for name, label in labels.items()})  # refuses a point not swept
+    return labels
+
+
+def setting_of(key: str, cube: xr.Dataset) -> str:
+    """The dimension that a name or a path stands for, or the coordinate along one."""
+    along = [name for name, each in cube.coords.items() if each.ndim == 1]
+    return dimension_of(key, dict.fromkeys([*cube.dims, *along]))
 
 
 def dimension_of(key: str, dimensions: Collection[Hashable]) -> str:

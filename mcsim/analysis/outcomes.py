@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from mcsim.model import Status
+from mcsim.model.joint import indexed, labels_along
 from mcsim.model.validity import screened
 
 NOT_FITTED = (Status.NOT_RUN, Status.NOT_APPLICABLE)
@@ -32,9 +33,13 @@ def status_counts(status: xr.DataArray) -> dict[str, xr.DataArray]:
 
 def failures(draws: xr.Dataset) -> pd.DataFrame:
     """A row for each fit that failed: its cell, estimator, replication, status and any message."""
-    status = screened(draws)["status"]
+    status = screened(indexed(draws))["status"]
     failed = np.nonzero((status.notnull() & ~status.isin([Status.OK, *NOT_FITTED])).values)
-    columns = {name: status[name].values[at] for name, at in zip(status.dims, failed, strict=True)}
+    columns = {
+        name: values[at]
+        for dimension, at in zip(status.dims, failed, strict=True)
+        for name, values in labels_along(status, dimension).items()
+    }
     labels = status_labels(status.values[failed])
     messages = [""] * len(labels)
     if "message" in draws.data_vars:

@@ -10,9 +10,10 @@ from scipy import special
 from mcsim.analysis import requests
 from mcsim.analysis import statistics as stats
 from mcsim.analysis.checks import check_draws
-from mcsim.analysis.labels import dimension_of, making_room, selected
+from mcsim.analysis.labels import in_cell, making_room, one_label_each, selected, setting_of
 from mcsim.analysis.outcomes import status_counts
 from mcsim.model import DataError, SettingError, Status
+from mcsim.model.joint import indexed
 from mcsim.model.layout import RESULT_DIMENSIONS
 from mcsim.model.validity import screened
 
@@ -38,7 +39,7 @@ def size_adjusted_power(
     """
     check_draws(draws)
     levels = requests.fractions("level", level, "level")
-    draws = screened(making_room(draws, *map(str, levels.dims)))
+    draws = screened(making_room(indexed(draws), *map(str, levels.dims)))
     counts = status_counts(draws["status"]) if "status" in draws else {}
     attributes = draws.attrs | ({} if levels.ndim else {"level": levels.item()})
     return xr.Dataset(adjusted(draws, null, levels) | counts, attrs=attributes)
@@ -53,22 +54,18 @@ def adjusted(draws: xr.Dataset, null: Any, levels: xr.DataArray) -> dict[str, xr
             f"The cell of the null is named by swept settings, and {wrong[0]} is none."
         )
 
-    null = {dimension_of(key, draws.dims): label for key, label in null.items()}
-
-    def in_null_cell(values: xr.DataArray) -> xr.DataArray:
-        cell = selected(values.to_dataset(name="values"), null)["values"]
-        if any(cell.sizes[name] != 1 for name in null):
-            raise SettingError(f"The null needs one label of each setting, but it is {null}.")
-        return cell.squeeze(list(null), drop=True)
-
-    selected(draws, null)  # refuses a label that the draws lack
-    truth = in_null_cell(draws["truth"].broadcast_like(draws["estimate"]))
+    cell = selected(draws, null)
+    held = {name: cell[name].values.tolist() for name in (setting_of(x, draws) for x in null)}
+    if any(len(set(each)) != 1 for each in held.values()):
+        raise SettingError(f"The null needs one label of each setting, but it is {null}.")
+    labels = one_label_each(draws, {name: each[0] for name, each in held.items()}, "null")
+    truth = in_cell(draws["truth"].broadcast_like(draws["estimate"]), labels)
     p_values = _p_values(draws, truth)
     with np.errstate(all="ignore"):
         results = xr.apply_ufunc(
             _power,
             p_values,
-            in_null_cell(p_values),
+            in_cell(p_values, labels),
             1 - levels,
             input_core_dims=[["replication"], ["replication"], []],
             output_core_dims=[[]] * 4,

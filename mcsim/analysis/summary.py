@@ -1,6 +1,6 @@
 """From a cube of draws to a cube of performance measures."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,12 @@ import xarray as xr
 from mcsim.analysis import own_measures, power, requests
 from mcsim.analysis import statistics as stats
 from mcsim.analysis.checks import check_draws
-from mcsim.analysis.labels import dimension_of, making_room, positions
+from mcsim.analysis.labels import in_cell, making_room, one_label_each
 from mcsim.analysis.measures import BY_LEVEL, COUNTS, ValidDraws, measure
 from mcsim.analysis.outcomes import status_counts
-from mcsim.model import SettingError, Status
+from mcsim.model import Status
 from mcsim.model.flags import FLAGS
+from mcsim.model.joint import indexed
 from mcsim.model.layout import ASKED, AVERAGES, GRID_PREFIX, MEASURES
 from mcsim.model.validity import rounding_of, screened
 
@@ -44,6 +45,7 @@ def summarize(
         size_adjusted_at: Adds what `size_adjusted_power` gives with this as its `null`.
     """
     check_draws(draws)
+    draws = indexed(draws)
     levels = requests.fractions("level", level, "level")
     axes = dict.fromkeys(BY_LEVEL, levels)
     if quantiles is not None and np.size(quantiles):
@@ -118,8 +120,9 @@ def _parameter_measures(
     inputs |= {"ok": ok, "null": requests.nulls(draws, null)}
     selection = reference_of(draws, reference)
     for name in ("estimate", "truth", "ok"):
-        own = {key: label for key, label in selection.items() if key in inputs[name].dims}
-        inputs[f"reference_{name}"] = inputs[name].sel(own, drop=True) if selection else absent
+        lacking = False if name == "ok" else np.nan
+        own = in_cell(inputs[name], selection, lacking)
+        inputs[f"reference_{name}"] = own if selection else absent
 
     sizes = {name: size for array in inputs.values() for name, size in array.sizes.items()}
     replications = sizes.pop("replication")
@@ -139,12 +142,12 @@ def _parameter_measures(
         for name, function in functions.items():
             results = own_measures.measure(name, function, block.estimate, block.truth)
             part[name], part[f"{name}_mcse"] = results
-    coords = {name: value for name, value in draws.coords.items() if set(value.dims) <= set(sizes)}
+    coords = draws.drop_dims(draws.sizes.keys() - sizes.keys()).coords
 
     def joined(name: str) -> xr.DataArray:
         axis = axes.get(name.removesuffix("_mcse"), absent)
         values = np.concatenate([part[name] for part in parts]).reshape((*shape, *axis.shape))
-        return xr.DataArray(values, {**coords, **axis.coords}, [*sizes, *axis.dims])
+        return xr.DataArray(values, coords.assign(axis.coords), [*sizes, *axis.dims])
 
     return {name: joined(name) for name in parts[0]}
 
@@ -157,19 +160,12 @@ def _take(view: np.ndarray, index: tuple[np.ndarray, ...] | None) -> np.ndarray:
     return view[index]
 
 
-def reference_of(draws: xr.Dataset, reference: Any) -> dict[Hashable, Any]:
+def reference_of(draws: xr.Dataset, reference: Any) -> dict[str, Any]:
     """The labels of the draws that paired measures compare with."""
     if reference is None:
         return {"estimator": draws["estimator"].values[0]} if "estimator" in draws.dims else {}
     given = reference if isinstance(reference, Mapping) else {"estimator": reference}
-    selection: dict[Hashable, Any] = {}
-    for key, label in given.items():
-        held = draws[dimension := dimension_of(key, draws.dims)].values.tolist()
-        first, *others = positions(f"reference {dimension}", held, label)
-        if others:
-            raise SettingError(f"The reference needs one {dimension}, but {label} is a vector.")
-        selection[dimension] = held[first]
-    return selection
+    return one_label_each(draws, given, "reference")
 
 
 def _averaged(

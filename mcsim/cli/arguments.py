@@ -54,7 +54,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     report = command("report", "reporting:report", "tabulate or plot a run", "DIR --format latex")
     _add_report(report)
     replay = command(
-        "replay", "reporting:replay", "redo one replication of a run", "DIR --replication 17 n=1000"
+        "replay", "replaying:replay", "redo one replication of a run", "DIR --replication 17 n=1000"
     )
     _add_replay(replay)
     for own in (listing, reproduce, run, solve, report, replay):
@@ -66,6 +66,16 @@ def parse(argv: list[str]) -> argparse.Namespace:
             metavar="DIR",
             help="your own configs and modules",
         )
+    history = command("history", "revisions:show", "list the revisions of a run folder", "DIR")
+    prune = command("prune", "revisions:prune", "delete its earlier revisions", "DIR")
+    example = "DIR --output study.zip --data wages.csv"
+    pack = command("pack", "packages:pack", "write a replication package", example)
+    summary = "run the code of such a package, and compare its results"
+    _add_handover(history, prune, pack, command("verify", "packages:verify", summary, "study.zip"))
+    for own in (report, replay, history, pack):
+        own.add_argument("--revision", type=int, metavar="N", help="as `mcsim history` lists it")
+    for own in (replay, pack):
+        _add_list(own, "--data", "FILE", "the data files, or folders, that the study reads")
     example = (
         "firms.csv --estimator lp --id firm --time year --output y --free l --state k --proxy m"
     )
@@ -99,8 +109,21 @@ def _add_list(parser: Any, flag: str, metavar: str, summary: str) -> None:
     parser.add_argument(flag, nargs="+", action="extend", metavar=metavar, help=summary)
 
 
+def _add_handover(history: Any, prune: Any, pack: Any, verify: Any) -> None:
+    for own in (history, prune, pack):
+        own.add_argument("folder", metavar="DIR")
+    summary = "delete only these; by default, all but the one that was run last"
+    prune.add_argument("--revision", type=int, nargs="+", metavar="N", help=summary)
+    pack.add_argument("--output", "-o", required=True, metavar="FILE", help="the zip file to write")
+    verify.add_argument("package", metavar="FILE", help="the zip file, or the folder made from it")
+    which = verify.add_mutually_exclusive_group()
+    summary = "those of each cell to compute again (default: 10)"
+    which.add_argument("--replications", type=int, default=10, metavar="N", help=summary)
+    which.add_argument("--all", action="store_true", help="compute every replication again")
+
+
 def _add_report(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="DIR")
+    parser.add_argument("folders", nargs="+", metavar="DIR", help="several are combined")
     parser.add_argument(
         "--format", choices=("text", "markdown", "latex", "csv", "html"), default="text"
     )

@@ -119,8 +119,9 @@ def routines_of(job: Job, like: Job, shared: dict[int, Any]) -> JobRoutines:
         )
         for fit, model in zip(job.fits, like.fits, strict=True)
     ]
-    simulate = routine_of(like.simulate)
-    return JobRoutines(job.seed, job.stream, simulate, once(floats_of(job.design)), fits)
+    design = routine_of(like.simulate), once(floats_of(job.design))
+    form = like.simulate.sample_form
+    return JobRoutines(job.seed, job.stream, *design, fits, form, job.sees_hidden)
 
 
 def interpreted_work(jobs: Sequence[Job], batch: int | None) -> list[InterpretedWork]:

@@ -42,6 +42,12 @@ class PlannedFit:
         assert isinstance(self.traced, TracedFit)
         return self.traced.row
 
+    @property
+    def sees_hidden(self) -> bool:
+        """Whether the latent part or the truth is known to enter its results."""
+        has_set = "covered" in self.traced.layout.variables
+        return self.estimator.oracle or self.scorer is not None or has_set
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -62,6 +68,11 @@ class Job:
     def widths(self) -> dict[str, int]:
         """The number of columns of each series."""
         return {fit.series: fit.traced.layout.width for fit in self.fits}
+
+    @property
+    def sees_hidden(self) -> bool:
+        """Whether the latent part and the truth of its samples need checksums too."""
+        return any(fit.sees_hidden for fit in self.fits)
 
     @property
     def simulate(self) -> Traced:

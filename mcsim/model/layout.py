@@ -1,5 +1,6 @@
 """How one fit is laid out as a row of numbers, and the names that the cubes use."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -49,6 +50,7 @@ AVERAGES = {
 # These say something about a failed fit too; all else would be a plausible number.
 KEPT_ON_FAILURE = ("status", "truth", "diagnostics", "seconds", "warned", "message")
 
+SAMPLE_CHECKSUM = "sample_checksum"  # a variable of the draws, which belongs to no estimator
 GRID_PREFIX = "grid_"
 ASKED = "argument"  # an attribute of what exists only because summarize was asked for it
 RESULT_DIMENSIONS = ("parameter", "test", "diagnostic", "quantity", "score", "outcome", "warning")
@@ -57,7 +59,7 @@ _OTHER_NAMES = (
     *("estimator", "replication", "estimate", "std_error", "truth", "status", "df", "covered"),
     *("n_valid", "n_std_error", "n_interval", "n_paired", "n_run", "n_failed", "status_count"),
     *("measure", "mean_truth", "heavy_tailed", "sd_robust_mcse"),
-    *("n_length", "n_no_truth", "n_cut_off", "own_interval"),
+    *("n_length", "n_no_truth", "n_cut_off", "own_interval", SAMPLE_CHECKSUM),
 )
 
 
@@ -96,6 +98,10 @@ class Layout:
             yield name, labels, slice(start, stop)
             start = stop
 
+    def columns_of(self, variable: str) -> slice:
+        """The columns of a variable, which are none if it is absent."""
+        return next((part for name, _, part in self.slices() if name == variable), slice(0, 0))
+
     @property
     def width(self) -> int:
         """The length of a row."""
@@ -114,6 +120,21 @@ class Layout:
                     own.setdefault(dimension, {}).update(dict.fromkeys(values))
         return cls({n: {d: list(v) for d, v in labels.items()} for n, labels in variables.items()})
 
+    def without(self, unwanted: np.ndarray) -> tuple["Layout", np.ndarray]:
+        """The layout less each label whose columns are all unwanted, and the columns that stay."""
+        variables, kept = {}, []
+        for name, labels, columns in self.slices():
+            grid = np.arange(columns.start, columns.stop).reshape([*map(len, labels.values())])
+            wanted, own = ~unwanted[grid], {}
+            for axis, (dimension, values) in enumerate(labels.items()):
+                stays = np.moveaxis(wanted, axis, 0).reshape(len(values), -1).any(axis=1)
+                own[dimension] = list(itertools.compress(values, np.ravel(stays)))
+                grid = grid.compress(stays, axis)
+            if wanted.any():
+                variables[name] = own
+                kept.append(grid.ravel())
+        return Layout(variables), np.concatenate(kept)
+
     def spread(self, rows: np.ndarray, wider: "Layout") -> np.ndarray:
         """Rows of this layout in a wider one, with NaN in the columns that they lack."""
         if wider is self or wider == self:
@@ -127,7 +148,7 @@ class Layout:
             order = [*own, *(dimension for dimension in labels if dimension not in own)]
             grid = grid.transpose([*map(list(labels).index, order)])
             targets = grid[np.ix_(*([*map(labels[d].index, own[d])] for d in own))]
-            source = next(part for variable, _, part in self.slices() if variable == name)
+            source = self.columns_of(name)
             result[:, targets.reshape(source.stop - source.start, -1)] = rows[:, source, None]
         return result
 

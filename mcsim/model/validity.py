@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mcsim.model.layout import KEPT_ON_FAILURE, RESULT_DIMENSIONS
+from mcsim.model.layout import KEPT_ON_FAILURE, RESULT_DIMENSIONS, SAMPLE_CHECKSUM
 from mcsim.model.status import Status
 
 if TYPE_CHECKING:
@@ -45,8 +45,7 @@ def screened(draws: "xr.Dataset") -> "xr.Dataset":
     for code, where in found:
         faulty = where.any([name for name in where.dims if name not in before.dims])
         status = status.where(~faulty | (status != Status.OK), code.value)
-    results = [
-        name for name in draws if name not in KEPT_ON_FAILURE and "replication" in draws[name].dims
-    ]
+    kept = (*KEPT_ON_FAILURE, SAMPLE_CHECKSUM)
+    results = [name for name in draws if name not in kept and "replication" in draws[name].dims]
     emptied = {name: draws[name].where(status == before) for name in results}
     return draws.assign(emptied | {"status": status.astype(before.dtype)})

@@ -1,7 +1,7 @@
 """Picking variables and labels out of a cube, for tables and plots alike."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from mcsim.analysis.labels import Selection, selected
 from mcsim.analysis.summary import summarize
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
+from mcsim.model.joint import joint_dimensions, labels_along
 from mcsim.model.layout import ASKED, GRID_PREFIX, RESULT_DIMENSIONS
 
 
@@ -28,6 +29,35 @@ def label_texts(labels: Iterable[Any]) -> list[str]:
 def as_summary(cube: xr.Dataset, select: Selection = None) -> xr.Dataset:
     """A summary, made from the cube if that holds draws."""
     return selected(summarize(cube) if "replication" in cube.dims else cube, select)
+
+
+def texts_along(cube: xr.Dataset | xr.DataArray, *dimensions: Hashable) -> dict[str, list[str]]:
+    """The printed labels of these dimensions, with its settings in place of a joint one."""
+    return {name: label_texts(labels) for name, labels in labels_along(cube, *dimensions).items()}
+
+
+def for_plot(cube: xr.Dataset, against: str | None = None) -> xr.Dataset:
+    """The cube with plain labels along each joint dimension: those of the settings that vary.
+
+    If `against` is one of those settings, it becomes a dimension.
+    """
+    for dimension, names in joint_dimensions(cube).items():
+        labels = labels_along(cube, dimension)
+        varying = [name for name in names if len(set(labels[name])) > 1] or names[:1]
+        if against in names and len(set(labels[against])) == cube.sizes[dimension]:
+            varying = [against]
+        apart = [against] if against in names and varying != [against] else []
+        together = [name for name in varying if name not in apart]
+        texts = map(", ".join, zip(*(label_texts(labels[x]) for x in together), strict=True))
+        new = {", ".join(together): labels[together[0]] if len(together) == 1 else list(texts)}
+        new |= {name: labels[name] for name in apart}
+        cube = cube.drop_vars([dimension, *names])
+        cube = cube.assign_coords({name: (dimension, values) for name, values in new.items()})
+        if apart:
+            cube = cube.set_index({dimension: tuple(new)}).unstack(dimension)
+        else:
+            cube = cube.swap_dims({dimension: next(iter(new))})
+    return cube
 
 
 def variable(summary: xr.Dataset, name: str) -> xr.DataArray:

@@ -67,7 +67,10 @@ def _section(run: Run, layout: Mapping[str, Any] | None) -> dict[str, Any]:
         "comparison": _comparison_picture(run.comparison),
         "warnings": cubes.warnings_of(summary),
         "tables": [table.to_html() for table in tables],
-        "figures": list(_figures(run, (layout or {}).get("select"))),
+        "figures": [
+            (title, _as_picture(figure))
+            for title, figure in figures_of(run, (layout or {}).get("select"))
+        ],
         "outcomes": cubes.status_counts(summary),
         "failed": int(summary["n_failed"].sum()),
         "failures": None if listed is None or listed.empty else listed.to_dict("split"),
@@ -78,9 +81,9 @@ def _section(run: Run, layout: Mapping[str, Any] | None) -> dict[str, Any]:
     }
 
 
-def _figures(run: Run, select: Selection) -> Iterator[tuple[str, str]]:
-    """The plots that suit this run, each as a title and a PNG in base 64."""
-    summary = selected(run.summary, select)
+def figures_of(run: Run, select: Selection = None) -> Iterator[tuple[str, Figure]]:
+    """The plots that suit this run, each with its title."""
+    summary = cubes.for_plot(selected(run.summary, select))
     swept = [name for name in cubes.swept_dimensions(summary["bias"]) if summary.sizes[name] > 1]
     few = summary.isel(parameter=slice(_MOST_PARAMETERS))
     draw: Callable[..., Figure] = plots.nested_loop if len(swept) > 2 else plots.measure
@@ -92,7 +95,7 @@ def _figures(run: Run, select: Selection) -> Iterator[tuple[str, str]]:
     drawers["Power"] = partial(plots.power, summary)
     drawers["Confidence sets"] = partial(plots.confidence_set, summary)
     if run.draws is not None:
-        draws = _first_cell(selected(run.draws, select), summary)
+        draws = _first_cell(cubes.for_plot(selected(run.draws, select)), summary)
         cell = ", ".join(f"{name} = {cubes.label_texts([draws[name].item()])[0]}" for name in swept)
         where = f" at {cell}" if cell else ""
         drawers[f"Sampling densities{where}"] = partial(
@@ -103,7 +106,7 @@ def _figures(run: Run, select: Selection) -> Iterator[tuple[str, str]]:
         )
     for title, drawer in drawers.items():
         with contextlib.suppress(SettingError):  # the run has nothing of this kind
-            yield title, _as_picture(drawer())
+            yield title, drawer()
 
 
 def _first_cell(draws: xr.Dataset, summary: xr.Dataset) -> xr.Dataset:

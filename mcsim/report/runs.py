@@ -5,7 +5,7 @@ import json
 import logging
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,6 +19,7 @@ from mcsim.analysis.labels import selected
 from mcsim.analysis.summary import summarize
 from mcsim.model import FolderError, SettingError
 from mcsim.model.errors import unknown
+from mcsim.model.joint import labels_along
 from mcsim.model.settings.coercion import coerce
 from mcsim.report import cubes
 from mcsim.report.tables import remarks
@@ -27,6 +28,7 @@ from mcsim.report.tables.performance import asked_measures, check_wording, defau
 from mcsim.report.tables.published import Verdict, side_by_side
 from mcsim.store.folder import RunFolder
 from mcsim.store.netcdf import read_cube
+from mcsim.study.combining import combine
 from mcsim.study.loading import fits_in_memory, summarize_by_cell
 
 _ROBUST = ("median_bias", "median_absolute_error", "iqr")
@@ -48,7 +50,7 @@ class Run:
     @classmethod
     def load(
         cls,
-        path: str | os.PathLike[str],
+        path: str | os.PathLike[str] | RunFolder,
         with_draws: bool = True,
         settings: Mapping[str, Any] | None = None,
     ) -> "Run":
@@ -56,7 +58,7 @@ class Run:
 
         `settings` are arguments of `summarize`, in place of the run's own.
         """
-        folder, draws = RunFolder(path), None
+        folder, draws = path if isinstance(path, RunFolder) else RunFolder(path), None
         if with_draws and (folder.manifest_file.exists() or folder.draws_file.exists()):
             draws = folder.draws() if fits_in_memory(folder) else None
             summary = _summary_of(draws, folder, settings or {})
@@ -71,6 +73,15 @@ class Run:
             draws,
             read_comparison(folder.comparison_file) if compared else None,
         )
+
+    @classmethod
+    def combined(cls, paths: Sequence[str], settings: Mapping[str, Any]) -> "Run":
+        """Several folders as one run, with the summary settings of the first."""
+        draws = combine(paths)
+        stored = dict(json.loads(draws.attrs["config"]).get("summary", {}))
+        if stored.pop("measures", None) and "measures" not in settings:
+            _log.warning("The runs' own measures are left out. --own-measure computes them.")
+        return cls(Path(paths[0]), summarize(draws, **stored | dict(settings)), draws, None)
 
     @property
     def config(self) -> dict[str, Any]:
@@ -109,7 +120,8 @@ class Run:
             settings = {"caption": self.title, **base, **layout, **merged}
             return [table(self.summary, **settings)]
         if self.comparison is not None:
-            notes = cubes.warnings_of(self.summary)
+            level = remarks.explain_level(self.summary, list(self.comparison["statistic"]))
+            notes = [*filter(None, [level]), *cubes.warnings_of(self.summary)]
             if failures := remarks.explain_failures(self.summary):
                 notes.append(f"{int(self.summary['n_run'].sum()):,} fits were run. {failures}")
             wording = {"caption": self.title, **(layout or {})}
@@ -234,7 +246,9 @@ def runs_in(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = N
     if not any(any(root.glob(depth + name)) for depth in ("*/", "*/*/") for name in names):
         raise FolderError(f"{root} is not a run folder: it has none of {', '.join(names)}.")
     below = {file.parent for name in ("study.json", "summary.nc") for file in root.rglob(name)}
-    return [Run.load(folder, settings=settings) for folder in sorted(below)]
+    archives = {folder / "revisions" for folder in below}
+    runs = [folder for folder in below if folder.parent not in archives]
+    return [Run.load(folder, settings=settings) for folder in sorted(runs)]
 
 
 def check_table_settings(settings: Any, summary: xr.Dataset) -> None:
@@ -250,7 +264,8 @@ def check_table_settings(settings: Any, summary: xr.Dataset) -> None:
     for name in settings.get("measures", ()):
         cubes.variable(summary, name)
     placed = [*settings.get("rows", ()), *settings.get("columns", ())]
-    if wrong := [name for name in placed if name not in ("measure", *summary.dims)]:
-        raise SettingError(unknown("dimension", wrong[0], summary.dims))
+    dimensions = labels_along(summary, *summary.dims)
+    if wrong := [name for name in placed if name not in ("measure", *dimensions)]:
+        raise SettingError(unknown("dimension", wrong[0], dimensions))
     selected(summary, coerce("table.select", settings.get("select", {}), dict[str, Any]))
     check_wording(summary, **{name: settings[name] for name in _WORDING if name in settings})

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,15 +35,22 @@ def listed(folder: Path) -> dict[Path, range]:
     return dict(sorted(found.items(), key=lambda item: (item[1].start, -item[1].stop)))
 
 
+def first_of(path: Path) -> int:
+    """The first replication of a checkpoint, or of one that was never completed."""
+    return int(path.name.lstrip(".").partition("-")[0])
+
+
 def write(folder: Path, block: Block, machines: Collection[Machine]) -> Path:
     """Write a checkpoint, atomically."""
     path = folder / f"{block.first}-{block.stop}.npz"
     fields: dict[str, Any] = {"rows": block.rows, "series": block.series, "first": block.first}
     fields["machines"] = np.bytes_(json.dumps(sorted(machines)))
+    if block.checksums is not None:
+        fields["checksums"] = block.checksums
     if block.layout or block.messages or block.warnings:
         layout = block.layout and block.layout.variables
         notes = {"layout": layout, "messages": block.messages, "warnings": block.warnings}
-        fields["notes"] = np.bytes_(json.dumps(notes))
+        fields["notes"] = np.bytes_(json.dumps(notes | {"ignores_name": block.ignores_name}))
 
     def to(partial: Path) -> None:
         # Wide rows are rejection surfaces, which compress a hundredfold; estimates do not.
@@ -59,7 +67,7 @@ def read(path: Path, replications: range, width: int) -> tuple[Block, list[Machi
     series = path.parent.name
     try:
         with path.open("rb") as file, np.load(file) as chunk:  # reading checks the zip's CRC
-            rows = chunk["rows"]
+            rows, checksums = chunk["rows"], chunk.get("checksums")
             belongs = chunk["series"] == series and chunk["first"] == replications.start
             notes = json.loads(chunk["notes"].item()) if "notes" in chunk else {}
             machines = json.loads(chunk["machines"].item()) if "machines" in chunk else []
@@ -74,4 +82,5 @@ def read(path: Path, replications: range, width: int) -> tuple[Block, list[Machi
         return None
     messages = {int(at): text for at, text in notes.get("messages", {}).items()}
     block = Block(series, replications.start, rows, layout, messages, notes.get("warnings", {}))
+    block = replace(block, checksums=checksums, ignores_name=notes.get("ignores_name", False))
     return block, [Machine(*each) for each in machines]

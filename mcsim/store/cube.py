@@ -10,10 +10,12 @@ import numpy as np
 import xarray as xr
 
 from mcsim.model import Status
-from mcsim.model.blocks import Block
-from mcsim.model.layout import GRID_PREFIX, Layout
+from mcsim.model.blocks import CHECKSUMS, Block
+from mcsim.model.joint import coordinates_of
+from mcsim.model.layout import GRID_PREFIX, SAMPLE_CHECKSUM, Layout
 from mcsim.model.validity import screened
 from mcsim.store.manifest import CellRecord, Labels, Manifest
+from mcsim.store.origins import ATTRIBUTE, Origins
 from mcsim.store.rows import RowStore
 
 _ALWAYS = {"estimate": ("parameter",), "std_error": ("parameter",), "truth": ("parameter",)}
@@ -50,22 +52,21 @@ def _variables(
     }
 
 
-def _estimators(manifest: Manifest) -> list[str]:
-    keys = (key for cell in manifest.cells for key in cell.series)
-    return list(dict.fromkeys(manifest.series[key].name for key in keys))
-
-
 def coordinates(manifest: Manifest, rows: RowStore | None = None) -> dict[str, list[Any]]:
     """The labels of each dimension that has any."""
-    labels = {**manifest.axes, "estimator": _estimators(manifest), **_variables(manifest, rows)[1]}
+    labels = {**manifest.axes, "estimator": manifest.estimators, **_variables(manifest, rows)[1]}
+    for name in manifest.implied:
+        labels[name] = list(dict.fromkeys(cell.settings[name] for cell in manifest.cells))
     return {dimension: values for dimension, values in labels.items() if values}
 
 
 def sizes(manifest: Manifest, rows: RowStore | None = None) -> list[int]:
     """The bytes that each variable of the cube takes for a replication."""
     dimensions, labels = _variables(manifest, rows)
-    fits = math.prod(map(len, manifest.axes.values())) * len(_estimators(manifest))
-    return [8 * fits * math.prod(len(labels[name]) for name in own) for own in dimensions.values()]
+    cells = math.prod(map(len, manifest.dimensions.values()))
+    fits = cells * len(manifest.estimators)
+    widths = [math.prod(len(labels[name]) for name in own) for own in dimensions.values()]
+    return [*(8 * fits * width for width in widths), 8 * cells * CHECKSUMS]
 
 
 def peak_bytes(sizes: Sequence[int]) -> int:
@@ -79,12 +80,7 @@ def peak_bytes(sizes: Sequence[int]) -> int:
 
 def is_finished(manifest: Manifest, rows: RowStore) -> bool:
     """Whether every cell has all its replications."""
-    return not any(
-        rows.missing(key, range(cell.replications))
-        for cell in manifest.cells
-        for key in cell.series
-        if manifest.series[key].layout
-    )
+    return not any(rows.missing(key, wanted) for key, wanted in manifest.wanted().items())
 
 
 def assemble(manifest: Manifest, rows: RowStore, at: Labels | None = None) -> xr.Dataset:
@@ -98,7 +94,8 @@ def assemble(manifest: Manifest, rows: RowStore, at: Labels | None = None) -> xr
     messages = _message_codes(manifest, rows)
     if messages:
         dimensions["message"] = ()
-    leading = {**part.axes, "estimator": _estimators(manifest)}
+    swept = {**manifest.dimensions, **(at or {})}
+    leading = {**swept, "estimator": manifest.estimators}
     positions = {
         dimension: {label: position for position, label in enumerate(values)}
         for dimension, values in (leading | labels).items()
@@ -111,9 +108,10 @@ def assemble(manifest: Manifest, rows: RowStore, at: Labels | None = None) -> xr
         )
         for variable, own in dimensions.items()
     }
+    checksums = np.full([*map(len, swept.values()), replications], np.nan)
     for cell in part.cells:
-        for key in cell.series:
-            place = cell.labels | {"estimator": manifest.series[key].name}
+        for key in reversed(cell.series):  # the first estimator's checksums are written last
+            place = manifest.place(cell) | {"estimator": manifest.series[key].name}
             index = tuple(positions[dimension][place[dimension]] for dimension in leading)
             targets = {variable: array[index] for variable, array in arrays.items()}
             if layout := manifest.layout(key):
@@ -121,14 +119,14 @@ def assemble(manifest: Manifest, rows: RowStore, at: Labels | None = None) -> xr
                 for own, run in itertools.groupby(blocks, lambda block: block.layout):
                     _fill(targets, dimensions, positions, own or layout, list(run))
                 _fill_notes(targets, blocks, messages)
+                _fill_checksums(checksums[index[:-1]], blocks)
             else:
                 targets["status"][: cell.replications] = Status.NOT_APPLICABLE
     draws = xr.Dataset(
         {name: ((*leading, *own, "replication"), arrays[name]) for name, own in dimensions.items()},
-        coords={
-            **{name: values or np.array([], str) for name, values in (leading | labels).items()},
-            "replication": np.arange(replications),
-        },
+        coords=coordinates_of({**leading, **labels}, manifest.joint).assign(
+            replication=np.arange(replications)
+        ),
         attrs={
             "format_version": manifest.format_version,
             **manifest.attributes,
@@ -136,6 +134,11 @@ def assemble(manifest: Manifest, rows: RowStore, at: Labels | None = None) -> xr
             "study": manifest.identity,
         },
     )
+    for name in manifest.implied:
+        draws.coords[name] = _implied(manifest, name, swept)
+    if manifest.format_version > 2:
+        origins = {ATTRIBUTE: Origins.of(manifest).to_json()} if manifest.components else {}
+        draws[SAMPLE_CHECKSUM] = (*swept, "replication"), checksums, origins
     if messages:
         draws["message"].attrs = {"texts": json.dumps(["", *messages])}
     codes = list(Status)
@@ -155,6 +158,28 @@ def assemble_cell(manifest: Manifest, cell: CellRecord, rows: RowStore) -> xr.Da
     layouts = {manifest.series[key].layout for key in cell.series}
     used = {key: layout for key, layout in manifest.layouts.items() if key in layouts}
     return assemble(Manifest({}, [cell], manifest.series, {}, used, {}), rows)
+
+
+def _implied(manifest: Manifest, name: str, swept: Labels) -> xr.Variable:
+    """A setting that variants set. It lies along their axis, unless others bear on it too."""
+    axis = manifest.implied[name]
+    pairs = {(cell.labels[axis], cell.settings[name]) for cell in manifest.cells}
+    dimensions = [axis] if len(pairs) == len(manifest.axes[axis]) else list(swept)
+    values = {
+        tuple(manifest.place(cell)[each] for each in dimensions): cell.settings[name]
+        for cell in manifest.cells
+    }
+    hole = "" if isinstance(manifest.cells[0].settings[name], str) else np.nan
+    places = itertools.product(*(swept[each] for each in dimensions))
+    array = np.array([values.get(place, hole) for place in places])
+    return xr.Variable(dimensions, array.reshape([len(swept[each]) for each in dimensions]))
+
+
+def _fill_checksums(target: np.ndarray, blocks: Sequence[Block]) -> None:
+    for block in blocks:
+        if block.checksums is not None:
+            own = block.checksums[:, 0]
+            np.copyto(target[block.first : block.stop], own, where=~np.isnan(own))
 
 
 def _fill(
@@ -193,5 +218,5 @@ def _fill_notes(
     for block in blocks:
         for replication, text in block.messages.items():
             targets["message"][replication] = codes[text]
-        if block.layout and "warned" in targets:
+        if block.layout and "seconds" in block.layout.variables and "warned" in targets:
             np.nan_to_num(targets["warned"][..., block.first : block.stop], copy=False)

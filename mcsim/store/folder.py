@@ -1,18 +1,19 @@
-"""A run folder: claiming it for a study, and reading it back."""
+"""A run folder: its files, its lock, and reading one of its revisions."""
 
 import contextlib
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import xarray as xr
 
 from mcsim.model import FolderError
-from mcsim.store import checkpoints, cube, differences, lock, ownership
-from mcsim.store.differences import Match
+from mcsim.model.joint import joint_dimensions
+from mcsim.model.settings.coercion import Count, coerce
+from mcsim.store import checkpoints, cube, lock, ownership
 from mcsim.store.files import write_text
 from mcsim.store.manifest import Labels, Manifest, check_version
 from mcsim.store.netcdf import opened_cube, read_cube, write_cube
@@ -21,14 +22,11 @@ from mcsim.store.rows import RowStore
 _LAUNCH, _TASK_LIST = "launch-", "tasks.jsonl"
 
 
-class WrongFolderError(FolderError):
-    """The folder holds something that this study would mix with or destroy."""
-
-
 class Extent(NamedTuple):
     """The swept dimensions of stored draws, and the bytes of each variable for a replication."""
 
     axes: dict[str, list[Any]]
+    joint: dict[str, list[str]]
     sizes: list[int]
     replications: int
     is_assembled: bool
@@ -44,6 +42,7 @@ class RunFolder:
         self.summary_file = self.path / "summary.nc"
         self.comparison_file = self.path / "comparison.csv"
         self.checkpoints = self.path / "checkpoints"
+        self.sources = self.path / "sources"
         self.tasks = self.path / "tasks"
         self._check_hold: Callable[[], None] | None = None
         self._task_list: Path | None = None
@@ -57,6 +56,35 @@ class RunFolder:
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise FolderError(f"{self.manifest_file} is damaged ({error!r}).") from error
 
+    def revision(self, number: int | None) -> "RunFolder":
+        """The files of the revision with this number, or of the current one."""
+        if number is None or (number := coerce("revision", number, Count)) == self._current():
+            return self
+        if number not in self.archived_numbers():
+            held = ", ".join(map(str, sorted({*self.archived_numbers(), self._current()})))
+            raise FolderError(f"{self.path} has no revision {number}. It has {held}.")
+        return self.archive(number)
+
+    def _current(self) -> int:
+        return 1 if self.has_only_draws() else self.manifest().revision
+
+    def archive(self, number: int) -> "RunFolder":
+        """Where a revision is kept while another is the current one."""
+        archive = RunFolder(self.path / "revisions" / str(number))
+        archive.checkpoints, archive.sources = self.checkpoints, self.sources
+        return archive
+
+    def archived_numbers(self) -> list[int]:
+        """The revisions that have once been replaced by another, in order."""
+        files = self.path.glob("revisions/*/study.json")
+        ours = (path.parent.name for path in files if ownership.is_manifest(path))
+        return sorted(int(name) for name in ours if name.isdecimal())
+
+    def own_files(self) -> list[Path]:
+        """Those of its manifest, cubes and comparison that exist."""
+        files = self.manifest_file, *self._cubes(), self.comparison_file
+        return [path for path in files if path.exists()]
+
     def write_manifest(self, manifest: Manifest) -> None:
         """Record what the folder is to hold."""
         self.check_lock()
@@ -68,36 +96,6 @@ class RunFolder:
         rows.read(manifest.widths())
         return rows
 
-    def match(self, manifest: Manifest, recompute: Collection[str] = ()) -> Match:
-        """How a study stands to what the folder holds."""
-        if not self.manifest_file.exists():
-            found = [path.name for path in self._cubes() if path.exists()]
-            return Match(difference=f"it has {found[0]} but no study.json" if found else None)
-        try:
-            stored = self.manifest()
-        except FolderError as error:
-            return Match(difference=str(error).rstrip("."))
-        # A series that was planned but never computed is nothing to lose.
-        computed = [key for key in stored.series if (self.checkpoints / key).exists()]
-        finished = self._holds_draws_of(stored) or (self.draws_file.exists() and not computed)
-        result = differences.match(
-            stored, manifest, stored.widths() if finished else computed, recompute
-        )
-        if finished and result.upgraded and not computed:
-            result.difference = result.difference or (
-                f"it was written by {stored.versions}, and has no checkpoints to compare with"
-            )
-        wanted = manifest.attributes["replications"]
-        if wanted < stored.attributes["replications"] and not result.difference:
-            reached = self.rows(stored).reach()
-            if finished:
-                reached = max(reached, *(cell.replications for cell in stored.cells))
-            if wanted < reached:
-                result.difference = (
-                    f"it has {reached} replications, more than the {wanted} asked for"
-                )
-        return result
-
     def check_ownership(self) -> None:
         """Refuse a folder in which a run would replace a file that mcsim did not write there."""
         ours = ownership.is_run_folder(self.manifest_file, self.checkpoints)
@@ -106,12 +104,6 @@ class RunFolder:
             attributes = ownership.attributes_of(path) if ours and path.suffix == ".nc" else None
             if not ours or (attributes is not None and "mcsim_version" not in attributes):
                 raise not_ours(path)
-
-    def start(self, manifest: Manifest) -> None:
-        """Record the study that is about to run."""
-        for path in ownership.leftovers(self.path):
-            path.unlink(missing_ok=True)
-        self.write_manifest(manifest)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -136,7 +128,7 @@ class RunFolder:
                 self._task_list.open().close()  # NFS may answer a stat from its cache
             except FileNotFoundError:
                 raise FolderError(
-                    f"The draws in {self.path} were replaced after this task was launched."
+                    f"The draws in {self.path} were removed after this task was launched."
                 ) from None
 
     def new_task_list(self) -> Path:
@@ -144,8 +136,12 @@ class RunFolder:
         self.tasks.mkdir(exist_ok=True)
         return Path(tempfile.mkdtemp(prefix=_LAUNCH, dir=self.tasks), _TASK_LIST).absolute()
 
+    def task_lists(self) -> list[Path]:
+        """Those of all launches. A task stops at its next write if its list is gone."""
+        return list(self.tasks.glob(f"{_LAUNCH}*/{_TASK_LIST}"))
+
     def for_tasks(self, task_list: Path) -> "RunFolder":
-        """The folder for those tasks, which may write until any of its draws are discarded."""
+        """The folder for those tasks, which may write until any of its draws are removed."""
         folder = RunFolder(self.path.absolute())
         folder._task_list = task_list
         return folder
@@ -167,26 +163,6 @@ class RunFolder:
         if self.has_comparison():
             self.comparison_file.unlink()
 
-    def discard(self, series: Iterable[str]) -> None:
-        """Remove these series, and first the files that were made from them."""
-        self.check_lock()
-        # Tasks that have outlived their command would write the old draws again.
-        for path in self.tasks.glob(f"{_LAUNCH}*/{_TASK_LIST}"):
-            path.unlink()
-        self.discard_comparison()
-        for path in self._cubes():
-            path.unlink(missing_ok=True)
-        for key in series:
-            for path in ownership.checkpoint_files(self.checkpoints, key):
-                path.unlink()
-            with contextlib.suppress(OSError):  # it has somebody else's files too
-                (self.checkpoints / key).rmdir()
-
-    def clear(self) -> None:
-        """Remove the study."""
-        self.discard({path.parent.name for path in ownership.checkpoint_files(self.checkpoints)})
-        self.manifest_file.unlink(missing_ok=True)
-
     def draws(self, at: Labels | None = None, manifest: Manifest | None = None) -> xr.Dataset:
         """The draws, from the checkpoints if `draws.nc` is absent, damaged or out of date."""
         if self.has_only_draws():
@@ -194,10 +170,11 @@ class RunFolder:
             check_version(draws.attrs.get("format_version", 1))
             return draws
         manifest = manifest or self.manifest()
-        if self._holds_draws_of(manifest):
+        if self.holds_draws_of(manifest):
             with contextlib.suppress(FolderError):
                 return read_cube(self.draws_file, at)
-        return cube.assemble(manifest, self.rows(manifest.at(at or {})), at)
+        most = max(cell.replications for cell in manifest.cells)
+        return cube.assemble(manifest, self.rows(manifest.at(at or {}), range(most)), at)
 
     def has_cubes_of(self, draws: xr.Dataset) -> bool:
         """Whether the stored draws and summary have the attributes of these draws."""
@@ -222,32 +199,34 @@ class RunFolder:
     def extent(self) -> Extent:
         """How large the draws are, without reading them."""
         manifest = None if self.has_only_draws() else self.manifest()
-        if manifest is None or self._holds_draws_of(manifest):
+        if manifest is None or self.holds_draws_of(manifest):
             with contextlib.suppress(FolderError), opened_cube(self.draws_file) as draws:
                 status, count = draws["status"], draws.sizes["replication"]
                 axes = {str(name): draws[name].values.tolist() for name in status.dims[:-2]}
                 sizes = [8 * each.size // count for each in draws.values()]
-                return Extent(axes, sizes, count, is_assembled=True)
+                return Extent(axes, joint_dimensions(draws), sizes, count, is_assembled=True)
         if manifest is None:
-            return Extent({}, [0], 0, is_assembled=True)  # reading it will say what is wrong
+            return Extent({}, {}, [0], 0, is_assembled=True)  # reading it will say what is wrong
         files = {
             path: part
             for key in manifest.series
             for path, part in checkpoints.listed(self.checkpoints / key).items()
         }
         count, sizes = max((part.stop for part in files.values()), default=1), cube.sizes(manifest)
+        wanted = min(count, max(cell.replications for cell in manifest.cells))
         # Only its checkpoints know how wide a Python estimator's rows are.
         with contextlib.suppress(FileNotFoundError):
             sizes.append(max(0, sum(path.stat().st_size for path in files) // count - sum(sizes)))
-        return Extent(manifest.axes, sizes, count, is_assembled=False)
+        return Extent(manifest.dimensions, manifest.joint, sizes, wanted, is_assembled=False)
 
-    def _holds_draws_of(self, manifest: Manifest) -> bool:
+    def holds_draws_of(self, manifest: Manifest) -> bool:
+        """Whether `draws.nc` is that of this study."""
         return (ownership.attributes_of(self.draws_file) or {}).get("study") == manifest.identity
 
 
-def not_ours(path: Path) -> WrongFolderError:
+def not_ours(path: Path) -> FolderError:
     """The refusal to replace somebody else's file."""
-    return WrongFolderError(
+    return FolderError(
         f"{path} is not part of a run of mcsim, and would be replaced. Move it, or choose another "
         "`out`. Not even overwrite=true removes it."
     )

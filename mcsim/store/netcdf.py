@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from mcsim.model import FolderError
+from mcsim.model.joint import as_plain, indexed
 from mcsim.store.files import write_atomically
 
 _COMPRESSED = ("truth", "status", "rejected", "covered", "df")
@@ -32,7 +33,7 @@ def opened(path: Path, **options: Any) -> Iterator[xr.Dataset]:
 def write_cube(path: Path, cube: xr.Dataset) -> None:
     """Write netCDF atomically."""
     # A stale encoding would cut labels to the length of those that were loaded.
-    cube = cube.drop_encoding()
+    cube = as_plain(cube).drop_encoding()
     encoding = {
         name: {"zlib": True, "complevel": 1}
         for name, variable in cube.data_vars.items()
@@ -46,7 +47,7 @@ def opened_cube(path: Path) -> Iterator[xr.Dataset]:
     """A netCDF file whose values are not read yet."""
     try:
         with opened(path) as cube:
-            yield cube
+            yield indexed(cube)
     except (OSError, RuntimeError, ValueError, KeyError) as error:
         raise FolderError(f"Cannot read {path}: {error}") from error
 

@@ -11,6 +11,7 @@ from mcsim.store.checkpoints import CHUNK_NAME
 from mcsim.store.files import PARTIAL_SUFFIX
 
 _PARTIAL = re.compile(rf"\..+\.[0-9a-f]{{12}}{re.escape(PARTIAL_SUFFIX)}")
+_DIGEST = "[0-9a-f]" * DIGEST_LENGTH
 _COMPARISON_COLUMNS = (b"published", b"reproduced", b"within_tolerance", b"verdict")
 
 
@@ -22,13 +23,17 @@ def _start_of(path: Path) -> bytes:
         return b""
 
 
+def is_manifest(path: Path) -> bool:
+    """Whether a file starts as our manifest does."""
+    return bool(re.match(rb'\{"format_version": \d+, "axes": ', _start_of(path)))
+
+
 def is_run_folder(manifest: Path, checkpoints: Path) -> bool:
     """Whether it has our manifest. If that is lost or damaged, its start or a checkpoint tells."""
     try:
         fields = json.loads(manifest.read_bytes())
     except (OSError, ValueError):
-        cut_short = re.match(rb'\{"format_version": \d+, "axes": ', _start_of(manifest))
-        return bool(cut_short or checkpoint_files(checkpoints))
+        return is_manifest(manifest) or bool(checkpoint_files(checkpoints))
     return isinstance(fields, dict) and {"format_version", "axes", "series"} <= fields.keys()
 
 
@@ -56,10 +61,16 @@ def leftovers(folder: Path) -> list[Path]:
     return [path for path in folder.glob(".*") if _PARTIAL.fullmatch(path.name)]
 
 
-def checkpoint_files(checkpoints: Path, series: str = "[0-9a-f]" * DIGEST_LENGTH) -> list[Path]:
-    """The checkpoints of one series, or of all."""
+def checkpoint_files(checkpoints: Path) -> list[Path]:
+    """The checkpoints of all series, with those that a killed process was writing."""
     return [
         path
-        for path in checkpoints.glob(f"{series}/*")
-        if CHUNK_NAME.fullmatch(path.name) or _PARTIAL.fullmatch(path.name)
+        for path in checkpoints.glob(f"{_DIGEST}/*")
+        if CHUNK_NAME.fullmatch(path.name)
+        or (_PARTIAL.fullmatch(path.name) and CHUNK_NAME.match(path.name[1:]))
     ]
+
+
+def source_files(sources: Path) -> list[Path]:
+    """The copies of the user's files."""
+    return list(sources.glob(f"{_DIGEST}-*"))

@@ -37,23 +37,30 @@ class RowStore:
         self._folder = folder
         self._before_writing = before_writing
         self._within = within
-        self.has_new = False  # whether any row was computed, and not read
         self._blocks: dict[str, list[Block]] = defaultdict(list)
         self._unsaved: dict[str, list[Block]] = defaultdict(list)
         self._machines: dict[str, set[Machine]] = defaultdict(set)
 
-    def add(self, block: Block, machine: Machine | None = None) -> None:
+    def add(self, block: Block, *machines: Machine) -> None:
         """Take the rows of consecutive replications."""
-        self.has_new = True
         self._blocks[block.series].append(block)
-        if machine:
-            self._machines[block.series].add(machine)
+        self._machines[block.series].update(machines)
         if self._folder is not None:
             self._unsaved[block.series].append(block)
 
-    def machines(self) -> list[Machine]:
-        """The machines that are known to have computed the rows."""
-        return sorted(set().union(*self._machines.values()))
+    def machines(self, *series: str) -> list[Machine]:
+        """The machines that are known to have computed these series, or any."""
+        return sorted(set().union(*(self._machines[key] for key in series or self._machines)))
+
+    def count(self, series: str, wanted: range) -> int:
+        """The wanted replications that have a row."""
+        return len(wanted) - sum(map(len, self.missing(series, wanted)))
+
+    def keep_only(self, wanted: Mapping[str, range]) -> None:
+        """Forget all other rows. Their checkpoints stay."""
+        kept = {key: list(self.blocks(key, part.stop)) for key, part in wanted.items()}
+        self._blocks = defaultdict(list, kept)
+        self._machines = defaultdict(set, {key: self._machines[key] for key in wanted})
 
     def blocks(self, series: str, stop: int = sys.maxsize) -> Iterator[Block]:
         """The stored rows of the replications below `stop`, in order and once each."""
@@ -61,8 +68,13 @@ class RowStore:
         for block in sorted(self._blocks[series], key=lambda block: block.first):
             start, end = max(block.first, reached), min(block.stop, stop)
             if start < end:
-                yield block.between(start, end)
+                yield block.up_to(end).between(start, end)
                 reached = end
+
+    def within(self, series: str, wanted: range) -> list[Block]:
+        """The stored rows of these replications."""
+        blocks = (each for each in self.blocks(series, wanted.stop) if each.stop > wanted.start)
+        return [each.between(max(each.first, wanted.start), each.stop) for each in blocks]
 
     def has(self, series: str) -> bool:
         """Whether a series has any row."""
@@ -76,14 +88,18 @@ class RowStore:
     def missing(self, series: str, wanted: range) -> tuple[range, ...]:
         """The wanted replications that have no row."""
         gaps, reached = [], wanted.start
-        for block in self.blocks(series, wanted.stop):
-            gaps.append(range(reached, block.first))
+        for block in sorted(self._blocks[series], key=lambda block: block.first):
+            gaps.append(range(reached, min(block.first, wanted.stop)))
             reached = max(reached, block.stop)
         return tuple(gap for gap in [*gaps, range(reached, wanted.stop)] if gap)
 
     def reach(self) -> int:
         """One past the highest replication of any series."""
         return max((block.stop for series in self._blocks.values() for block in series), default=0)
+
+    def size(self) -> int:
+        """The number of rows of all series."""
+        return sum(self.count(series, self._within) for series in list(self._blocks))
 
     def bytes_held(self) -> int:
         """The bytes of all rows in memory."""
@@ -138,13 +154,7 @@ class RowStore:
             whole = range(run[0].start, run[-1].stop)
             if self.missing(series, whole):
                 continue
-            merged = joined(
-                [
-                    block.between(max(block.first, whole.start), block.stop)
-                    for block in self.blocks(series, whole.stop)
-                    if block.stop > whole.start
-                ]
-            )
+            merged = joined(self.within(series, whole))
             target = checkpoints.write(folder, merged, self._machines[series])
             others = [b for b in self._blocks[series] if not _covers(whole, range(b.first, b.stop))]
             self._blocks[series] = [*others, merged]

@@ -14,6 +14,7 @@ from mcsim.model.errors import unknown
 from mcsim.model.settings.coercion import coerce
 from mcsim.store.folder import RunFolder
 from mcsim.study.execution import execute
+from mcsim.study.handover import rerun
 from mcsim.study.options import Options, Seed
 from mcsim.study.plan import make_plan
 from mcsim.study.sweep import Cell, Sweep, expand
@@ -55,11 +56,11 @@ def run(
         seed: With the replication's index and the design's settings, it fixes each sample.
         sweep: Settings and their values, as in `{"n": [10, 100]}`. Each becomes a dimension.
         scorer: Judges fitted functions against the latent part of each sample.
-        out: A run folder to write, resume or extend.
+        out: A run folder. Only what it lacks is computed, and its earlier studies stay.
     """
     if strangers := options.keys() - Options.defaults().keys():
         raise TypeError(unknown("argument", min(strangers), inspect.signature(run).parameters))
-    checked = Options(**options)
+    checked = rerun.adjusted(Options(**options))
     bases = base_cells(design, estimators, scorer, seed)
     config = {
         "designs" if isinstance(design, Mapping) else "design": design,

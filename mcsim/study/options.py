@@ -53,8 +53,8 @@ class Options:
         common_random_numbers: Whether cells share their random numbers.
         skip_unsuitable: Give the status `NOT_APPLICABLE`, not an error, where a design lacks
             what an estimator needs.
-        overwrite: Replace the study that `out` holds.
-        recompute: Estimators to compute again, by name. `out` keeps the others' draws.
+        overwrite: First delete every revision that `out` holds.
+        recompute: Estimators to compute again, by name, after a change that mcsim cannot see.
         compile: Whether JAX code is compiled, or interpreted by NumPy. `auto` compiles a program if
             the work wanted of it is long enough to repay that.
         device: Where to run. All devices of that kind are used.

@@ -1,8 +1,9 @@
 """Trace and check every cell of a study, and work out which jobs remain."""
 
 import json
+import warnings
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,21 +13,22 @@ from mcsim.engine.jobs import DesignTrace, Job, PlannedFit, Workload, check_memo
 from mcsim.engine.python.first_calls import fill_caches
 from mcsim.engine.python.generators import stable_hash
 from mcsim.engine.trace.study_traces import StudyTraces
-from mcsim.engine.trace.tracing import values_digest
+from mcsim.engine.trace.tracing import hidden_outline, values_digest
 from mcsim.model import AnyDesign, DataError, PythonDesign, PythonEstimator, SettingError
 from mcsim.model.errors import unknown
 from mcsim.model.hashes import data_unchanged, digest
 from mcsim.model.python_components import any_python
-from mcsim.model.settings.description import record_of, undescribed
+from mcsim.model.settings.description import describe, record_of, undescribed
 from mcsim.store.manifest import CellRecord, Manifest, Series
-from mcsim.store.migrations import settings_key
+from mcsim.store.migrations import from_record, settings_key
 from mcsim.store.rows import RowStore
 from mcsim.study import provenance
 from mcsim.study.checks.memory import most_replications
 from mcsim.study.checks.mistakes import review, with_warnings
+from mcsim.study.dimensions import name_dimensions
 from mcsim.study.options import Options
 from mcsim.study.progress import preparing
-from mcsim.study.sweep import Cell, name_dimensions
+from mcsim.study.sweep import Cell
 
 
 @dataclass(frozen=True)
@@ -92,39 +94,40 @@ class Plan:
         """Whether any series has."""
         return any(map(self.is_python, self.fits))
 
-    def renamed(self, names: Mapping[str, str]) -> "Plan":
-        """The same study, with some series under other keys."""
-        new = {key: names.get(key, key) for key in self.manifest.series}
+    def with_series(self, changed: Mapping[str, Series]) -> "Plan":
+        """The same study, with other records of some series, under the keys of those."""
+        new = {key: changed[key].key if key in changed else key for key in self.manifest.series}
         return Plan(
-            self.manifest.renamed(names),
+            self.manifest.with_series(changed),
             self.options,
             {new[key]: design for key, design in self.designs.items()},
             {new[key]: replace(fit, series=new[key]) for key, fit in self.fits.items()},
         )
 
-    def wanted(self, cells: Iterable[CellRecord]) -> dict[str, range]:
+    def wanted(self, cells: Sequence[CellRecord]) -> dict[str, range]:
         """The replications that these cells need of each series."""
-        stops: dict[str, int] = {}
-        for cell in cells:
-            stops |= {key: max(stops.get(key, 0), cell.replications) for key in cell.series}
-        return {key: range(stop) for key, stop in stops.items() if key in self.fits}
+        return replace(self.manifest, cells=list(cells)).wanted()
 
 
 @standard_numbers()
 @data_unchanged()
 def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]) -> Plan:
     """Find every mistake that can be found without compiling."""
-    axes, cells = name_dimensions(cells)
-    manifest = Manifest(axes, [], {}, {}, {}, provenance.of_study(cells[0].seed, options, config))
+    cells, settings, axes, joint, implied = name_dimensions(cells)
+    attributes = provenance.of_study(cells[0].seed, options, config)
+    stopping = digest(describe([options.until, options.summary])) if options.until else ""
+    manifest = Manifest(
+        axes, [], {}, {}, {}, attributes, joint=joint, implied=implied, stopping=stopping
+    )
     names = dict.fromkeys(name for cell in cells for name in cell.estimators)
     if absent := set(options.recompute) - set(names):
         raise SettingError(f"recompute: {unknown('estimator', min(absent), names)}")
     plan = Plan(manifest, options, {}, {})
     traces = StudyTraces()
     planner, step = _Planner(plan, traces), preparing("Checking cells", len(cells))
-    for cell in cells:
+    for cell, own in zip(cells, settings, strict=True):
         keys = list(planner.add_series(cell))
-        manifest.cells.append(CellRecord(cell.labels, keys, options.replications))
+        manifest.cells.append(CellRecord(cell.labels, keys, options.replications, own))
         step(options.progress)
     if not plan.fits:
         raise DataError(next(iter(manifest.series.values())).reason)
@@ -137,6 +140,31 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
                 *plan.designs[fits[0].series], fits, series.seed, series.stream, options.timeout
             )
     return plan
+
+
+def plan_of_series(manifest: Manifest, keys: Sequence[str], options: Options) -> Plan:
+    """Rebuild stored series from their records. Each is a cell, in this order."""
+    cells: list[Cell] = []
+    for series in (manifest.series[key] for key in keys):
+        design = from_record(manifest.components[series.design])
+        estimators = {series.name: from_record(manifest.components[series.estimator])}
+        scorer = from_record(manifest.components[series.scorer]) if series.scorer else None
+        cells.append(Cell(design, estimators, scorer, series.seed, {"at": len(cells)}))
+    with warnings.catch_warnings(action="ignore"):  # the study itself has given them
+        return make_plan(cells, options, {})
+
+
+def plan_of_study(manifest: Manifest) -> Plan:
+    """The same for the series of all its cells."""
+    series, keys = manifest.series.values(), [key for x in manifest.cells for key in x.series]
+    options = Options(
+        replications=1,
+        timeout=next(filter(None, (each.timeout for each in series)), None),
+        common_random_numbers=not any(each.stream for each in series),
+        skip_unsuitable=any(each.skip_unsuitable or not each.layout for each in series),
+        compile=json.loads(manifest.attributes["config"]).get("compile", "auto"),
+    )
+    return plan_of_series(manifest, keys, options)
 
 
 class _Planner:
@@ -190,6 +218,13 @@ class _Planner:
             fit_values=values_digest((estimator, cell.scorer)),
             fit_source=self._traces.contents(estimator, cell.scorer).portable,
         )
+        if isinstance(estimator, PythonEstimator):
+            series = replace(series, skip_unsuitable=plan.options.skip_unsuitable)
+        elif (outline := hidden_outline(simulate.output)) is not None:
+            series = replace(series, outline=digest(outline))
+            plan.manifest.outlines[digest(outline)] = outline
+        if any_python(cell.design, estimator):
+            series = replace(series, timeout=plan.options.timeout)
         variants = self._variants.setdefault(series.computation, {})
         unseen = tuple(map(id, simulate.unseen + traced.unseen))
         series = replace(series, variant=variants.setdefault(unseen, len(variants)))

@@ -14,7 +14,7 @@ _SECONDS_BETWEEN_LINES = 10
 
 @contextlib.contextmanager
 def show_progress(
-    label: str, total: int, enabled: bool, done: int = 0
+    label: str, total: int, enabled: bool, done: int = 0, unit: str = "fits"
 ) -> Iterator[Callable[[int], None]]:
     """Yields a function that takes the number of fits just done, or 0 as a sign of life.
 
@@ -26,7 +26,7 @@ def show_progress(
         with progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(),
-            progress.TextColumn("{task.completed:,}/{task.total:,} fits"),
+            progress.TextColumn("{task.completed:,}/{task.total:,} " + unit),
             progress.TimeElapsedColumn(),
             progress.TextColumn("ETA"),
             progress.TimeRemainingColumn(),
@@ -36,7 +36,12 @@ def show_progress(
             task = bar.add_task(label, total=total + done, completed=done)
             yield lambda fits: bar.advance(task, fits) if fits else None
     else:
-        yield _line_printer(label, total + done, done)
+        yield _line_printer(label, total + done, done, unit)
+
+
+def say(text: str) -> None:
+    """Print a message."""
+    print(text, file=sys.stderr, flush=True)
 
 
 def preparing(label: str, total: int) -> Callable[[bool], None]:
@@ -53,7 +58,9 @@ def preparing(label: str, total: int) -> Callable[[bool], None]:
     return step
 
 
-def _line_printer(label: str, total: int, done: int = 0) -> Callable[[int], None]:
+def _line_printer(
+    label: str, total: int, done: int = 0, unit: str = "fits"
+) -> Callable[[int], None]:
     started = printed = time.monotonic()
     first: tuple[float, int] | None = None
 
@@ -65,7 +72,7 @@ def _line_printer(label: str, total: int, done: int = 0) -> Callable[[int], None
         if (done < total or not fits) and now - printed < _SECONDS_BETWEEN_LINES:
             return
         printed = now
-        line = f"{label}: {done:,}/{total:,} fits in {now - started:.1f} s"
+        line = f"{label}: {done:,}/{total:,} {unit} in {now - started:.1f} s"
         if first and first[1] < done < total:
             left = (now - first[0]) * (total - done) / (done - first[1])
             line += f", ETA {datetime.timedelta(seconds=round(left))}"

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from mcsim.model import (
     DataError,
     Panel,
     Sample,
+    Scorer,
     SettingError,
 )
 from mcsim.model.errors import unknown
@@ -90,7 +91,14 @@ class Replay:
         return pd.DataFrame(series)
 
 
-@standard_numbers()
+class Given(NamedTuple):
+    """Components to use in place of those that the records would make."""
+
+    design: AnyDesign | None = None
+    estimators: Mapping[str, AnyEstimator] = {}
+    scorer: Scorer | None = None
+
+
 def replay(
     folder: str | os.PathLike[str],
     replication: int,
@@ -100,6 +108,7 @@ def replay(
     jit: bool = True,
     design: AnyDesign | None = None,
     estimators: Mapping[str, AnyEstimator] | None = None,
+    revision: int | None = None,
 ) -> Replay:
     """Draw one replication of a run again, and fit it.
 
@@ -114,9 +123,23 @@ def replay(
         jit: False runs step by step, so that `print` and debuggers see numbers.
         design: Use this in place of the stored design, if that cannot be imported.
         estimators: The same for estimators, by name.
+        revision: An earlier study of the folder, by its number.
     """
-    manifest = RunFolder(folder).manifest()
-    record = _find_cell(manifest, cell or {})
+    manifest = RunFolder(folder).revision(revision).manifest()
+    given = Given(design, estimators or {})
+    return replay_of(manifest, find_cell(manifest, cell or {}), replication, estimator, jit, given)
+
+
+@standard_numbers()
+def replay_of(
+    manifest: Manifest,
+    record: CellRecord,
+    replication: int,
+    estimator: str | None,
+    jit: bool,
+    given: Given,
+) -> Replay:
+    """The same for a cell of a manifest."""
     replication = coerce("replication", replication, CountOrZero)
     if replication >= record.replications:
         raise SettingError(
@@ -127,7 +150,7 @@ def replay(
         raise SettingError(unknown("estimator", estimator, stored))
     first = next(iter(stored.values()))
     recorded = manifest.components[first.design]
-    design = design or from_record(recorded)
+    design = given.design or from_record(recorded)
     place = first.seed, first.stream, replication
     traces, changed, fits = StudyTraces(), [], {}
     if traces.design(design).fingerprint != first.design_code:
@@ -140,8 +163,8 @@ def replay(
     for name, series in stored.items():
         if estimator not in (None, name) or series.layout is None:
             continue
-        method = (estimators or {}).get(name) or from_record(manifest.components[series.estimator])
-        scorer = series.scorer and from_record(manifest.components[series.scorer])
+        method = given.estimators.get(name) or from_record(manifest.components[series.estimator])
+        scorer = series.scorer and (given.scorer or from_record(manifest.components[series.scorer]))
         if series.fit_values not in (None, values_digest((method, scorer or None))) or (
             jit and traces.fit(design, method, scorer or None).fingerprint != series.fit_code
         ):
@@ -158,7 +181,8 @@ def replay(
     return Replay(replication, record.labels, sample, fits, manifest.attributes.get("caveat", ""))
 
 
-def _find_cell(manifest: Manifest, wanted: Mapping[str, Any]) -> CellRecord:
+def find_cell(manifest: Manifest, wanted: Mapping[str, Any]) -> CellRecord:
+    """The one cell that has these labels."""
     cells = manifest.cells
     for key, label in wanted.items():
         dimension = dimension_of(key, manifest.axes)

@@ -1,22 +1,18 @@
-"""Expand a sweep into cells, and name the dimensions of the cube."""
+"""Expand a sweep into cells."""
 
 import dataclasses
 import itertools
-import json
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from mcsim.engine.identity.contents import contents_of
 from mcsim.model import AnyDesign, AnyEstimator, Scorer, SettingError
 from mcsim.model.errors import unknown
 from mcsim.model.layout import is_reserved
 from mcsim.model.python_components import any_python
 from mcsim.model.settings.base import Settings, setting_types
-from mcsim.model.settings.coordinates import as_coordinate
-from mcsim.model.settings.description import record_of, undescribed
 
 MOST_CELLS = 100_000
 
@@ -26,13 +22,21 @@ Sweep = Grid | Sequence[Grid] | None
 
 @dataclass(frozen=True)
 class Cell:
-    """One point of a sweep. `labels` is keyed by setting path, or by the name of an axis."""
+    """One point of a sweep.
+
+    Attributes:
+        labels: By setting path, or by the name of an axis.
+        together: The paths of each group of settings that move together.
+        varied: The path of each setting that a named variant sets, with that variant's axis.
+    """
 
     design: AnyDesign
     estimators: dict[str, AnyEstimator]
     scorer: Scorer | None
     seed: int
     labels: dict[str, Any] = field(default_factory=dict)
+    together: tuple[tuple[str, ...], ...] = ()
+    varied: dict[str, str] = field(default_factory=dict)
 
     def components(self) -> dict[str, Settings]:
         """The design, estimators and scorer, by the prefix of their setting paths."""
@@ -62,6 +66,11 @@ class Cell:
             components[prefix or "design"]._replace({name: None})  # raises with the closest names
         bare = dict.fromkeys(path.rpartition(".")[2] for path in valid)
         raise SettingError(unknown("setting", key, valid if prefix else bare))
+
+    def has(self, path: str) -> bool:
+        """Whether a setting exists here. Another design of the study may be the one to have it."""
+        prefix, _, name = path.rpartition(".")
+        return hasattr(self.components().get(prefix), name)
 
     def value(self, path: str) -> Any:
         """The value of a setting."""
@@ -131,7 +140,13 @@ def expand(
             labels = {axis: label for step, _ in steps for axis, label in step.items()}
             # A setting's label is its value after coercion, so n=1e3 and n=1000 are one cell.
             labels |= {axis: cell.value(axis) for axis in labels if "." in axis}
-            cells.append(dataclasses.replace(cell, labels=base.labels | labels))
+            together = tuple(tuple(step) for step, _ in steps if len(step) > 1)
+            varied = {p: x for step, own in steps for x in step if x in variants for p in own}
+            cells.append(
+                dataclasses.replace(
+                    cell, labels=base.labels | labels, together=together, varied=varied
+                )
+            )
     return cells
 
 
@@ -179,49 +194,3 @@ def _variant_steps(
         if not isinstance(settings, Mapping):
             raise SettingError(f"The variant {axis}={label} must map settings to values.")
         yield {axis: label}, {path: v for key, v in settings.items() for path in base.paths(key)}
-
-
-def name_dimensions(cells: Sequence[Cell]) -> tuple[dict[str, list[Any]], list[Cell]]:
-    """The axes of the cube, and the distinct cells labelled by dimension.
-
-    A setting's dimension takes the last part of its path. If the cube uses that name already,
-    it takes its owner's as a prefix: `design.sd` becomes `design_sd`.
-    """
-    keys = list(dict.fromkeys(key for cell in cells for key in cell.labels))
-    last_parts = Counter(key.rpartition(".")[2] for key in keys)
-    columns, with_python = {}, any(cell.has_python for cell in cells)
-    for key in keys:
-        owner, _, name = key.removeprefix("estimators.").rpartition(".")
-        if owner and (last_parts[name] > 1 or is_reserved(name, with_python)):
-            name = f"{owner}_{name}".replace("/", "_").replace(" ", "_")
-        elif is_reserved(name, with_python):
-            name = f"config_{name}"
-        columns[name] = as_coordinate([_label(cell, key) for cell in cells])
-    distinct: dict[tuple[Any, ...], Cell] = {}
-    for position, cell in enumerate(cells):
-        labels = {name: column[position] for name, column in columns.items()}
-        first = distinct.setdefault(
-            tuple(labels.values()), dataclasses.replace(cell, labels=labels)
-        )
-        if first.estimators is not cell.estimators and _identity(first) != _identity(cell):
-            raise SettingError(
-                f"The sweep has two different cells with the labels {labels}. "
-                "Give them names, as in {'case': {'a': {...}, 'b': {...}}}."
-            )
-    axes = {name: list(dict.fromkeys(column)) for name, column in columns.items()}
-    return axes, list(distinct.values())
-
-
-def _identity(cell: Cell) -> tuple[Any, ...]:
-    """Two lambdas or bound methods have the same description, so their contents count too."""
-    components = cell.components()
-    hidden = contents_of(list(undescribed(components)))
-    return json.dumps(record_of(components)), hidden.exact, list(map(id, hidden.unseen))
-
-
-def _label(cell: Cell, key: str) -> Any:
-    if key in cell.labels:
-        return cell.labels[key]
-    if "." not in key:
-        raise SettingError(f"Every grid of the sweep needs the axis {key!r}, and one lacks it.")
-    return cell.value(cell.paths(key)[0])

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import json
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,15 +11,14 @@ from mcsim.engine.devices import confined_to
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.jobs import Job
 from mcsim.model import FolderError
-from mcsim.model.settings.rebuilding import rebuild
 from mcsim.store.files import write_text
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import Manifest
+from mcsim.store.revisions import manifests
 from mcsim.store.rows import RowStore
-from mcsim.study.execution import compute
+from mcsim.study.computing import compute
 from mcsim.study.options import Options
-from mcsim.study.plan import make_plan
-from mcsim.study.sweep import Cell
+from mcsim.study.plan import plan_of_series
 
 
 @dataclass(frozen=True)
@@ -43,16 +41,26 @@ class Task:
 
 
 def split_into_tasks(jobs: Sequence[Job], replications_per_task: int | None) -> list[Task]:
-    """One task a job, or several if a job has more replications than a task may take."""
-    tasks = []
-    for job in jobs:
-        size, series = (
-            replications_per_task or len(job.replications),
-            [fit.series for fit in job.fits],
-        )
-        for start in range(0, len(job.replications), size):
-            tasks.append(Task(tuple(series), job.replications[start : start + size]))
-    return tasks
+    """One task a job, or several if a job has more replications than a task may take.
+
+    Jobs for scattered gaps of the same series are one task, which passes over what is stored.
+    """
+    spans: list[Task] = []
+    latest: dict[str, int] = {}
+    for job in sorted(jobs, key=lambda job: job.replications.start):
+        series = tuple(fit.series for fit in job.fits)
+        at = latest.get(series[0], -1)
+        if at >= 0 and spans[at].series == series and all(latest[key] == at for key in series):
+            spans[at] = Task(series, range(spans[at].replications.start, job.replications.stop))
+        else:
+            latest |= dict.fromkeys(series, len(spans))
+            spans.append(Task(series, job.replications))
+    return [
+        Task(span.series, span.replications[start : start + size])
+        for span in spans
+        for size in [replications_per_task or len(span.replications)]
+        for start in range(0, len(span.replications), size)
+    ]
 
 
 def write_tasks(path: Path, tasks: Sequence[Task]) -> None:
@@ -76,26 +84,19 @@ def run_task(task: Task, folder: RunFolder, options: Options) -> None:
 
 
 def _run(task: Task, folder: RunFolder, options: Options) -> None:
-    manifest, cells = folder.manifest(), []
-    for key in task.series:
-        series = manifest.series[key]
-        design, estimator = (
-            rebuild(manifest.components[part]) for part in (series.design, series.estimator)
-        )
-        scorer = rebuild(manifest.components[series.scorer]) if series.scorer else None
-        cells.append(Cell(design, {series.name: estimator}, scorer, series.seed, {"series": key}))
+    # Another study may have become the folder's current one while this task was queued.
+    manifest = next(each for each in manifests(folder) if set(task.series) <= each.series.keys())
     options = dataclasses.replace(
         options, replications=len(task.replications), until=None, recompute=()
     )
-    with warnings.catch_warnings(action="ignore"):  # the launching process has given them
-        plan = make_plan(cells, options, {})
-    names = {cell.series[0]: cell.labels["series"] for cell in plan.manifest.cells}
-    plan = plan.renamed(names)
-    here = plan.manifest.series
-    if any(here[key].computation != manifest.series[key].computation for key in task.series):
+    plan = plan_of_series(manifest, task.series, options)
+    pairs = zip(plan.manifest.cells, task.series, strict=True)
+    stored = {cell.series[0]: manifest.series[key] for cell, key in pairs}
+    if any(plan.manifest.series[key].computation != x.computation for key, x in stored.items()):
         raise FolderError(
             "This worker's code or JAX version is not the one that started the study."
         )
+    plan = plan.with_series(stored)
     rows = folder.rows(plan.manifest, task.replications)
     jobs = plan.jobs(dict.fromkeys(task.series, task.replications), rows)
     compute(jobs, rows, options, task.name(manifest))

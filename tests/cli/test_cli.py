@@ -79,12 +79,11 @@ def test_a_deleted_key_has_its_default(key):
     assert point.config[key] == DEFAULTS[key]
 
 
-def test_without_out_another_study_gets_another_folder(mine, tmp_path):
+def test_without_out_another_study_is_a_revision_of_the_same_folder(mine, tmp_path):
     assert [mine(f"seed={seed}")[0] for seed in (0, 1, 0)] == [0, 0, 0]
-    assert sorted(path.name for path in (tmp_path / "results" / "runs").iterdir()) == [
-        "mine",
-        "mine-2",
-    ]
+    (folder,) = (tmp_path / "results" / "runs").iterdir()
+    seeds = [mcsim.load(folder, revision=each).attrs["seed"] for each in (1, 2, None)]
+    assert seeds == [0, 1, 0]
 
 
 @pytest.mark.parametrize(

@@ -49,10 +49,10 @@ def test_several_devices_share_cells_and_the_doctor_compares_them(python):
     script = """
 from mcsim.cli import main
 from mcsim.cli.commands import doctor
-from mcsim.study import execution
+from mcsim.study import computing
 from tests.toys import *
 expected = run(replications=31, sweep={"mu": [0.0, 1.0, 2.0]})
-execution.devices_to_use = doctor.find_devices = lambda _: jax.devices()[1:]
+computing.devices_to_use = doctor.find_devices = lambda _: jax.devices()[1:]
 assert_same_draws(run(replications=31, sweep={"mu": [0.0, 1.0, 2.0]}, compile=True), expected)
 doctor._REPLICATIONS, doctor.NaiveIv, doctor.PricedInputs = 16, Mean, Normal
 assert main(["doctor"]) == 0

@@ -48,9 +48,9 @@ def test_draws_do_not_depend_on_the_batch_size(batch_size):
 @pytest.mark.processes
 def test_the_sharded_program_of_several_gpus_gives_the_same_draws(python, tmp_path):
     script = """
-from mcsim.study import execution
+from mcsim.study import computing
 from tests.toys import *
-execution.devices_to_use = lambda _: jax.devices()
+computing.devices_to_use = lambda _: jax.devices()
 for _ in "ab":  # the second time from the disk
     mcsim.engine.compiled.compiling._compiled.clear()
     both = {'mean': Mean(), 'jittered': Jittered()}

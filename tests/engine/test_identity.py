@@ -16,7 +16,7 @@ from scipy import stats
 
 import mcsim
 from mcsim.engine.identity.contents import contents_of
-from tests.toys import Mean, Normal, assert_same_draws, on_host, run
+from tests.toys import Normal, assert_same_draws, on_host, run
 
 
 class Shifted(mcsim.Design):
@@ -149,10 +149,9 @@ def test_a_sweep_over_bound_methods_with_one_name_is_refused():
 
 def test_a_folder_does_not_serve_another_bound_method(tmp_path):
     run(Shifted(Adder(5.0).add), out=tmp_path)
-    with pytest.raises(mcsim.FolderError, match="or a value that it uses"):
-        run(Shifted(Adder(6.0).add), out=tmp_path)
     with pytest.warns(UserWarning, match="the design's settings"):
         mcsim.replay(tmp_path, 0, design=Shifted(Adder(6.0).add))
+    assert_same_draws(*(run(Shifted(Adder(6.0).add), out=out) for out in (tmp_path, None)))
 
 
 @pytest.mark.filterwarnings("ignore:.*init=False")
@@ -170,8 +169,7 @@ def test_a_field_that_the_constructor_does_not_set_is_part_of_the_study(tmp_path
 
     run(Derived(), out=tmp_path)
     outside["scale"] = 10.0
-    with pytest.raises(mcsim.FolderError, match=r"the design \S+Derived has changed"):
-        run(Derived(), {"mean": Mean()}, 80, out=tmp_path)
+    assert_same_draws(run(Derived(), out=tmp_path), run(Derived()))
 
 
 def function_in(source, **names):

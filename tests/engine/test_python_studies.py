@@ -240,9 +240,7 @@ def test_a_worker_sees_the_module_as_it_is_now_and_a_folder_notices(tmp_path, mo
     monkeypatch.setitem(python_toys.MISHAPS, "warn", lambda: None)
     assert "warned" not in run(Gaussian(), unlucky, out=tmp_path)
     monkeypatch.setitem(python_toys.MISHAPS, "warn", lambda: 1 / 0)
-    with pytest.raises(mcsim.FolderError, match=r"recompute=\[\"it\"\]"):
-        run(Gaussian(), unlucky, out=tmp_path)
-    assert len(mcsim.failures(run(Gaussian(), unlucky, out=tmp_path, recompute="it"))) > 0
+    assert len(mcsim.failures(run(Gaussian(), unlucky, out=tmp_path))) > 0
 
 
 @pytest.mark.processes

@@ -2,6 +2,7 @@
 
 import itertools
 import socket
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from mcsim.store import rows as store
 from mcsim.store.folder import RunFolder
 from mcsim.store.rows import RowStore
 from mcsim.study.options import Options
-from mcsim.study.tasks import Task, run_task
+from mcsim.study.tasks import Task, run_task, split_into_tasks
 from tests.toys import Mean, run
 
 
@@ -114,20 +115,35 @@ def test_a_run_records_each_machine_whose_rows_it_holds(tmp_path, monkeypatch):
     assert hosts("d", replications=80, recompute=["mean"]) == ["d"]
 
 
-@pytest.mark.parametrize("afresh", [{"overwrite": True}, {"recompute": ["mean"]}])
-def test_a_task_that_outlives_its_draws_writes_no_more(tmp_path, afresh):
-    run(out=tmp_path)
+@pytest.mark.parametrize("deletion", ["overwrite", "prune"])
+def test_a_task_outlives_a_revision_but_not_its_deletion(tmp_path, command, deletion):
+    run(out=tmp_path, replications=70)
     folder = RunFolder(tmp_path)
     (task_list := folder.new_task_list()).touch()
-    series, orphan = tuple(folder.manifest().series), folder.for_tasks(task_list)
-    run(out=tmp_path)
-    run_task(Task(series, range(50, 60)), orphan, Options(progress=False))
-    assert folder.rows(folder.manifest()).reach() == 60
+    first, orphan = folder.manifest(), folder.for_tasks(task_list)
+    run(out=tmp_path, seed=1)
+    run_task(Task(tuple(first.series), range(70, 80)), orphan, Options(progress=False))
+    assert folder.rows(first).reach() == 80
 
-    run(out=tmp_path, replications=60, **afresh)
-    with pytest.raises(mcsim.FolderError, match="replaced after this task was launched"):
-        run_task(Task(series, range(60, 70)), orphan, Options(progress=False))
-    assert folder.rows(folder.manifest()).reach() == 60
+    run(out=tmp_path, overwrite=deletion == "overwrite")
+    command("prune", tmp_path)
+    with pytest.raises(mcsim.FolderError, match="removed after this task was launched"):
+        run_task(Task(tuple(first.series), range(80, 90)), orphan, Options(progress=False))
+    assert folder.rows(first).reach() <= 70
+
+
+def test_scattered_gaps_are_one_task_unless_another_lies_between():
+    def job(first, *series):
+        fits = [SimpleNamespace(series=key) for key in series]
+        return SimpleNamespace(fits=fits, replications=range(first, first + 1))
+
+    jobs = [job(1, "a"), job(5, "a"), job(7, "a", "b"), job(9, "a"), job(3, "c"), job(8, "c")]
+    assert set(split_into_tasks(jobs, None)) == {
+        Task(("a",), range(1, 6)),
+        Task(("a", "b"), range(7, 8)),
+        Task(("a",), range(9, 10)),
+        Task(("c",), range(3, 9)),
+    }
 
 
 def test_tasks_that_divide_a_cell_are_told_apart_by_their_estimators(tmp_path):

@@ -15,13 +15,13 @@ import xarray as xr
 import mcsim
 from mcsim.engine.dispatch.runner import Runner
 from tests.conftest import ROOT
-from tests.toys import Fragile, Jittered, Mean, Normal, assert_same_draws, contents, run
+from tests.toys import Fragile, Jittered, Mean, assert_same_draws, run
 
 SLOW_SWEEP = """
 import sys
-from mcsim.study import execution
+from mcsim.study import computing
 from tests.toys import *
-execution._SECONDS_BETWEEN_CHECKPOINTS = float(sys.argv[1])
+computing._SECONDS_BETWEEN_CHECKPOINTS = float(sys.argv[1])
 run(None, {"mean": Slow()}, 1500, sweep={"mu": [0.0, 1.0, 2.0]}, out="run", batch_size=4)
 """
 
@@ -35,7 +35,7 @@ def test_plain_xarray_reads_a_run_with_its_provenance(tmp_path):
     assert {
         key: summary.attrs[key] for key in ("format_version", "seed", "precision", "jax_version")
     } == {
-        "format_version": 2,
+        "format_version": 3,
         "seed": 3,
         "precision": "float64",
         "jax_version": jax.__version__,
@@ -64,35 +64,6 @@ def test_growing_a_study_computes_only_what_is_missing_and_equals_a_fresh_run(tm
     assert_same_draws(mcsim.load(tmp_path), run(**study))
 
 
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"seed": 1}, "seed is 0 there and 1 here"),
-        ({"design": Normal(mu=2)}, "design.mu is 0.0 there and 2.0 here"),
-        ({"estimators": {"mean": Mean(0.5)}}, "estimators.mean.shrink is 1.0 there and 0.5 here"),
-        (
-            {"estimators": {"mean": Jittered()}},
-            "estimators.mean is tests.toys.Mean there and tests.toys.Jittered here",
-        ),
-        ({"estimators": {"other": Mean()}}, "the estimator 'mean', which this study lacks"),
-        ({"replications": 10}, "it has 50 replications"),
-        ({"common_random_numbers": False}, "common_random_numbers is True there"),
-    ],
-)
-def test_another_study_is_refused_with_the_difference_unless_it_may_overwrite(
-    tmp_path, change, message
-):
-    run(out=tmp_path)
-    (tmp_path / "notes.txt").write_text("mine")
-    before = contents(tmp_path)
-    with pytest.raises(mcsim.FolderError, match=message):
-        run(out=tmp_path, **change)
-    assert contents(tmp_path) == before
-    run(out=tmp_path, overwrite=True, **change)
-    assert_same_draws(mcsim.load(tmp_path), run(**change))
-    assert (tmp_path / "notes.txt").read_text() == "mine"
-
-
 def test_a_change_in_a_helper_function_counts_as_changed_code(tmp_path):
     helpers = {"center": jax.numpy.mean}
 
@@ -102,8 +73,7 @@ def test_a_change_in_a_helper_function_counts_as_changed_code(tmp_path):
 
     run(None, {"center": Center()}, out=tmp_path)
     helpers["center"] = jax.numpy.median
-    with pytest.raises(mcsim.FolderError, match="the code of the estimator 'center' has changed"):
-        run(None, {"center": Center()}, out=tmp_path)
+    assert_same_draws(run(None, Center(), out=tmp_path), run(None, Center()))
 
 
 @pytest.mark.parametrize(
@@ -260,23 +230,6 @@ def test_overwriting_spares_a_users_own_checkpoints(tmp_path):
     for seed in (0, 1):
         run(out=tmp_path, seed=seed, overwrite=True)
     assert (tmp_path / "checkpoints" / "model.pt").exists()
-
-
-def test_running_to_a_precision_keeps_the_replications_of_an_earlier_run(tmp_path):
-    earlier = run(replications=900, out=tmp_path)
-    assert_same_draws(
-        run(replications=2000, out=tmp_path, until=mcsim.Precision("bias", 0.1)), earlier
-    )
-
-
-def test_an_extension_that_computed_nothing_can_be_taken_back(tmp_path, monkeypatch):
-    run(out=tmp_path, sweep={"mu": [0.0]})
-    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Runner, "run", lambda *_: 1 / 0)
-        run(out=tmp_path, sweep={"mu": [0.0, 99.0]})
-    assert run(out=tmp_path, sweep={"mu": [0.0, 1.0]}).attrs["finished"]
-    with pytest.raises(mcsim.FolderError, match=r"it has the cell mu=1\.0, which this study lacks"):
-        run(out=tmp_path, sweep={"mu": [0.0]})
 
 
 def test_a_finished_folder_is_written_again_only_if_its_summary_would_differ(tmp_path):

@@ -12,30 +12,6 @@ from mcsim.engine.dispatch.runner import Runner
 from tests.toys import Mean, contents, run
 
 
-def seeds_by_folder(root):
-    return {path.name: mcsim.load(path).attrs["seed"] for path in root.glob("results/runs/*")}
-
-
-def test_without_out_overwrite_takes_the_folder_of_this_very_study(mine, tmp_path):
-    mine("seed=0"), mine("seed=1")
-    first = contents(tmp_path / "results" / "runs" / "mine")
-    code, _, err = mine("seed=1", "overwrite=true")
-    assert code == 0 and "50/50 fits" in err and "mine-2" in err
-    assert mine("seed=2", "overwrite=true")[0] == mine("seed=1", "recompute=[mean]")[0] == 0
-    assert seeds_by_folder(tmp_path) == {"mine": 0, "mine-2": 1, "mine-3": 2}
-    assert contents(tmp_path / "results" / "runs" / "mine") == first
-
-
-def test_without_out_recompute_finds_the_study_whose_code_has_changed(mine, tmp_path, monkeypatch):
-    mine("seed=0"), mine("seed=1")
-    monkeypatch.setattr(Mean, "fit", lambda _, data, key: mcsim.Estimate({"mu": 7.0}))
-    assert mine("seed=1", "recompute=[mean]")[0] == 0
-    assert seeds_by_folder(tmp_path) == {"mine": 0, "mine-2": 1}
-    assert (mcsim.load(tmp_path / "results" / "runs" / "mine-2")["estimate"] == 7).all()
-    assert "recompute=[mean]" in mine("seed=0")[2]
-    assert seeds_by_folder(tmp_path) == {"mine": 0, "mine-2": 1, "mine-3": 0}
-
-
 @pytest.mark.parametrize("name", ["study.json", "summary.nc", "draws.nc"])
 @pytest.mark.parametrize("text", ['{"mine": 1}', "notes"])
 def test_somebody_elses_file_is_never_replaced(tmp_path, name, text):

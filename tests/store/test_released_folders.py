@@ -42,6 +42,16 @@ def test_it_loads_from_its_cube_or_its_checkpoints_and_is_reported(name, copy_of
     xr.testing.assert_identical(mcsim.load(folder), stored)
 
 
+@pytest.mark.parametrize("name", sorted(path.name for path in FIXTURES.glob("format_*")))
+def test_it_becomes_the_first_revision_of_any_study(name, copy_of, command):
+    folder = copy_of(name)
+    stored, report = mcsim.load(folder), command("report", folder)[1]
+    run(out=folder, seed=99)
+    xr.testing.assert_identical(mcsim.load(folder, revision=1), stored)
+    assert command("report", folder, "--revision", 1)[1] == report
+    assert "an earlier release" in command("history", folder)[1]
+
+
 @pytest.mark.processes
 def test_a_python_study_is_extended(copy_of, computed):
     folder = copy_of("format_2_python")
@@ -57,7 +67,11 @@ def test_a_joint_sweep_without_common_random_numbers_is_extended(copy_of):
     study = designs.LatentInputs(), {"infeasible": estimators.InfeasibleTsls()}, 8
     options = {"sweep": {"markets,firms": [[30, 4], [60, 2]]}, "common_random_numbers": False}
     stored, draws = mcsim.load(folder), run(*study, seed=3, out=folder, **options)
-    assert_same_draws(draws.isel(replication=slice(6)), stored)
+    diagonal = stored.stack(point=["markets", "firms"]).isel(point=[0, 3])
+    np.testing.assert_array_equal(
+        draws["estimate"].isel(replication=slice(6)), diagonal["estimate"].transpose("point", ...)
+    )
+    xr.testing.assert_identical(mcsim.load(folder, revision=1), stored)
     assert_same_draws(draws, run(*study, seed=3, **options))
 
 

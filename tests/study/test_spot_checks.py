@@ -10,7 +10,7 @@ import pytest
 
 import mcsim
 from tests.python_toys import Average, Gaussian
-from tests.toys import Mean, Normal, run
+from tests.toys import Mean, Normal, as_if_written_by_another_jax, run
 
 SCRIPT = """
 from tests.python_toys import *
@@ -19,11 +19,7 @@ class Test(Average):
     def fit(self, data, rng):
         {inside}
         return mcsim.Estimate({{"mu": 0.0}}, diagnostics={{"reject": abs(data["x"][0]) > {limit}}})
-try:
-    mcsim.run(Gaussian(), Test(), replications=20, out="out")
-    print("accepted")
-except mcsim.FolderError as error:
-    print(error)
+print(mcsim.run(Gaussian(), Test(), replications=20, out="out")["seconds"].sum().item())
 """
 
 
@@ -37,7 +33,7 @@ except mcsim.FolderError as error:
         ("from helper import C", "", "C(0)", "import numpy; C = numpy.poly1d([1, {}])"),
     ],
 )
-def test_an_edit_that_no_stored_replication_shows_is_refused(
+def test_an_edit_that_no_stored_replication_shows_is_computed_again(
     python, tmp_path, top, inside, limit, helper
 ):
     def outcome(value):
@@ -45,8 +41,7 @@ def test_an_edit_that_no_stored_replication_shows_is_refused(
         script = SCRIPT.format(top=top, inside=inside, limit=limit)
         return python(script, PYTHONDONTWRITEBYTECODE="1")
 
-    assert outcome(8.0) == outcome(8.0) == "accepted\n"
-    assert "the code of the estimator 'Test' has changed" in outcome(9.0)
+    assert outcome(8.0) == outcome(8.0) != outcome(9.0)  # the times of the fits
 
 
 def residual(xp, x, reverse):
@@ -75,32 +70,25 @@ def test_rounding_in_a_diagnostic_passes_and_a_change_in_a_tiny_one_does_not(tmp
 
     stored = study(False, 1e-15, out=tmp_path / "out")["diagnostics"]
     assert abs(study(True, 1e-15)["diagnostics"] - stored).max() > 1e-11
-    assert study(True, 1e-15, out=tmp_path / "out", replications=60).sizes["replication"] == 60
-    with pytest.raises(mcsim.FolderError, match="diagnostics was"):
-        study(False, 1.001e-15, out=tmp_path / "out", replications=60)
+    assert study(True, 1e-15, out=tmp_path / "out")["diagnostics"].equals(stored)
+    changed = study(False, 1.001e-15, out=tmp_path / "out")["diagnostics"]
+    np.testing.assert_allclose((changed / stored).sel(diagnostic="tiny"), 1.001)
 
 
 def test_after_an_upgrade_a_compiled_diagnostic_may_round_differently(tmp_path):
-    def study(reverse, shift=0.0):
+    def study(folder, reverse, shift=0.0):
         class Residual(Mean):
             def fit(self, data, key):
                 diagnostics = {"residual": residual(jnp, data["x"], reverse) + shift}
                 return mcsim.Estimate({"mu": data["x"].mean()}, diagnostics=diagnostics)
 
-        return run(Normal(), {"it": Residual()}, out=tmp_path)
+        return run(Normal(), {"it": Residual()}, out=tmp_path / folder)["diagnostics"]
 
-    def as_if_from_another_jax():
-        manifest = json.loads((tmp_path / "study.json").read_text())
-        manifest["attributes"]["jax_version"] = "0.0.1"
-        for series in manifest["series"].values():
-            series["fit_source"] = None
-        (tmp_path / "study.json").write_text(json.dumps(manifest))
-
-    stored = study(False)["diagnostics"]
-    as_if_from_another_jax()
-    with pytest.raises(mcsim.FolderError, match="diagnostics was"):
-        study(False, shift=1e-7)
-    assert study(True)["diagnostics"].equals(stored)
+    for folder in "ab":
+        stored = study(folder, False)
+        as_if_written_by_another_jax(tmp_path / folder, fit_source=None)
+    assert (study("a", False, shift=1e-7) - stored > 9e-8).all()
+    assert study("b", True).equals(stored)
 
 
 class Hungry(Average):

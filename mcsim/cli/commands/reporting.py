@@ -1,30 +1,29 @@
-"""`mcsim report` and `mcsim replay`."""
+"""`mcsim report`."""
 
 import argparse
-import pdb
 import re
 import shutil
-import traceback
 from pathlib import Path
 from typing import Any
 
 import mcsim
 from mcsim.analysis.labels import selected
 from mcsim.cli import flags
-from mcsim.model import McsimError, SettingError
+from mcsim.model import SettingError
 from mcsim.model.settings.rebuilding import resolve
 from mcsim.report import Math
 from mcsim.report.escaping import frame_as_csv
 from mcsim.report.runs import Run, runs_in
 from mcsim.store.files import write_text
+from mcsim.store.folder import RunFolder
 
 
 def report(arguments: argparse.Namespace) -> None:
     """Print or write a run's tables, its HTML report, one plot, or its long data."""
-    runs, layout = runs_in(arguments.folder, _summary_settings(arguments)), _layout(arguments)
+    runs, layout = _runs(arguments), _layout(arguments)
     if len(runs) > 1 and (arguments.plot or arguments.tidy or arguments.format == "csv"):
         raise SettingError(
-            f"{arguments.folder} holds several runs. Choose one, such as {runs[0].path}."
+            f"{arguments.folders[0]} holds several runs. Choose one, such as {runs[0].path}."
         )
     if arguments.plot:
         _plot(runs[0], arguments, layout)
@@ -46,6 +45,19 @@ def report(arguments: argparse.Namespace) -> None:
         write_text(Path(arguments.output), text)
     else:
         print(text, end="")
+
+
+def _runs(arguments: argparse.Namespace) -> list[Run]:
+    (first, *others), settings = arguments.folders, _summary_settings(arguments)
+    if others and arguments.revision is not None:
+        raise SettingError(
+            "--revision needs one folder. In Python, combine takes loaded revisions."
+        )
+    if others:
+        return [Run.combined(arguments.folders, settings)]
+    if arguments.revision is None:
+        return runs_in(first, settings)
+    return [Run.load(RunFolder(first).revision(arguments.revision), settings=settings)]
 
 
 def _summary_settings(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -94,40 +106,3 @@ def _plot(run: Run, arguments: argparse.Namespace, layout: dict[str, Any]) -> No
         )
     figure = getattr(mcsim.report.plots, arguments.plot)(cube, **options)
     mcsim.report.plots.save(figure, arguments.output)
-
-
-def replay(arguments: argparse.Namespace) -> int:
-    """Redo one replication, or list those that failed."""
-    if arguments.failed:
-        failures = mcsim.failures(mcsim.load(arguments.folder))
-        failures = failures.loc[:, (failures != "").any()]
-        print(failures.to_string(index=False) if len(failures) else "No fit failed.")
-        return 0
-    from mcsim.cli.config.overrides import single_values
-
-    cell = single_values(arguments.cell)
-    try:
-        result = mcsim.replay(
-            arguments.folder,
-            arguments.replication,
-            cell=cell,
-            estimator=arguments.estimator,
-            jit=not arguments.no_jit,
-        )
-    except Exception as error:
-        if isinstance(error, McsimError) and not arguments.pdb:
-            raise
-        traceback.print_exc()
-        if arguments.pdb:
-            pdb.post_mortem(error.__traceback__)
-        return 1
-    print(result.estimates().to_string(index=False, na_rep="", float_format="{:.10g}".format))
-    for name, fit in result.fits.items():
-        p_values = {f"p-value of {test}": p for test, p in fit.named("p_value").items()}
-        for label, value in (p_values | fit.named("diagnostics")).items():
-            print(f"{name}: {label} = {value:.6g}")
-    if arguments.export:
-        write_text(Path(arguments.export), frame_as_csv(result.sample_frame()))
-    if arguments.plot:
-        mcsim.report.plots.save(mcsim.report.plots.fitted(result), arguments.plot)
-    return 0

@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from mcsim.analysis.comparison import compare
-from mcsim.cli.commands.default_folders import default_folders
+from mcsim.catalog import experiments_folder
 from mcsim.cli.commands.published import published_rows
 from mcsim.cli.config.building import plan_of
 from mcsim.cli.config.composition import Composed, compose
@@ -23,10 +23,11 @@ from mcsim.model.errors import unknown
 from mcsim.report.runs import Run, check_table_settings
 from mcsim.report.tables.published import Verdict, scoreboard, scoreboard_page
 from mcsim.store.files import write_text
-from mcsim.store.folder import RunFolder, WrongFolderError, not_ours
+from mcsim.store.folder import RunFolder, not_ours
 from mcsim.store.netcdf import read_cube
 from mcsim.store.ownership import is_scoreboard
 from mcsim.study.execution import empty_summary, execute
+from mcsim.study.handover.record import Command
 from mcsim.study.plan import Plan
 
 _DEFAULT_ROOT = Path("results", "runs")
@@ -39,7 +40,7 @@ def run(arguments: argparse.Namespace) -> None:
     config = composed.points[0].config
     with confined_to(own_device(composed)):
         study = _Study.of(composed, config["out"], _DEFAULT_ROOT / config["experiment"])
-        study.execute()
+        study.execute(["run", *(["-m"] if arguments.multirun else []), *_words(arguments)])
     study.show()
 
 
@@ -67,7 +68,11 @@ def reproduce(arguments: argparse.Namespace) -> None:
             studies[name] = _Study.of(composed, out and root / inside, root / inside)
         _check_comparison_files(studies.values(), None if single else root)
         for name, study in studies.items():
-            study.execute()
+            words = ["reproduce", name, *_words(arguments)]
+            if not single:  # the command for this table alone
+                words.append(f"out={study.folder.path.as_posix()}")
+            beside = file_of(name, files).with_name("published.csv")
+            study.execute(words, [beside] if published[name] is not None else [])
             if (rows := published[name]) is not None:
                 comparisons.append(study.compare(rows))
             study.show()
@@ -81,9 +86,14 @@ def reproduce(arguments: argparse.Namespace) -> None:
         print(f"The causes are in {root / 'scoreboard.md'}.")
 
 
+def _words(arguments: argparse.Namespace) -> list[str]:
+    folders = [word for folder in arguments.config_dir for word in ("--config-dir", folder)]
+    return [*folders, *arguments.overrides]
+
+
 def _check_comparison_files(studies: Iterable["_Study"], root: Path | None) -> None:
     """Refuse to replace a comparison or a scoreboard that mcsim has not written."""
-    folders = [study.folder for study in studies if not study.is_default]
+    folders = [study.folder for study in studies]
     for folder in [*folders, *([RunFolder(root)] if root else [])]:
         if folder.comparison_file.exists() and not folder.has_comparison():
             raise not_ours(folder.comparison_file)
@@ -107,12 +117,11 @@ def _chosen(name: str, files: dict[str, Path]) -> Sequence[str]:
 
 @dataclass
 class _Study:
-    """An experiment that is checked and ready to run. `is_default` is true if it has no `out`."""
+    """An experiment that is checked and ready to run."""
 
     composed: Composed
     plan: Plan
     folder: RunFolder
-    is_default: bool
 
     @classmethod
     def of(cls, composed: Composed, out: str | Path | None, default: Path) -> "_Study":
@@ -120,22 +129,15 @@ class _Study:
         # What a Python estimator reports is not known yet.
         if (settings := composed.points[0].config["table"]) and not plan.has_python:
             check_table_settings(settings, empty_summary(plan))
-        return cls(composed, plan, RunFolder(str(out or default)), not out)
+        return cls(composed, plan, RunFolder(str(out or default)))
 
-    def execute(self) -> None:
+    def execute(self, words: Sequence[str], further_files: Sequence[Path] = ()) -> None:
+        files = [path.absolute() for path in (*self.composed.files, *further_files)]
+        own = [path for path in files if not path.is_relative_to(experiments_folder())]
+        roots = [root for root in self.composed.roots if any(root in x.parents for x in own)]
         launcher = launcher_of(self.composed, self.plan.options)
-        folders = default_folders(self.folder.path, self.plan) if self.is_default else [self.folder]
-        for folder in folders:
-            try:
-                execute(self.plan, folder, launcher)
-            except WrongFolderError as refusal:
-                if not self.is_default or self.plan.options.recompute:
-                    raise
-                _log.info("%s", refusal)
-            else:
-                break
-        self.folder = folder
-        _log.info("The results are in %s.", folder.path)
+        execute(self.plan, self.folder, launcher, Command(["mcsim", *words], own, roots))
+        _log.info("The results are in %s.", self.folder.path)
 
     def show(self) -> None:
         run = Run.load(self.folder.path, with_draws=False)

@@ -45,11 +45,17 @@ class Point:
 
 @dataclass(frozen=True)
 class Composed:
-    """All jobs of a command, with what Hydra's launchers need."""
+    """All jobs of a command, with what Hydra's launchers need.
+
+    Attributes:
+        files, roots: The config files that were read, and the folder in which each was found.
+    """
 
     points: list[Point]
     loader: ConfigLoader
     with_hydra: DictConfig
+    files: list[Path]
+    roots: list[Path]
 
 
 @contextlib.contextmanager
@@ -99,7 +105,8 @@ def compose(texts: Sequence[str], config_dirs: Sequence[str], multirun: bool) ->
             swept = {each.key_or_group: value for each, value in job if each.is_sweep_override()}
             points.append(Point(plain, pinned, swept))
             step(plain["progress"])
-    return Composed(points, base.loader, base.with_hydra)
+    read = composer.files.read
+    return Composed(points, base.loader, base.with_hydra, list(read), list(read.values()))
 
 
 def _parsed(text: str) -> Override:
@@ -178,7 +185,7 @@ class _Composer:
         for_hydra = [each for each in overrides if each.is_hydra_override()]
         for override in for_hydra:
             hydra_settings.check_override(override)
-        self._files = ConfigFiles(
+        self.files = ConfigFiles(
             config_dirs,
             [Path(name) for name in names if is_file(name)],
             [str(override.input_line) for override in for_hydra],
@@ -188,7 +195,7 @@ class _Composer:
         """The override's one value, or the values of its sweep."""
         if override.key_or_group == "experiment":
             return values_of(override, lambda _: sorted(self._experiments))
-        return values_of(override, self._files.options)
+        return values_of(override, self.files.options)
 
     def job(self, job: Sequence[tuple[Override, Any]]) -> tuple[_Base, DictConfig]:
         """The config with one value for each override, and what it was made from."""
@@ -211,13 +218,13 @@ class _Composer:
         """The value as Hydra reads it, if it names one config of a group or several."""
         names = [str(name) for name in (value if isinstance(value, list) else [value])]
         paths = [f"{group}/{name}".rpartition("/") for name in names]
-        if not paths or any(leaf not in self._files.options(parent) for parent, _, leaf in paths):
+        if not paths or any(leaf not in self.files.options(parent) for parent, _, leaf in paths):
             return None
         listed = ",".join(f"'{name}'" for name in names)
         return f"[{listed}]" if isinstance(value, list) else listed
 
     def _base(self, name: str, groups: Sequence[str]) -> _Base:
-        loader, with_hydra = self._files.load(file_of(name, self._experiments), groups, DEFAULTS)
+        loader, with_hydra = self.files.load(file_of(name, self._experiments), groups, DEFAULTS)
         changes = hydra_settings.checked_changes(with_hydra.hydra)
         experiment = short_name(name)
         plain: Any = OmegaConf.to_container(with_hydra)

@@ -1,5 +1,6 @@
 """Have Hydra compose experiment files with their config groups."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,7 @@ class ConfigFiles:
             *(path.absolute().parent for path in paths),
         ]
         self._hydra_overrides = list(hydra_overrides)
+        self.read: dict[Path, Path] = {}  # the files that were loaded, each with its config folder
         self._options: dict[str, list[str]] = {}
 
     def options(self, group: str) -> list[str]:
@@ -78,4 +80,9 @@ class ConfigFiles:
             raise SettingError(f"hydra.job.env_copy names {error}, which is not set.") from error
         except AttributeError as error:  # nor does it check that its node is still a mapping
             raise SettingError("`hydra` must map Hydra's settings to values.") from error
+        folders = [Path(x.path).absolute() for x in loader.get_sources() if x.scheme() == "file"]
+        for default in loader.compute_defaults_list(name, overrides, RunMode.MULTIRUN).defaults:
+            relative = f"{str(default.config_path).removesuffix('.yaml')}.yaml"
+            if folder := next((x for x in folders if (x / relative).is_file()), None):
+                self.read[Path(os.path.normpath(folder / relative))] = folder
         return loader, config

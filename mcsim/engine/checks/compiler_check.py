@@ -22,7 +22,7 @@ from mcsim.engine.sources import warn
 from mcsim.engine.trace import jaxprs
 from mcsim.engine.trace.tracing import Traced
 from mcsim.model import McsimError
-from mcsim.model.blocks import Block
+from mcsim.model.blocks import CHECKSUMS, Block
 from mcsim.model.layout import Layout
 
 # From replications and perhaps a source of noise, to the interpreter's row for each.
@@ -184,4 +184,5 @@ class ProgramCheck:
 
     def _rows(self, replications: np.ndarray, noise: np.random.Generator | None) -> np.ndarray:
         assert self._job is not None
-        return back_ends.routines_of(self._job, self._job, {}).rows(replications, noise)
+        rows = back_ends.routines_of(self._job, self._job, {}).rows(replications, noise)
+        return rows[:, :-CHECKSUMS]

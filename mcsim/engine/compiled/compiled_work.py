@@ -31,12 +31,12 @@ class CompiledWork:
 
     Attributes:
         calls: The arguments of each call that a range of replications needs.
-        widths: The number of columns of each series, in the order of the program's rows.
+        widths: For each job, the number of columns of each of its series.
     """
 
     program: Program
     calls: list[list[Any]]
-    widths: dict[str, int]
+    widths: list[dict[str, int]]
 
     needs_jax = True
 
@@ -137,7 +137,7 @@ def _work_of(compiled: Program, jobs: Sequence[Job]) -> CompiledWork:
     return CompiledWork(
         compiled,
         [program.stacked(cells[at : at + size]) for at in range(0, len(cells), size)],
-        {series: width for job in jobs for series, width in job.widths.items()},
+        [job.widths for job in jobs],
     )
 
 

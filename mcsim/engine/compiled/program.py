@@ -18,6 +18,7 @@ from mcsim.engine.compiled.cpu import lowering
 from mcsim.engine.devices import memory_of
 from mcsim.engine.jobs import Job
 from mcsim.engine.trace.tracing import Traced, floats_of
+from mcsim.model.blocks import CHECKSUMS
 
 _BUFFER_BYTES = 2**20
 
@@ -33,7 +34,7 @@ class Program:
     cells: int = 1
 
     def rows(self, arguments: Any, first: int, count: int) -> np.ndarray:
-        """The rows of `count` replications from `first` on, the job's fits side by side."""
+        """The rows of `count` replications from `first` on, fits and checksums side by side."""
         each = math.ceil(count / self.devices)
         buffers = np.asarray(
             self.executable.leaves(arguments, np.uint32(first), np.uint32(each))[0]
@@ -57,7 +58,8 @@ def abstract_arguments(job: Job) -> Any:
 def signature_of(job: Job) -> Hashable:
     """Equal for jobs that can share a program."""
     code = [each.identity for each in job.traces]
-    return *code, *(fit.name for fit in job.fits), jax.tree.structure(abstract_arguments(job))
+    names = [fit.name for fit in job.fits]
+    return *code, *names, job.sees_hidden, jax.tree.structure(abstract_arguments(job))
 
 
 def stacked(cells: Sequence[Any]) -> Any:
@@ -65,16 +67,26 @@ def stacked(cells: Sequence[Any]) -> Any:
     return cells[0] if len(cells) == 1 else jax.tree.map(lambda *each: np.stack(each), *cells)
 
 
+def _width(job: Job) -> int:
+    return sum(job.widths.values()) + CHECKSUMS
+
+
 def _rows_per_device(job: Job, batch: int, cells: int) -> int:
-    width = cells * sum(fit.traced.layout.width for fit in job.fits)
-    return batch * max(1, _BUFFER_BYTES // (8 * width * batch))
+    return batch * max(1, _BUFFER_BYTES // (8 * cells * _width(job) * batch))
+
+
+def _as_one_lane(leaf: Array) -> Array:
+    if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf[None]
+    halves = jax.random.key_data(leaf).astype(jnp.uint64)  # the interpreter has them in one number
+    return (halves[..., 0] << 32 | halves[..., 1])[None]
 
 
 def sharded_function(
     job: Job, batch: int, devices: Sequence[Any], cells: int = 1
 ) -> Callable[..., Array]:
     """(arguments, first replication, replications a device) -> a buffer of rows a device."""
-    shape = _rows_per_device(job, batch, cells), sum(fit.traced.layout.width for fit in job.fits)
+    shape = _rows_per_device(job, batch, cells), _width(job)
 
     def row_of(settings: Any, root: PRNGKeyArray, replication: Array) -> Array:
         design_floats, fit_floats, references = settings
@@ -86,7 +98,9 @@ def sharded_function(
             fit.row(floats, sample, reference, keys.estimator_key(root, replication, fit.name))
             for fit, floats, reference in zip(job.fits, fit_floats, references, strict=True)
         ]
-        return jnp.concatenate(rows)
+        leaves = list(map(_as_one_lane, jax.tree.leaves(sample)))
+        checksums = job.simulate.sample_form.checksums(jnp, leaves, job.sees_hidden)
+        return jnp.concatenate([*rows, *checksums])
 
     def of_a_cell(arguments: Any, first: Array, count: Array) -> Array:
         seed, stream, *settings = arguments

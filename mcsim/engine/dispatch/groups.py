@@ -114,6 +114,7 @@ def _work_of(
         references=references,
         timeout=job.timeout,
         skip_unsuitable=job.skip_unsuitable,
+        sees_hidden=job.sees_hidden,
         sampler=sampler,
         jax_fits={
             at: JaxFit.of(job, fit, references[at])

@@ -9,7 +9,7 @@ import numpy as np
 from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.dispatch.pool.heartbeat import Step
 from mcsim.model import Status
-from mcsim.model.blocks import Block
+from mcsim.model.blocks import CHECKSUMS, Block
 
 # The calls that have ended a worker, with the status and the message that they get instead.
 Lost = Mapping[Step, tuple[Status, str]]
@@ -52,7 +52,17 @@ def timed(work: Work, replications: range, lost: Lost) -> tuple[list[Block], flo
     return work.compute(replications, lost), time.perf_counter() - started
 
 
-def as_blocks(rows: np.ndarray, widths: Mapping[str, int], first: int) -> list[Block]:
-    """Split rows that have several series side by side, and perhaps padding after them."""
-    parts = np.split(rows, np.cumsum(list(widths.values())), axis=1)[:-1]
-    return [Block(series, first, part) for series, part in zip(widths, parts, strict=True)]
+def as_blocks(rows: np.ndarray, jobs: Sequence[Mapping[str, int]], first: int) -> list[Block]:
+    """Split rows that have several jobs side by side, and perhaps padding after them.
+
+    Each job has a width for each of its series. Its checksums follow those.
+    """
+    blocks, start = [], 0
+    for widths in jobs:
+        end = start + sum(widths.values())
+        checksums = rows[:, end : end + CHECKSUMS]
+        for series, width in widths.items():
+            blocks.append(Block(series, first, rows[:, start : start + width], checksums=checksums))
+            start += width
+        start += CHECKSUMS
+    return blocks

@@ -9,6 +9,7 @@ import numpy as np
 from mcsim.engine import keys
 from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.dispatch.work import Lost, as_blocks
+from mcsim.engine.identity.checksums import SampleForm
 from mcsim.engine.interpreted.routine import Routine, with_lanes
 from mcsim.model.blocks import Block
 
@@ -43,18 +44,21 @@ class JobRoutines:
     simulate: Routine
     floats: Arrays
     fits: Sequence[FitRoutine]
+    form: SampleForm
+    sees_hidden: bool
 
     def rows(
         self, replications: np.ndarray, noise: np.random.Generator | None = None
     ) -> np.ndarray:
-        """The row of each replication, with the fits side by side."""
+        """The row of each replication, with the fits side by side, and then its checksums."""
         root, parts = keys.stream_key(self.seed, self.stream), []
         sample = self.simulate.run([*self.floats, keys.data_key(root, replications)], noise)
         for name, routine, floats, reference in self.fits:
             key = keys.estimator_key(root, replications, name)
             (row,) = routine.run([*floats, *sample, *reference, key], noise)
-            parts.append(with_lanes(row, len(replications)))
-        return np.hstack(parts)
+            parts.append(row)
+        parts += [each[:, None] for each in self.form.checksums(np, sample, self.sees_hidden)]
+        return np.hstack([with_lanes(part, len(replications)) for part in parts])
 
 
 @dataclass(frozen=True)
@@ -87,4 +91,4 @@ class InterpretedWork:
         numbers = np.arange(replications.start, replications.stop)
         batches = np.split(numbers, range(self.batch, len(numbers), self.batch))
         rows = np.vstack([routines.rows(batch) for batch in batches])
-        return as_blocks(rows, self.widths, replications.start)
+        return as_blocks(rows, [self.widths], replications.start)

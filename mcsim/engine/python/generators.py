@@ -44,6 +44,7 @@ class Generators:
     own: Sequence[Any] = ()
     known_by_name: Sequence[Any] = ()
     _ahead: dict[Any, tuple[np.random.Generator, bytes]] = field(default_factory=dict, init=False)
+    _latest: list[Any] = field(default_factory=list, init=False)  # a generator, and its start
 
     def for_data(self, replication: int) -> np.random.Generator:
         """The generator that a design gets."""
@@ -57,6 +58,21 @@ class Generators:
         """The generator for what is computed once a cell."""
         return self._start(_REFERENCE)
 
+    def may_have_drawn(self) -> bool:
+        """Whether any generator may have been used since the latest one was given out."""
+        if not self._latest or self.own or "numba" in sys.modules:
+            return True
+        rng, state, first_word = self._latest
+        _, numpys_words, numpys_place, *_ = np.random.get_state()
+        pythons = random.getstate()[1]
+        # Seeding leaves a twister at the end of its words, and the first draw makes them all anew.
+        return bool(
+            rng.bit_generator.state != state
+            or rng.bit_generator.seed_seq.n_children_spawned
+            or (numpys_words[0], numpys_place) != (first_word, len(numpys_words))
+            or (pythons[0], pythons[-1]) != (2**31, len(pythons) - 1)
+        )
+
     def kept(self) -> contextlib.AbstractContextManager[None]:
         """Afterwards, the shared generators and the code's own are as they were."""
         return states_kept([*SHARED, *self.own])
@@ -69,6 +85,7 @@ class Generators:
             for index in range(replication, replication + _MADE_AT_ONCE):
                 self._ahead[index, branch] = _made(self.seed, (self.stream, index, *branch))
         rng, hashed = self._ahead.pop((replication, branch))
+        self._latest[:] = rng, rng.bit_generator.state, int.from_bytes(hashed[:4])
         np.random.seed(int.from_bytes(hashed[:4]))
         random.seed(int.from_bytes(hashed[4:20]))
         if "numba" in sys.modules:  # it has a generator of its own behind np.random

@@ -12,6 +12,7 @@ from mcsim.engine.checks import compiler_check
 from mcsim.engine.checks.compiler_check import Comparison, Interpret
 from mcsim.engine.compiled.compiling import Executable, compile_for, remembered
 from mcsim.engine.dispatch.payloads import Payload
+from mcsim.engine.identity.checksums import SampleForm
 from mcsim.engine.interpreted.routine import with_lanes
 from mcsim.engine.jobs import Job, PlannedFit
 from mcsim.engine.python.python_calls import Drawn
@@ -74,6 +75,7 @@ class Sampler:
 
     function: Executable | Interpreted
     arguments: list[Any]
+    form: SampleForm
 
     @classmethod
     def of(cls, job: Job) -> "Sampler":
@@ -86,12 +88,17 @@ class Sampler:
 
         arguments = np.int64(job.seed), np.uint32(job.stream), floats_of(job.design)
         function = _prepared(job, draw, lambda at: (*arguments, np.uint32(at)), comparison)
-        return cls(function, jax.tree.leaves(arguments))
+        return cls(function, jax.tree.leaves(arguments), job.simulate.sample_form)
 
     def draw(self, example: Sample, replication: int) -> Drawn:
         """One sample, as NumPy arrays in the tree of the example."""
         leaves = self.function.leaves(self.arguments, np.uint32(replication))
         return Drawn.of(trees.with_leaves(example, [np.asarray(x, order="C") for x in leaves]))
+
+    def checksums(self, sample: Drawn, with_hidden: bool) -> np.ndarray:
+        """Those that the sample would have in a job without Python."""
+        leaves = [leaf[None] for leaf in jax.tree.leaves(sample)]
+        return np.concatenate(self.form.checksums(np, leaves, with_hidden))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from mcsim.engine.dispatch.pool import inside
 from mcsim.engine.dispatch.pool.heartbeat import SIMULATING, Step
 from mcsim.engine.dispatch.pool.leaks import WorkerLeaked
 from mcsim.engine.dispatch.work import SECONDS_PER_CALL, Lost
+from mcsim.engine.identity import checksums
 from mcsim.engine.python import python_calls
 from mcsim.engine.python.caches import CacheWatch
 from mcsim.engine.python.generators import SHARED, Generators, states_kept
@@ -28,7 +29,7 @@ from mcsim.engine.python.plain_rows import plain_row
 from mcsim.engine.python.python_calls import Drawn
 from mcsim.engine.python.time_limit import TimedOut, TimeLimit
 from mcsim.model import DataError, PythonDesign, PythonEstimator, Status
-from mcsim.model.blocks import Block, joined
+from mcsim.model.blocks import CHECKSUMS, Block, joined
 from mcsim.model.layout import OPEN_LAYOUT, Layout
 
 if TYPE_CHECKING:  # these need JAX, which the workers of a Python study do without
@@ -80,6 +81,7 @@ class PythonWork:
     references: list[Any]
     timeout: float | None
     skip_unsuitable: bool
+    sees_hidden: bool
     sampler: "Sampler | None"
     jax_fits: "dict[int, JaxFit]"
 
@@ -127,7 +129,11 @@ class PythonWork:
                     break
             if inside.leaks:  # this is a worker
                 parts.watch.check()
-        return [joined(blocks) for blocks in zip(*done, strict=True)]
+        sums = np.array(calls.checksums)
+        return [
+            replace(joined(blocks), checksums=sums, ignores_name=position not in calls.random)
+            for position, blocks in enumerate(zip(*done, strict=True))
+        ]
 
 
 def timed_out(timeout: float | None, step: Step) -> tuple[Status, str]:
@@ -156,6 +162,8 @@ class _Calls:
     caught: Any
     mistake: str | None = None
     layouts: dict[Hashable, Layout] = field(default_factory=dict)  # by the names of a plain row
+    checksums: list[Any] = field(default_factory=list)
+    random: set[int] = field(default_factory=set)  # the fits that may have drawn random numbers
 
     def replicate(self, replication: int) -> list[Block]:
         """A block of one row for each fit."""
@@ -172,10 +180,22 @@ class _Calls:
                 blocks.append(self._jax_fit(series, step, sample))
             else:
                 blocks.append(self._python_fit(series, step, sample))
+        self.checksums.append(self._checksums(sample, blocks))
         return blocks
+
+    def _checksums(self, sample: Drawn | _Failure, blocks: Sequence[Block]) -> Any:
+        if isinstance(sample, _Failure):
+            return [np.nan] * CHECKSUMS
+        with_hidden = self.work.sees_hidden or any(
+            block.layout and "covered" in block.layout.variables for block in blocks
+        )
+        if self.work.sampler:
+            return self.work.sampler.checksums(sample, with_hidden)
+        return checksums.of_python_sample(sample, with_hidden)
 
     def _attempt(self, step: Step, call: Any, *arguments: Any) -> Any:
         if step in self.lost:
+            self.random.add(step.position)
             return _Failure(*self.lost[step])
         try:
             return call(step, *arguments)
@@ -239,8 +259,12 @@ class _Calls:
             return estimate, plain, record.variables_of(np, estimate, sample.truth), seconds
 
         def fit_afresh() -> Any:
-            with python_calls.fresh(estimator, generators) as copy:
-                return self.limit.call(step, fit, copy, python_calls.view_for(copy, sample))
+            try:
+                with python_calls.fresh(estimator, generators) as copy:
+                    return self.limit.call(step, fit, copy, python_calls.view_for(copy, sample))
+            finally:
+                if step.position not in self.random and generators.may_have_drawn():
+                    self.random.add(step.position)
 
         estimate, plain, variables, seconds = fit_afresh()
         if not variables:

@@ -19,6 +19,7 @@ from mcsim.engine import jax_internals, record
 from mcsim.engine.checks import impossible_draws
 from mcsim.engine.checks.user_errors import blamed_on
 from mcsim.engine.compiled.cpu.simplifying import simplified
+from mcsim.engine.identity.checksums import SampleForm, offset_of
 from mcsim.engine.identity.contents import contents_of
 from mcsim.engine.identity.fingerprints import fingerprint
 from mcsim.engine.identity.hashed import is_plain
@@ -183,6 +184,18 @@ class Traced:
         return dict(self.output.truth)
 
     @cached_property
+    def sample_form(self) -> SampleForm:
+        """Of a design, what its checksums need."""
+        parts = self.output.observed, self.output.latent, dict(sorted(self.truth.items()))
+        leaves = [jax.tree.leaves(part) for part in parts]
+        outlines = [contents_of(trees.outline(part)) for part in parts]
+        offsets = [
+            offset_of([outline.portable or outline.exact, [(x.shape, str(x.dtype)) for x in own]])
+            for outline, own in zip(outlines, leaves, strict=True)
+        ]
+        return SampleForm(tuple(map(len, leaves)), tuple(offsets))
+
+    @cached_property
     def identity(self) -> Hashable:
         """Equal for traces that compute the same, which cannot be told if there is a callback."""
         return object() if jaxprs.calls_python(self.jaxpr) else self.fingerprint
@@ -274,6 +287,22 @@ def trace_design(design: Design) -> Traced:
         floats_of(design),
         abstract_key(),
     )
+
+
+def hidden_outline(sample: Sample) -> dict[str, Any] | None:
+    """The names and shapes of what no estimator sees, as JSON. None unless those are flat."""
+    if not all(isinstance(k, str) and hasattr(x, "shape") for k, x in sample.latent.items()):
+        return None
+    latent = {name: [list(x.shape), str(x.dtype)] for name, x in sample.latent.items()}
+    return {"truth": sorted(sample.truth), "latent": latent}
+
+
+def fingerprint_with(outline: dict[str, Any], sample: Sample, estimator: Estimator) -> str:
+    """The fingerprint that a fit without a scorer would have, were this the hidden part."""
+    truth = dict.fromkeys(outline["truth"], jax.ShapeDtypeStruct((), float))
+    latent = {name: jax.ShapeDtypeStruct(*form) for name, form in outline["latent"].items()}
+    earlier = dataclasses.replace(sample, latent=latent, truth=truth)
+    return trace_fit(earlier, estimator, None, None).with_checks().fingerprint
 
 
 def has_reference(scorer: Scorer | None) -> bool:

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from mcsim.analysis.labels import Selection, selected
 from mcsim.model import SettingError, Status
+from mcsim.report import cubes
 from mcsim.report.plots import figures
 from mcsim.study.replays import Replay
 
@@ -16,7 +17,7 @@ _MOST_POINTS = 2000
 def _valid(draws: xr.Dataset, select: Selection) -> xr.Dataset:
     if "replication" not in draws.dims:
         raise SettingError("This plot needs the draws, not their summary.")
-    draws = selected(draws, select)
+    draws = cubes.for_plot(selected(draws, select))
     ok = draws["status"] == Status.OK if "status" in draws else True
     return draws.assign(
         estimate=draws["estimate"].where(ok), truth=draws["truth"].broadcast_like(draws["estimate"])

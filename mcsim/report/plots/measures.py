@@ -49,7 +49,7 @@ def measure(
     `against` defaults to the first setting that has several values. With `share_axis=False`, each
     panel has its own vertical scale.
     """
-    summary = cubes.as_summary(cube, select)
+    summary = cubes.for_plot(cubes.as_summary(cube, select), against)
     values = cubes.variable(summary, name)
     swept = cubes.swept_dimensions(values)
     against = against or next((each for each in swept if values.sizes[each] > 1), "estimator")
@@ -91,7 +91,7 @@ def nested_loop(
     cube: xr.Dataset, name: str = "bias", *, select: Selection = None, share_axis: bool = True
 ) -> Figure:
     """All cells along one axis, with the settings drawn below (Rücker and Schwarzer 2014)."""
-    summary = cubes.as_summary(cube, select)
+    summary = cubes.for_plot(cubes.as_summary(cube, select))
     values = cubes.variable(summary, name)
     swept = [each for each in cubes.swept_dimensions(values) if values.sizes[each] > 1]
     if not swept:
@@ -126,7 +126,7 @@ def nested_loop(
 
 def heatmap(cube: xr.Dataset, name: str = "rmse", *, select: Selection = None) -> Figure:
     """Estimators down and cells across, with their values. Darker is further from ideal."""
-    summary = cubes.as_summary(cube, select)
+    summary = cubes.for_plot(cubes.as_summary(cube, select))
     values = cubes.variable(summary, name)
     swept = cubes.swept_dimensions(values)
     rows, columns = figures.estimators(values), list(figures.places(values, swept))

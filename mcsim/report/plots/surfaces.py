@@ -30,7 +30,7 @@ def _surface(summary: xr.Dataset, axes: int) -> tuple[xr.DataArray, list[str]]:
 
 def power(cube: xr.Dataset, *, select: Selection = None) -> Figure:
     """The rejection rate against the hypothesised value, with a line for each cell."""
-    summary = cubes.as_summary(cube, select)
+    summary = cubes.for_plot(cubes.as_summary(cube, select))
     surface, (grid,) = _surface(summary, 1)
     swept, x = cubes.swept_dimensions(surface), surface[grid].values
     figure, panels = figures.panels(surface, [grid, *swept], size=(5.5, 3.2), across=2)
@@ -50,7 +50,7 @@ def power(cube: xr.Dataset, *, select: Selection = None) -> Figure:
 
 def confidence_set(cube: xr.Dataset, *, select: Selection = None) -> Figure:
     """How often the set holds each point of a two-dimensional grid."""
-    summary = cubes.as_summary(cube, select)
+    summary = cubes.for_plot(cubes.as_summary(cube, select))
     surface, grids = _surface(summary, 2)
     figure, panels = figures.panels(surface, grids, size=(4.4, 3.6), across=2)
     names = [name.removeprefix(GRID_PREFIX) for name in grids]

@@ -11,6 +11,7 @@ import xarray as xr
 
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
+from mcsim.model.joint import labels_along
 from mcsim.model.layout import ASKED
 from mcsim.model.settings.coercion import Rule, coerce
 from mcsim.report import cubes
@@ -81,7 +82,7 @@ def table(
     ]
     if not records:
         raise SettingError(f"The cube has no values of {', '.join(names)}.")
-    order = {str(name): cubes.label_texts(summary[name].values) for name in summary.dims}
+    order = cubes.texts_along(summary, *summary.dims)
     rows, columns = _arrange(records, _listed(rows), _listed(columns), across)
     groups = [name for name in columns if name != "measure"]
     records = with_digits(records, groups, mcse, _decimals(whole, digits))
@@ -135,7 +136,7 @@ def check_wording(
     _decimals(summary, digits)
     for text in [caption or "", *(notes if isinstance(notes, list | tuple) else [notes])]:
         as_wording("A caption or note", text)
-    labels = {str(name): cubes.label_texts(summary[name].values) for name in summary.dims}
+    labels = cubes.texts_along(summary, *summary.dims)
     return Renaming(rename or {}, labels | {"measure": [*map(str, summary), "failed"]})
 
 
@@ -188,12 +189,12 @@ def _records(summary: xr.Dataset, name: str, where: xr.DataArray | bool = True) 
     errors = summary.get(f"{name}_mcse", xr.full_like(values, np.nan, float))
     mcse = errors.transpose(*values.dims).values
     marks = {mark: marked.values for mark, marked in remarks.marks_of(summary, name)}
-    labels = {str(dim): cubes.label_texts(values[dim].values) for dim in values.dims}
+    labels = [cubes.texts_along(values, dimension) for dimension in values.dims]
     # A count of zero marks a hole in the grid.
     present = values.notnull() & where & (values != 0 if name.startswith("n_") else True)
     return [
         (
-            {dim: labels[dim][at] for dim, at in zip(labels, index, strict=True)}
+            {key: x[at] for own, at in zip(labels, index, strict=True) for key, x in own.items()}
             | {"measure": name},
             Entry(
                 float(values.values[index]),
@@ -209,7 +210,7 @@ def _failures(summary: xr.Dataset, records: Sequence[Record]) -> list[Record]:
     """The count of failed fits, beside each entry that they were left out of."""
     if "n_failed" not in summary or any(labels["measure"] == "n_failed" for labels, _ in records):
         return []
-    dimensions = list(map(str, summary["n_failed"].dims))
+    dimensions = list(labels_along(summary, *summary["n_failed"].dims))
     places: dict[tuple[str, ...], list[dict[str, str]]] = {}
     for labels, _ in records:
         places.setdefault(tuple(labels.get(d, "") for d in dimensions), []).append(labels)

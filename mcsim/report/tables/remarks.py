@@ -99,13 +99,12 @@ def explain_no_truth(unjudged: xr.DataArray) -> str:
 
 
 def explain_level(summary: xr.Dataset, measures: Sequence[str]) -> str:
-    """The note that gives the level, if it matters and is not the usual 95%."""
+    """The note that gives the level, if a measure depends on it and it is no column."""
+    endings = ("coverage", "rejection_rate", "_power", "length")
+    if "level" in cubes.asked_dimensions(summary) or not any(x.endswith(endings) for x in measures):
+        return ""
     level = float(summary.attrs.get("level", 0.95))
-    depends = any(
-        name.endswith(("coverage", "rejection_rate", "_power", "length")) for name in measures
-    )
-    note = f"Wald intervals have the level {100 * level:g}%, and tests a size of {1 - level:.6g}."
-    return note if depends and level != 0.95 else ""
+    return f"Wald intervals have the level {100 * level:g}%, and tests a size of {1 - level:.6g}."
 
 
 def explain_thin_tails(summary: xr.Dataset, measures: Sequence[str]) -> str:

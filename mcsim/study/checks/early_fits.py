@@ -22,7 +22,7 @@ _KIND_OF_ERROR = re.compile(r"^(?:In the design: )?\w+|\(at [^()]*\)$")
 def try_out(plan: Plan, rows: RowStore) -> RowStore:
     """The first rows of each Python estimator. Raises if all of one's have the same error.
 
-    They are not saved yet: a mistake leaves nothing that its correction would conflict with.
+    They are not saved yet, so that a mistake leaves no revision behind.
     """
     early = RowStore()
     by_name: dict[str, list[str]] = {}

@@ -1,70 +1,83 @@
-"""Decide which of a folder's draws a study may keep, and make the folder ready for it."""
+"""Find all the rows in a folder that a study may keep."""
 
-import dataclasses
-import json
-from collections.abc import Iterable
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
-from mcsim.store.differences import Match
-from mcsim.store.folder import RunFolder, WrongFolderError
+from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import Manifest
 from mcsim.store.rows import RowStore
 from mcsim.study.plan import Plan
+from mcsim.study.progress import say
+from mcsim.study.resume.account import account_of
+from mcsim.study.resume.adoption import offer_for
+from mcsim.study.resume.earlier import EarlierSeries, Stored
 from mcsim.study.resume.spot_checks import spot_check
 
 
-def claim(plan: Plan, folder: RunFolder) -> tuple[Plan, RowStore]:
-    """The plan as the locked folder names its series, and the rows that it has already.
+def claim(plan: Plan, folder: RunFolder, revisions: Sequence[Manifest]) -> tuple[Plan, RowStore]:
+    """The plan as the locked folder names its series, and the rows that it need not compute.
 
-    A refusal leaves the folder as it was.
+    Nothing is written. Rows from other series are saved with the first new ones.
     """
-    if plan.options.overwrite:
-        folder.clear()
-    named = plan.options.recompute
-    found = folder.match(plan.manifest, named)
-    if found.difference:
-        raise _refusal(folder, found.difference)
-    if found.changed:
-        raise _refusal(folder, next(iter(found.changed.values())), [*named, *found.changed])
-    plan = plan.renamed(found.kept)
-    renewed = {key for key, fit in plan.fits.items() if fit.name in named}
-    rows = RowStore(folder.checkpoints, folder.check_lock)
-    rows.read({key: width for key, width in plan.manifest.widths().items() if key not in renewed})
-    doubtful = [key for key in plan.fits if found.upgraded or plan.calls_python(key)]
+    earlier, wanted = EarlierSeries(revisions, plan.manifest), range(plan.options.replications)
+    rows = RowStore(folder.checkpoints, folder.check_lock, wanted)
+    reasons = dict.fromkeys(plan.options.recompute, "as recompute asks")
+    plan = _in_generations(plan, earlier, reasons)
+    rows.read(plan.manifest.widths())
+    if not revisions:
+        return plan, rows
+
+    own = {key: earlier.stored[key] for key in plan.fits if key in earlier.stored}
+    doubtful = [key for key, x in own.items() if plan.calls_python(key) or earlier.is_upgraded(x)]
     if differing := spot_check(plan, rows, doubtful):
-        raise _refusal(folder, _why_rows_differ(folder, found, differing), [*named, *differing])
-    if found.kept:
-        plan = _with_earlier_versions(plan, folder.manifest())
-    if renewed:
-        folder.discard([*found.replaced, *renewed])
-    folder.start(plan.manifest)
-    return plan, rows
+        plan = _in_generations(plan, earlier, [*reasons, *differing])
+        rows.keep_only(plan.manifest.wanted())
+    used = [stored for key, stored in own.items() if key in plan.fits and rows.has(key)]
+
+    offer = offer_for(plan, rows, earlier, folder)
+    doubtful = [key for key, donors in offer.donors.items() if any(x.is_doubtful for x in donors)]
+    refused = spot_check(plan, offer.rows, doubtful)
+    for key, donors in offer.donors.items():
+        if key not in doubtful or plan.fits[key].name not in refused:
+            used += [donor.stored for donor in donors]
+            for block in offer.rows.blocks(key):
+                rows.add(block, *offer.rows.machines(key))
+
+    for name, difference in (differing | refused).items():
+        reasons[name] = f"which no longer gives the stored draws ({difference})"
+    if plan.options.progress:
+        say(account_of(plan, rows, earlier, reasons, offer.changed, folder.path))
+    return _with_history(plan, used), rows
 
 
-def _why_rows_differ(folder: RunFolder, found: Match, differing: dict[str, str]) -> str:
-    name, difference = next(iter(differing.items()))
-    cause = "Python code that the study calls has changed, or does not draw from its key or rng"
-    if found.upgraded:
-        cause = f"The code has changed, or the versions matter: it had {folder.manifest().versions}"
-    return f"the estimator {name!r} no longer gives the stored draws ({difference}). {cause}"
-
-
-def _refusal(folder: RunFolder, reason: str, changed: Iterable[str] = ()) -> WrongFolderError:
-    remedy = "Choose another `out`, or set overwrite=true to replace it."
-    if names := list(changed):
-        remedy = (
-            f"Set recompute={json.dumps(names, ensure_ascii=False, separators=(',', ':'))} to "
-            "compute those draws again and keep any others. Or choose another `out`, or set "
-            "overwrite=true to replace it all."
-        )
-    return WrongFolderError(f"{folder.path} holds a different study: {reason}. {remedy}")
-
-
-def _with_earlier_versions(plan: Plan, stored: Manifest) -> Plan:
-    earlier = stored.attributes.get("earlier_versions", "").splitlines()
-    if stored.versions not in (plan.manifest.versions, *earlier):
-        earlier.append(stored.versions)
-    if not earlier:
+def _in_generations(plan: Plan, earlier: EarlierSeries, renewed: Collection[str]) -> Plan:
+    """The estimators that are to be computed again get series that no revision has."""
+    generations = {
+        key: earlier.next_generation if series.name in renewed else earlier.generation(series)
+        for key, series in plan.manifest.series.items()
+    }
+    if not any(generations.values()):
         return plan
-    attributes = plan.manifest.attributes | {"earlier_versions": "\n".join(earlier)}
-    manifest = dataclasses.replace(plan.manifest, attributes=attributes)
-    return dataclasses.replace(plan, manifest=manifest)
+    series = plan.manifest.series
+    return plan.with_series({k: replace(series[k], generation=x) for k, x in generations.items()})
+
+
+def _with_history(plan: Plan, used: Sequence[Stored]) -> Plan:
+    """Record the versions and the time of the revisions whose rows it keeps."""
+    sources = list({id(each.manifest): each.manifest for each in used}.values())
+    versions = dict.fromkeys(
+        line
+        for each in sources
+        for line in [*each.attributes.get("earlier_versions", "").splitlines(), each.versions]
+        if line != plan.manifest.versions
+    )
+    attributes = plan.manifest.attributes
+    if versions:
+        attributes = attributes | {"earlier_versions": "\n".join(versions)}
+    seconds = max(
+        (each.earlier_seconds + sum(run.seconds for run in each.runs) for each in sources),
+        default=0,
+    )
+    return replace(
+        plan, manifest=replace(plan.manifest, attributes=attributes, earlier_seconds=seconds)
+    )

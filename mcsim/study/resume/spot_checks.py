@@ -14,6 +14,7 @@ from mcsim.engine.checks.rounding import RoundingProbe
 from mcsim.engine.devices import devices_to_use
 from mcsim.engine.dispatch.runner import Runner
 from mcsim.engine.dispatch.signals import stop_requests
+from mcsim.engine.identity.checksums import agree
 from mcsim.engine.jobs import Job, PlannedFit
 from mcsim.model import Status
 from mcsim.model.blocks import Block, joined
@@ -47,13 +48,10 @@ def spot_check(plan: Plan, rows: RowStore, keys: Sequence[str]) -> dict[str, str
         held = {key: each for key, each in held.items() if len(each[0])}
         turns = itertools.zip_longest(*(_telling(at, block.rows) for at, block in held.values()))
         chosen = dict.fromkeys(index for turn in turns for index in turn if index is not None)
-        spreads |= {key: replace(b, rows=_spread(b.rows)[None]) for key, (_, b) in held.items()}
+        spreads |= {key: replace(b, rows=spread_of(b.rows)[None]) for key, (_, b) in held.items()}
         for index in itertools.islice(chosen, _MOST_CHECKED + len(held) - 1):
             having = {key: each for key, each in held.items() if index in each[0]}
-            stored |= {
-                (key, index): replace(b, rows=b.rows[at == index])
-                for key, (at, b) in having.items()
-            }
+            stored |= {(key, index): _at(b, at == index) for key, (at, b) in having.items()}
             jobs += plan.jobs(dict.fromkeys(having, range(index, index + 1)), RowStore())
     differing: dict[str, str] = {}
     if not jobs:
@@ -63,21 +61,24 @@ def spot_check(plan: Plan, rows: RowStore, keys: Sequence[str]) -> dict[str, str
     with stop_requests() as check:
         for block in Runner(devices_to_use(plan.options.device)[:1], 1, check).run(jobs):
             fit = plan.fits[block.series]
-            if fit.name in differing or not _is_repeatable(block)[0]:
+            if fit.name in differing or not is_repeatable(block)[0]:
                 continue
             three = joined([stored[block.series, block.first], block, spreads[block.series]])
             layout = three.layout or fit.traced.layout
-            noise = partial(_noise, probe, job_of[block.series], fit, block.first, layout)
+            noise = partial(noise_of, probe, job_of[block.series], fit, block.first, layout)
             was, now, spread = three.rows
-            if difference := _difference(layout, was, now, spread, cache(noise)):
+            if difference := first_difference(layout, was, now, spread, cache(noise)):
                 remark = "".join(f" ({text})" for text in block.messages.values())
                 differing[fit.name] = f"in replication {block.first}, {difference}{remark}"
+            elif _has_other_sample(stored[block.series, block.first], block):
+                differing[fit.name] = f"replication {block.first} has another sample"
     return differing
 
 
-def _noise(
+def noise_of(
     probe: RoundingProbe, job: Job, fit: PlannedFit, index: int, layout: Layout
 ) -> np.ndarray:
+    """How far rounding moves each entry of a replication's row."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return probe.noise(job, fit, index, layout)
@@ -89,14 +90,26 @@ def _repeatable(rows: RowStore, key: str) -> tuple[np.ndarray, Block]:
     """A series' replications and their rows, without those that depend on the machine."""
     blocks = list(rows.blocks(key))
     indices, whole = np.concatenate([np.arange(b.first, b.stop) for b in blocks]), joined(blocks)
-    kept = np.concatenate([_is_repeatable(block) for block in blocks])
+    kept = np.concatenate([is_repeatable(block) for block in blocks])
     for variable, _, columns in whole.layout.slices() if whole.layout else ():
         if variable in _NOT_REPEATABLE:
             whole.rows[:, columns] = np.nan
-    return indices[kept], replace(whole, rows=whole.rows[kept])
+    return indices[kept], _at(whole, kept)
 
 
-def _is_repeatable(block: Block) -> np.ndarray:
+def _at(block: Block, chosen: np.ndarray) -> Block:
+    checksums = None if block.checksums is None else block.checksums[chosen]
+    return replace(block, rows=block.rows[chosen], checksums=checksums)
+
+
+def _has_other_sample(stored: Block, again: Block) -> bool:
+    if stored.checksums is None or again.checksums is None:
+        return False
+    was, now = stored.checksums[:, 0], again.checksums[:, 0]
+    return bool(np.isfinite(was + now) & ~agree(was, now))
+
+
+def is_repeatable(block: Block) -> np.ndarray:
     """False for a fit that ran out of time or memory."""
     starved = [index for index, text in block.messages.items() if _STARVED.search(text)]
     is_starved = np.isin(np.arange(block.first, block.stop), starved)
@@ -113,7 +126,8 @@ def _telling(indices: np.ndarray, rows: np.ndarray) -> Iterator[int]:
         yield from indices[[np.nanargmax(column), np.nanargmin(column)]].tolist()
 
 
-def _spread(rows: np.ndarray) -> np.ndarray:
+def spread_of(rows: np.ndarray) -> np.ndarray:
+    """The median deviation of each column."""
     with warnings.catch_warnings(action="ignore"):  # of columns that are all NaN
         first = rows[:1000]
         return np.nan_to_num(
@@ -121,7 +135,7 @@ def _spread(rows: np.ndarray) -> np.ndarray:
         )
 
 
-def _difference(
+def first_difference(
     layout: Layout,
     was: np.ndarray,
     now: np.ndarray,

@@ -66,14 +66,7 @@ def run_to_precision(
                 f"of {until.measure} fell to {until.mcse:g}: more would not fit in memory."
             )
             break
-    return [_with_all_stored(plan, cell, rows) for cell in cells], found
-
-
-def _with_all_stored(plan: Plan, cell: CellRecord, rows: RowStore) -> CellRecord:
-    """A cell that stops early keeps the replications that an earlier run gave it."""
-    cap, series = plan.options.replications, plan.wanted([cell])
-    starts = [gap.start for key in series for gap in rows.missing(key, range(cap))]
-    return dataclasses.replace(cell, replications=min(starts, default=cap)) if series else cell
+    return cells, found
 
 
 def _largest_error(plan: Plan, cell: CellRecord, until: Precision, rows: RowStore) -> float:

@@ -1,0 +1,1 @@
+"""A replication package: writing one, and checking it."""
