@@ -89,3 +89,11 @@ def built_in(session):
     """The built-in estimators against outside values, their invariances, and real panels."""
     session.install("-e", ".[test]")
     session.run("pytest", "-m", "built_in and not monte_carlo and not slow", *session.posargs)
+
+
+@nox.session(python="3.13")
+def gpu_compile(session):
+    """Compile every built-in design and estimator for an H100. It needs 3 GB of wheels, no GPU."""
+    session.install("-e", ".[test,cuda13]")
+    session.env["JAX_PLATFORMS"] = "cpu"  # or the plugin looks for a driver, and gives up
+    session.run("pytest", "-m", "gpu_compile", "-n", "0", "-s", "-q", *session.posargs)

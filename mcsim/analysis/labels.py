@@ -29,7 +29,8 @@ def selected(cube: xr.Dataset, select: Selection) -> xr.Dataset:
         labels = list(wanted) if is_list and not matches(held, wanted) else [wanted]
         found = [at for label in labels for at in positions(name, held, label)]
         if name not in cube.dims:
-            found = [at for each in found for at, label in enumerate(along) if label == held[each]]
+            chosen = [held[each] for each in found]
+            found = [at for at, label in enumerate(along) if label in chosen]
         cube = cube.isel({setting.dims[0]: found})
     return cube
 

@@ -82,7 +82,7 @@ def _flag_rates(cube: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
     rates = {}
     for flag in FLAGS.keys() & set(held):
         rate, error, count = (
-            cube[f"mean_diagnostic{suffix}"].sel(diagnostic=flag, drop=True).drop_attrs()
+            cube[f"mean_diagnostic{suffix}"].sel(diagnostic=flag, drop=True).drop_attrs(deep=False)
             for suffix in ("", "_mcse", "_count")
         )
         rates[f"{flag}_rate"] = rate

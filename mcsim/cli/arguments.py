@@ -79,7 +79,10 @@ def parse(argv: list[str]) -> argparse.Namespace:
     example = (
         "firms.csv --estimator lp --id firm --time year --output y --free l --state k --proxy m"
     )
-    _add_fit(command("fit", "fitting:fit", "fit an estimator to a file", example))
+    _add_fit(fit := command("fit", "fitting:fit", "fit an estimator to a file", example))
+    for own in (fit, replay):
+        summary = "by default, only work that would take a CPU a minute goes to a GPU"
+        own.add_argument("--device", choices=("auto", "cpu", "gpu"), default="auto", help=summary)
     command("doctor", "doctor:examine", "check this machine's cores, memory and GPUs", "")
 
     if argv and argv[0] in commands.choices:

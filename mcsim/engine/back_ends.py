@@ -4,11 +4,12 @@ The choice depends only on the traces and on the work that a study asks for. It 
 no cache, since the two back ends round differently and a command must always give the same numbers.
 """
 
+import contextlib
 import math
 import pickle
 import weakref
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
@@ -16,6 +17,7 @@ import numpy as np
 
 from mcsim.engine import keys
 from mcsim.engine.compiled.compiling import compile_for, remembered
+from mcsim.engine.devices import Device, find_devices
 from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.interpreted import costs
 from mcsim.engine.interpreted.interpreted_work import (
@@ -31,6 +33,7 @@ from mcsim.engine.jobs import Compile, Job, PlannedFit
 from mcsim.engine.trace import jaxprs
 from mcsim.engine.trace.tracing import Traced, floats_of, values_digest
 from mcsim.model import SettingError, trees
+from mcsim.model.settings.coercion import coerce
 
 _MOST_KEPT_REFERENCES = 4
 _references: dict[Hashable, Any] = {}  # kept, since all estimators of a cell need the same
@@ -77,17 +80,51 @@ def as_lanes(tree: Any) -> list[np.ndarray]:
     return [to_numpy(leaf)[None] for leaf in jax.tree.leaves(tree)]
 
 
-def call(traced: Traced, *arguments: Any, compile: Compile = "auto") -> Any:
+class Placement(NamedTuple):
+    """Whether to compile what is called only once, and where to run it then."""
+
+    compile: Compile = "auto"
+    device: Device = "cpu"
+
+    @classmethod
+    def of(cls, compile: Any, device: Any) -> "Placement":
+        """From a user's arguments."""
+        placement = cls(coerce("compile", compile, Compile), coerce("device", device, Device))
+        if placement == (False, "gpu"):
+            raise SettingError("Only compiled code runs on a GPU. Drop compile or device.")
+        return placement
+
+
+ON_THE_CPU = Placement()
+
+
+def _device_for(traced: Traced, device: Device) -> Any:
+    if device == "auto":
+        with contextlib.suppress(NotInterpretable):
+            if costs.is_worth_a_gpu(routine_of(traced).cost):
+                return find_devices("auto")[0]
+    return find_devices("gpu" if device == "gpu" else "cpu")[0]
+
+
+def call(traced: Traced, *arguments: Any, placement: Placement = ON_THE_CPU) -> Any:
     """Call a trace once, and return its results as NumPy arrays."""
-    if not compiles([traced], compile):
+    if placement.device != "gpu" and not compiles([traced], placement.compile):
         results = routine_of(traced).run(as_lanes(arguments))
         arrays = [np.array(x[0], order="C") for x in results]
         return trees.with_leaves(traced.output, map(from_numpy, arrays, traced.jaxpr.out_avals))
-    device = jax.local_devices()[0]
+    device = _device_for(traced, placement.device)
+    arguments = trees.map_leaves(_for_any_device, arguments)
     executable = remembered(
         ("once", traced.identity, device), lambda: compile_for(device, traced, *arguments)
     )
     return trees.on_host(executable(*arguments))
+
+
+def _for_any_device(leaf: Any) -> Any:
+    """An array of JAX's belongs to a device, and perhaps to one from before a GPU was started."""
+    if not isinstance(leaf, jax.Array):
+        return leaf
+    return from_numpy(to_numpy(leaf), leaf)
 
 
 def reference_of(job: Job, fit: PlannedFit) -> Any:

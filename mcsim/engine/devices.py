@@ -1,10 +1,10 @@
-"""Which devices to use, and how much fits on them."""
+"""Which devices to use, and when JAX may start them."""
 
 import contextlib
 import importlib.util
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.extend.backend
@@ -14,16 +14,49 @@ from mcsim.engine import jax_internals
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 
-# The largest array of a batch. On a CPU a handful of these should fit in a core's cache.
-_CPU_ARRAY_BYTES = 256 * 2**10
-_ARRAYS_ALIVE = 32
-_LARGEST_BATCH = {"cpu": 256, "gpu": 2**14}
+Device = Literal["auto", "cpu", "gpu"]
+ONE_CPU = "1 x cpu"
+
+_SHARE_OF_A_GPU = 0.8  # the rest is for the libraries' workspaces, and for gaps between buffers
+# While JAX is kept to the CPU, the platforms that it would have started.
+_held_back: list[str | None] = []
+
+
+@contextlib.contextmanager
+def cpu_first() -> Iterator[None]:
+    """Work on the CPU until `find_devices` is asked for more.
+
+    At its first use, JAX would start every GPU and take three quarters of its memory.
+    """
+    platforms = jax.config.values["jax_platforms"]
+    if platforms == "cpu" or not has_gpu_plugin():
+        yield
+    elif jax_internals.backends_have_started():
+        with jax.default_device(find_devices("cpu")[0]):
+            yield
+    else:
+        _held_back.append(platforms)
+        jax.config.update("jax_platforms", "cpu")
+        try:
+            yield
+        finally:  # the caller's own JAX code, or its next study, may want them
+            _allow_all_platforms()
+
+
+def _allow_all_platforms() -> None:
+    if _held_back:
+        platforms = _held_back.pop()
+        lacks_cpu = platforms and "cpu" not in platforms.split(",")
+        jax.config.update("jax_platforms", f"{platforms},cpu" if lacks_cpu else platforms)
+        jax.extend.backend.clear_backends()
 
 
 def find_devices(device: str) -> list[Any]:
-    """All devices of the kind asked for: `auto`, `cpu` or `gpu`."""
+    """All devices of the kind asked for. `auto` and `gpu` start the GPUs."""
     if device not in ("auto", "cpu", "gpu"):
         raise SettingError(unknown("device", device, ("auto", "cpu", "gpu")))
+    if device != "cpu":
+        _allow_all_platforms()
     try:
         with _threads_within_allotment():
             found = jax.local_devices(backend=None if device == "auto" else device)
@@ -54,24 +87,6 @@ def has_gpu_plugin() -> bool:
 
 
 @contextlib.contextmanager
-def confined_to(device: str) -> Iterator[None]:
-    """With `cpu`, leave the GPUs alone. JAX would start them all and take most of their memory."""
-    if device != "cpu" or not has_gpu_plugin():
-        yield
-    elif jax_internals.backends_have_started():
-        with jax.default_device(find_devices("cpu")[0]):
-            yield
-    else:
-        platforms = jax.config.values["jax_platforms"]
-        jax.config.update("jax_platforms", "cpu")
-        try:
-            yield
-        finally:  # the caller's own JAX code, or its next study, may want them
-            jax.config.update("jax_platforms", platforms)
-            jax.extend.backend.clear_backends()
-
-
-@contextlib.contextmanager
 def _threads_within_allotment() -> Iterator[None]:
     """If JAX starts here and the process is to use one core, give XLA one thread."""
     limited = _runtime.allotted_cores() == 1 and "PJRT_NPROC" not in os.environ
@@ -90,38 +105,21 @@ def devices_to_use(device: str) -> list[Any]:
     return devices[:1] if devices[0].platform == "cpu" else devices
 
 
+def is_one_cpu(devices: Sequence[Any]) -> bool:
+    """Whether programs are tuned for a CPU. Several host devices stand in for GPUs in tests."""
+    return len(devices) == 1 and devices[0].platform == "cpu"
+
+
+def in_words(devices: Sequence[Any]) -> str:
+    """Their number and kind."""
+    return f"{len(devices)} x {devices[0].device_kind}"
+
+
 def memory_of(devices: Sequence[Any]) -> int:
-    """The bytes that each of these devices can use."""
+    """The bytes that a program may use on each of these devices.
+
+    What a GPU happens to hold is left out, since the batch that follows from this moves rounding.
+    """
     if devices[0].platform == "cpu":
         return _runtime.available_memory()
-    statistics = devices[0].memory_stats() or {}
-    return statistics.get("bytes_limit", 2**32) - statistics.get("bytes_in_use", 0)
-
-
-def choose_batch(largest_array: int, devices: Sequence[Any]) -> int:
-    """Replications to vmap over: sized to the cache of a CPU and to the memory of a GPU."""
-    on_cpu = devices[0].platform == "cpu"
-    room = _CPU_ARRAY_BYTES if on_cpu else memory_of(devices) // _ARRAYS_ALIVE
-    batch = min(room // max(largest_array, 1), _LARGEST_BATCH["cpu" if on_cpu else "gpu"])
-    return _power_of_two(batch)
-
-
-def fill_call(room: int, wanted: int, cells: int, devices: Sequence[Any]) -> tuple[int, int]:
-    """The batch, and the cells that share a call with room for so many replications a device.
-
-    A power of two lets studies of about the same size use one program.
-    """
-    each = -(-wanted // len(devices))
-    batch = room if room <= each else _power_of_two(each)
-    calls = -(-cells // (room // batch))
-    return batch, -(-cells // calls)
-
-
-def _power_of_two(most: int) -> int:
-    return 1 << (max(most, 1).bit_length() - 1)
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """Whether a smaller batch might avoid this error."""
-    text = str(error).lower()
-    return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
+    return int(_SHARE_OF_A_GPU * (devices[0].memory_stats() or {}).get("bytes_limit", 2**32))

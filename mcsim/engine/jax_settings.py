@@ -10,6 +10,7 @@ import jax
 
 from mcsim._runtime import few_collections
 from mcsim.engine import jax_internals
+from mcsim.engine.devices import cpu_first
 
 _NEEDED = ("jax_enable_x64", "jax_threefry_partitionable")
 _turn = threading.RLock()
@@ -18,6 +19,8 @@ _turn = threading.RLock()
 @contextlib.contextmanager
 def standard_numbers() -> Iterator[None]:
     """Use float64 and JAX's default random bits, whatever has been set since mcsim was imported.
+
+    Only compiled work may start a GPU.
 
     Threads take turns in here. A study sets more that belongs to the whole process, such as NumPy's
     generator, the filters of warnings and the threads of BLAS, and it uses every core anyway.
@@ -30,7 +33,12 @@ def standard_numbers() -> Iterator[None]:
         for name in changed:
             jax.config.update(name, True)
         try:
-            with jax.enable_x64(True), jax.threefry_partitionable(True), few_collections():
+            with (
+                jax.enable_x64(True),
+                jax.threefry_partitionable(True),
+                few_collections(),
+                cpu_first(),
+            ):
                 yield
         finally:
             for name in changed:

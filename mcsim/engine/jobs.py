@@ -51,7 +51,11 @@ class PlannedFit:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Fits that share each simulated sample."""
+    """Fits that share each simulated sample.
+
+    Attributes:
+        may_grow_to: Under `until`, the most replications that later jobs of its cell may reach.
+    """
 
     design: AnyDesign
     traced: DesignTrace
@@ -63,6 +67,7 @@ class Job:
     compile: Compile
     timeout: float | None
     skip_unsuitable: bool
+    may_grow_to: int | None = None
 
     @property
     def widths(self) -> dict[str, int]:

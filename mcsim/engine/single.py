@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from mcsim.engine import back_ends, keys, record
+from mcsim.engine.back_ends import ON_THE_CPU, Placement
 from mcsim.engine.checks.user_errors import blamed_on
 from mcsim.engine.identity.contents import contents_of
-from mcsim.engine.jobs import Compile
 from mcsim.engine.python import python_calls
 from mcsim.engine.python.shipping import generators_of
 from mcsim.engine.trace import tracing
@@ -59,7 +59,9 @@ def _step_by_step(function: Callable[..., Any], *arguments: Any) -> Any:
         return trees.on_host(function(*arguments))
 
 
-def draw_once(design: Design, key: PRNGKeyArray, jit: bool = True) -> Sample:
+def draw_once(
+    design: Design, key: PRNGKeyArray, jit: bool = True, placement: Placement = ON_THE_CPU
+) -> Sample:
     """One sample."""
 
     def draw(floats: Any, key: PRNGKeyArray) -> Sample:
@@ -69,7 +71,7 @@ def draw_once(design: Design, key: PRNGKeyArray, jit: bool = True) -> Sample:
     if not jit:  # the parameters of samplers are then numbers, and are checked at once
         return _step_by_step(draw, *arguments)
     traced = tracing.Traced.of(draw, *arguments).with_checks(tracing.invalid_unless)
-    return back_ends.call(traced, *arguments)
+    return back_ends.call(traced, *arguments, placement=placement)
 
 
 def fit_once(
@@ -77,7 +79,7 @@ def fit_once(
     sample: Sample,
     key: PRNGKeyArray,
     jit: bool = True,
-    compile: Compile = "auto",
+    placement: Placement = ON_THE_CPU,
 ) -> SingleFit:
     """One fit, through the same steps as in a study."""
     labels: dict[str, dict[str, list[Any]]] = {}
@@ -93,7 +95,7 @@ def fit_once(
     arguments = tracing.floats_of(estimator), trees.map_leaves(jax.numpy.asarray, sample), key
     traced = tracing.Traced.of(fit, *arguments).with_checks(_failed_unless) if jit else None
     if traced:
-        values, *others = back_ends.call(traced, *arguments, compile=compile)
+        values, *others = back_ends.call(traced, *arguments, placement=placement)
     else:
         values, *others = _step_by_step(fit, *arguments)
     single = _checked({name: (labels[name], values[name]) for name in labels}, sample, *others)
@@ -125,11 +127,18 @@ def _checked(
     )
 
 
-def draw_replication(design: AnyDesign, seed: int, stream: int, index: int, jit: bool) -> Sample:
+def draw_replication(
+    design: AnyDesign,
+    seed: int,
+    stream: int,
+    index: int,
+    jit: bool,
+    placement: Placement = ON_THE_CPU,
+) -> Sample:
     """The sample of a study's replication. What a Python design raises passes through."""
     if not isinstance(design, PythonDesign):
         key = keys.data_key(keys.stream_key(seed, stream), index)
-        return draw_once(design, keys.for_jax(key), jit)
+        return draw_once(design, keys.for_jax(key), jit, placement)
     contents = contents_of(design)
     truth = UntracedDesign(design, contents).truth
     generators = generators_of(design, contents, seed, stream)
@@ -145,13 +154,13 @@ def fit_replication(
     stream: int,
     index: int,
     jit: bool = True,
-    compile: Compile = "auto",
+    placement: Placement = ON_THE_CPU,
 ) -> SingleFit:
     """A fit with the randomness that it has in a study. What Python code raises passes through."""
     drawn = python_calls.Drawn.of(sample)
     if not isinstance(estimator, PythonEstimator):
         key = keys.estimator_key(keys.stream_key(seed, stream), index, name)
-        return fit_once(estimator, as_arrays(drawn), keys.for_jax(key), jit, compile)
+        return fit_once(estimator, as_arrays(drawn), keys.for_jax(key), jit, placement)
     data = python_calls.view_for(
         estimator, drawn._replace(observed=python_calls.on_host(drawn.observed))
     )

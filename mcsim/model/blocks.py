@@ -7,7 +7,9 @@ import numpy as np
 
 from mcsim.model.layout import Layout
 
-CHECKSUMS = 3  # of a sample: its observed part, its latent part and its truth
+# Of a sample's observed part, its latent part and its truth: for each, one that rounding hardly
+# moves, and then one of the last digits.
+CHECKSUMS = 6
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Block:
             have none.
         ignores_name: Whether a Python estimator is known to have drawn no random number. Those
             would depend on its name.
+        device: The devices that have just computed it, in words.
     """
 
     series: str
@@ -34,6 +37,7 @@ class Block:
     traceback: str = ""
     checksums: np.ndarray | None = None
     ignores_name: bool = False
+    device: str = ""
 
     @property
     def stop(self) -> int:
@@ -65,6 +69,12 @@ class Block:
         assert self.layout is not None
         layout, columns = self.layout.without(unwanted)
         return replace(self, rows=self.rows[:, columns], layout=layout)
+
+    def by_parameter(self, variable: str) -> dict[str, np.ndarray]:
+        """The columns of a variable of its own layout."""
+        assert self.layout is not None
+        names = self.layout.variables.get(variable, {}).get("parameter", [])
+        return dict(zip(names, self.rows[:, self.layout.columns_of(variable)].T, strict=True))
 
     def stretches(self, wanted: np.ndarray) -> list["Block"]:
         """The rows that are wanted, as blocks of consecutive replications."""

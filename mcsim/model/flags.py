@@ -31,6 +31,6 @@ FLAGS = {
     ),
     "index_without_instruments": (
         "there are too few firms to control for the mean instruments, which biases the estimates; "
-        "try a lower degree"
+        "a lower degree helps, unless it is 1 already"
     ),
 }

@@ -4,13 +4,12 @@ import itertools
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import special
 
-from mcsim.numerics.linalg import cross, join, stored
+from mcsim.numerics.linalg import chunk_by_chunk, cross, join, stored
 
 Exponents = Int[np.ndarray, "terms variables"]
 
@@ -119,7 +118,7 @@ class IndexPowers:
         def product(block: tuple[Array, ...]) -> Array:
             return cross(self.basis(block[0], block[1]), block[2])
 
-        return jax.lax.map(product, tuple(map(in_blocks, (v, others, z)))).sum(axis=0)
+        return chunk_by_chunk(product, tuple(map(in_blocks, (v, others, z)))).sum(axis=0)
 
     def loadings(self, a: Float[Array, " variables"]) -> Float[Array, "terms monomials"]:
         """The matrix that turns the monomials into the terms."""

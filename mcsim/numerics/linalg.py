@@ -4,7 +4,8 @@ Data are laid out variables first: `x[j]` is variable j, and the other axes are 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +23,21 @@ _RIDGE = 1e-12
 # XLA recomputes a cheap array inside every use of it, once for each variable that it is broadcast
 # to, and a concatenation that it has fused does not vectorise. This makes it store the array.
 stored = lax.optimization_barrier
+
+
+CHUNK_FOR_A_CACHE = "chunk_for_a_cache"
+
+
+def chunk_by_chunk(function: Callable[[Any], Any], chunks: Any) -> Any:
+    """As `lax.map`, for chunks that only keep the work in a CPU's cache.
+
+    The engine knows such a loop by the name of its body, and gives a GPU many chunks at once.
+    """
+
+    def chunk_for_a_cache(nothing: None, chunk: Any) -> tuple[None, Any]:
+        return nothing, function(chunk)
+
+    return lax.scan(chunk_for_a_cache, None, chunks)[1]
 
 
 def join(*blocks: Array) -> Array:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mcsim import catalog
+from mcsim.engine.back_ends import Placement
+from mcsim.engine.devices import Device
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.jobs import Compile
 from mcsim.model import AnyEstimator, DataError, PythonEstimator, SettingError
@@ -73,6 +75,7 @@ def fit(
     zero_investment: float | None = None,
     seed: int = 0,
     compile: Compile = "auto",
+    device: Device = "auto",
 ) -> Any:
     """Fit an estimator to real data. The arguments from `output` to `by` name columns.
 
@@ -108,6 +111,7 @@ def fit(
         zero_investment: The value that stands for no investment, such as a log of 0.
         seed: For bootstraps and the like.
         compile: As in `run`. By default only a fit to much data is compiled.
+        device: As in `run`. By default only a fit that would take a CPU a minute uses a GPU.
     """
     if not isinstance(frame, pd.DataFrame):
         raise DataError(
@@ -154,8 +158,8 @@ def fit(
         chosen, notes = chosen & met, notes + remarks
     if roles:
         _refuse_codes_that_pass(frame, chosen, _only_filtered(frame, roles, by, where), reading)
-    seed, compile = coerce("seed", seed, Seed), coerce("compile", compile, Compile)
-    request = Request(frame, roles, reading, share_of, seed, compile, notes)
+    seed, placement = coerce("seed", seed, Seed), Placement.of(compile, device)
+    request = Request(frame, roles, reading, share_of, seed, placement, notes)
     leaves = np.zeros(len(frame), bool)
     if roles and not roles.wages and any(map(_may_use_exits, methods.values())):
         # From all rows, since a firm that moves to another group has not left.

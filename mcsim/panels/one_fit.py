@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mcsim.engine.jobs import Compile
+from mcsim.engine.back_ends import Placement
 from mcsim.engine.single import fit_replication
 from mcsim.model import AnyEstimator, DataError, Panel, Sample, Status
 from mcsim.model.real_data import RealDataAdvice, advice_of
@@ -35,7 +35,7 @@ class Request:
     reading: Reading
     share_of: str | None
     seed: int
-    compile: Compile
+    placement: Placement
     notes: list[str]
 
 
@@ -54,7 +54,7 @@ def fit_rows(
     subset, filtered = table if used.all() else table[used], int((group & ~chosen).sum())
     if request.roles is None:
         single = fit_replication(
-            method, "fit", Sample(subset), request.seed, 0, 0, compile=request.compile
+            method, "fit", Sample(subset), request.seed, 0, 0, placement=request.placement
         )
         result = plain_result(method, single, subset)
     else:
@@ -93,7 +93,7 @@ def _fit_with_roles(
     else:
         shaped = as_panel(table, roles, reading, leaves)
     single = fit_replication(
-        method, "fit", Sample(shaped.data), request.seed, 0, 0, compile=request.compile
+        method, "fit", Sample(shaped.data), request.seed, 0, 0, placement=request.placement
     )
     notes += without_effect(method, single, roles, request.seed)
     if single.status != Status.OK:

@@ -26,9 +26,7 @@ def history(folder: RunFolder) -> str:
         mark = "*" if manifest.revision == current else " "
         lines.append(f"{mark} {manifest.revision:<3} {'; '.join(facts)}")
         if before:
-            changes = (
-                "; ".join(_changes(before, manifest)) or "another order, format or rule to stop"
-            )
+            changes = "; ".join(_changes(before, manifest)) or "another order or format"
             lines.append(f"      against {before.revision}: {changes}")
     return "\n".join(
         [*lines, "* is the study that was run last. --revision N shows how one was made."]
@@ -79,12 +77,14 @@ def _changes(old: Manifest, new: Manifest) -> Iterator[str]:
             if labels := [label for label in one if label not in other]:
                 yield f"{verb} {what} {_named(labels)}"
     if (count := new.attributes["replications"]) != old.attributes["replications"]:
-        yield f"{count:,} replications for {old.attributes['replications']:,}"
+        yield f"{count:,} replications (was {old.attributes['replications']:,})"
+    if old.stopping != new.stopping:
+        yield "another `until`"
     before = constants_of(old)
     for path, value in constants_of(new).items():
         owner = path.rpartition(".")[0]
         if before.get(path, value) != value:
-            yield f"{path.removesuffix('._target_')} is {value} for {before[path]}"
+            yield f"{path.removesuffix('._target_')} is {value} (was {before[path]})"
         elif (
             path not in before
             and f"{owner}._target_" in before
@@ -103,6 +103,10 @@ def _changes_of_code(old: Manifest, new: Manifest) -> Iterator[str]:
             continue
         if (was.stream == 0) != (now.stream == 0):
             yield "another common_random_numbers"
+        elif (was.timeout, was.skip_unsuitable) != (now.timeout, now.skip_unsuitable):
+            yield "another `timeout` or `skip_unsuitable`"
+        elif was.design_files != now.design_files:
+            yield "other files of the design"
         elif was.generation != now.generation:
             yield f"{now.name} computed again"
         elif old.versions == new.versions and was.design_code != now.design_code:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcsim.model.blocks import Block
+from mcsim.model.blocks import CHECKSUMS, Block
 from mcsim.model.layout import Layout
 from mcsim.store.files import write_atomically
 
@@ -46,7 +46,8 @@ def write(folder: Path, block: Block, machines: Collection[Machine]) -> Path:
     fields: dict[str, Any] = {"rows": block.rows, "series": block.series, "first": block.first}
     fields["machines"] = np.bytes_(json.dumps(sorted(machines)))
     if block.checksums is not None:
-        fields["checksums"] = block.checksums
+        has_hidden = not np.isnan(block.checksums[:, 2:]).all()
+        fields["checksums"] = block.checksums if has_hidden else block.checksums[:, :2]
     if block.layout or block.messages or block.warnings:
         layout = block.layout and block.layout.variables
         notes = {"layout": layout, "messages": block.messages, "warnings": block.warnings}
@@ -80,6 +81,10 @@ def read(path: Path, replications: range, width: int) -> tuple[Block, list[Machi
     layout = Layout(notes["layout"]) if notes.get("layout") else None
     if not belongs or rows.shape != (len(replications), layout.width if layout else width):
         return None
+    if checksums is not None:
+        checksums = np.pad(
+            checksums, [(0, 0), (0, CHECKSUMS - checksums.shape[1])], constant_values=np.nan
+        )
     messages = {int(at): text for at, text in notes.get("messages", {}).items()}
     block = Block(series, replications.start, rows, layout, messages, notes.get("warnings", {}))
     block = replace(block, checksums=checksums, ignores_name=notes.get("ignores_name", False))

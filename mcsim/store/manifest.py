@@ -27,6 +27,7 @@ class Series:
         design_source, fit_source: Hashes of the user's source, which no version changes.
         variant: Numbers the series of a study that differ only where no hash can see.
         outline: The names and shapes of the sample's truth and latent part, for a JAX estimator.
+        design_files: A hash of the files that the design's Python code names.
         timeout, skip_unsuitable: Those options, where they bear on its rows.
         generation: It grows when an estimator must be computed again although no hash has changed.
     """
@@ -49,6 +50,7 @@ class Series:
     variant: int = 0
     # Nor has format 2 these.
     outline: str | None = None
+    design_files: str | None = None
     timeout: float | None = None
     skip_unsuitable: bool = False
     generation: int = 0
@@ -72,7 +74,7 @@ class Series:
     @property
     def key(self) -> str:
         """The name of its checkpoints. Earlier formats made it otherwise."""
-        return digest(*self.computation, self.variant, self.generation)
+        return digest(*self.computation, self.design_files, self.variant, self.generation)
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,9 @@ class RunRecord:
         script: The file that Python was given, if it was the user's.
         out: The last part of the folder's path.
         sources: For each of the user's files, the name of its copy in the folder.
-        roots: The folders in which those were found as modules or configs.
+        named: A hash of each further file that the source names, such as a data file.
+        turn: The number of studies like it that its script had run before.
+        roots: The folders in which the sources were found as modules or configs.
         fits: Those that it computed.
     """
 
@@ -107,6 +111,8 @@ class RunRecord:
     roots: list[str]
     packages: dict[str, str]
     platform: str
+    named: dict[str, str]
+    turn: int
     fits: int = 0
     seconds: float = 0.0
     peak_bytes: int = 0

@@ -92,7 +92,11 @@ def _of_cell(manifest: Manifest, cell: CellRecord) -> CellOrigin:
     return CellOrigin(
         cell.labels,
         cell.settings,
-        identity([first.design, first.design_values], first.design_code, first.design_source),
+        identity(
+            [first.design, first.design_values, first.design_files],
+            first.design_code,
+            first.design_source,
+        ),
         {
             x.name: identity([x.estimator, x.scorer, x.fit_values], x.fit_code, x.fit_source)
             for x in own

@@ -7,7 +7,6 @@ from typing import Any, TypeVar, get_args
 
 import xarray as xr
 
-from mcsim.engine.devices import confined_to
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.model import AnyDesign, AnyEstimator, Scorer, SettingError
 from mcsim.model.errors import unknown
@@ -70,9 +69,8 @@ def run(
         "seed": bases[0].seed,
         **vars(checked),
     }
-    with confined_to(checked.device):
-        cells = [cell for base in bases for cell in expand(base, sweep, copies=len(bases))]
-        return execute(make_plan(cells, checked, config), None if out is None else RunFolder(out))
+    cells = [cell for base in bases for cell in expand(base, sweep, copies=len(bases))]
+    return execute(make_plan(cells, checked, config), None if out is None else RunFolder(out))
 
 
 def base_cells(design: Any, estimators: Any, scorer: Any, seed: Any) -> list[Cell]:

@@ -29,7 +29,7 @@ def compute(
         stop_requests() as check,
         show_progress(label, total, options.progress, done, unit) as advance,
     ):
-        saved, machine = time.monotonic(), provenance.this_machine(options.device)
+        saved, machine = time.monotonic(), provenance.this_machine()
 
         def checkpoint() -> None:
             nonlocal saved
@@ -39,10 +39,10 @@ def compute(
                 rows.save()
                 saved = time.monotonic()
 
-        runner = Runner(devices_to_use(options.device), options.batch_size, checkpoint)
+        runner = Runner(lambda: devices_to_use(options.device), options.batch_size, checkpoint)
         try:
             for block in runner.run(jobs):
-                rows.add(block, machine)
+                rows.add(block, machine._replace(device=block.device))
                 advance(len(block.rows))
         finally:
             rows.save()

@@ -154,7 +154,7 @@ def _complete(
     rows.keep_only(manifest.wanted())
     draws = cube.assemble(manifest, rows)
     found += [*findings.never_reported(plan, rows, draws), *findings.warned(plan, rows, draws)]
-    found += findings.invalid_samples(plan, rows)
+    found += [*findings.invalid_samples(plan, rows), *findings.unshared_samples(plan, rows)]
     rows.release()
     attributes = with_warnings(manifest.attributes, found)
     attributes = attributes | provenance.of_machines(rows.machines(), launch is not None)

@@ -3,8 +3,9 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
+from mcsim.engine.devices import Device
 from mcsim.engine.jobs import Compile
 from mcsim.engine.keys import MOST_REPLICATIONS
 from mcsim.model import SettingError
@@ -57,7 +58,7 @@ class Options:
         recompute: Estimators to compute again, by name, after a change that mcsim cannot see.
         compile: Whether JAX code is compiled, or interpreted by NumPy. `auto` compiles a program if
             the work wanted of it is long enough to repay that.
-        device: Where to run. All devices of that kind are used.
+        device: Where compiled work runs. All devices of that kind are used.
         batch_size: Replications to vmap over. By default it is fitted to the device.
         progress: Whether to show progress on standard error.
         summary: The arguments of `summarize` for the run folder's summary, and for `until`.
@@ -71,7 +72,7 @@ class Options:
     overwrite: bool = False
     recompute: tuple[str, ...] = ()
     compile: Compile = "auto"
-    device: Literal["auto", "cpu", "gpu"] = "auto"
+    device: Device = "auto"
     batch_size: Count | None = None
     progress: bool = True
     summary: Mapping[str, Any] = dataclasses.field(default_factory=dict)

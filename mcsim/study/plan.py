@@ -7,7 +7,9 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mcsim.engine.devices import find_devices
 from mcsim.engine.identity.contents import contents_of
+from mcsim.engine.identity.named_files import hash_of_file, named_files
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.jobs import DesignTrace, Job, PlannedFit, Workload, check_memory
 from mcsim.engine.python.first_calls import fill_caches
@@ -70,6 +72,7 @@ class Plan:
                 compile=True if options.device == "gpu" else options.compile,
                 timeout=options.timeout,
                 skip_unsuitable=options.skip_unsuitable,
+                may_grow_to=options.replications if options.until else None,
             )
             for ((seed, stream, gap, *_), *_), fits in groups.items()
         ]
@@ -133,6 +136,8 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
         raise DataError(next(iter(manifest.series.values())).reason)
     manifest.attributes.update(with_warnings(manifest.attributes, review(cells, traces, options)))
     most_replications(manifest, options)
+    if options.device == "gpu" and not all(map(plan.is_python, plan.fits)):
+        find_devices("gpu")  # refuses a machine that has none
     for record in manifest.cells:
         if fits := [plan.fits[key] for key in record.series if key in plan.fits]:
             series = manifest.series[fits[0].series]
@@ -173,6 +178,7 @@ class _Planner:
     def __init__(self, plan: Plan, traces: StudyTraces) -> None:
         self._plan = plan
         self._traces = traces
+        self._files: dict[frozenset[str], str] = {}
         self._variants: dict[Hashable, dict[Hashable, int]] = {}
 
     def add_series(self, cell: Cell) -> Iterator[str]:
@@ -188,6 +194,7 @@ class _Planner:
             "design_code": simulate.fingerprint,
             "design_values": values_digest(cell.design),
             "design_source": self._traces.contents(cell.design).portable,
+            "design_files": self._files_of(cell.design) if simulate.calls_python else None,
             "scorer": self._register(cell.scorer) if cell.scorer else None,
         }
         for name in cell.estimators:
@@ -231,6 +238,12 @@ class _Planner:
         plan.designs[series.key] = cell.design, simulate
         plan.fits[series.key] = PlannedFit(series.key, name, estimator, cell.scorer, traced)
         return series
+
+    def _files_of(self, design: AnyDesign) -> str:
+        """A trace holds what its design has read, but Python code may read in each replication."""
+        if (texts := self._traces.contents(design).texts) not in self._files:
+            self._files[texts] = digest(list(map(hash_of_file, named_files(texts))))
+        return self._files[texts]
 
     def _register(self, component: Any) -> str:
         records, record = self._plan.manifest.components, record_of(component)

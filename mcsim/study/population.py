@@ -8,6 +8,7 @@ import xarray as xr
 
 from mcsim.engine import back_ends, keys
 from mcsim.engine.checks.user_errors import blamed_on
+from mcsim.engine.devices import Device
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.trace import tracing
 from mcsim.engine.trace.study_traces import StudyTraces
@@ -19,7 +20,12 @@ from mcsim.study.options import Seed
 
 @standard_numbers()
 def identified_set(
-    design: Design, estimator: Estimator, *, samples: int = 200, seed: int = 0
+    design: Design,
+    estimator: Estimator,
+    *,
+    samples: int = 200,
+    seed: int = 0,
+    device: Device = "auto",
 ) -> xr.Dataset:
     """Where on an estimator's grid every moment inequality holds in a large sample.
 
@@ -32,6 +38,7 @@ def identified_set(
             its moments, with shape (*grid, moments).
         samples: The number of samples.
         seed: Their seed.
+        device: As in `fit`.
 
     Returns:
         Over the grid: `slack`, the smallest moment; `slack_mcse`; and `identified`.
@@ -66,7 +73,9 @@ def identified_set(
 
     mean, square = (
         xr.DataArray(values, grid, [*grid, "moment"])
-        for values in back_ends.call(tracing.Traced.of(average))
+        for values in back_ends.call(
+            tracing.Traced.of(average), placement=back_ends.Placement.of("auto", device)
+        )
     )
     if mean.isnull().all():
         raise DataError("A sample of the design is invalid, or has no moments. Check its settings.")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mcsim import _runtime
-from mcsim.engine.devices import find_devices
+from mcsim.engine.devices import ONE_CPU
 from mcsim.model.settings.description import describe
 from mcsim.store.checkpoints import Machine
 from mcsim.study.options import Options
@@ -20,7 +20,7 @@ _PACKAGES = ("mcsim", "jax", "jaxlib", "numpy", "xarray")
 
 def of_study(seed: int, options: Options, config: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes that are known at the start."""
-    machine = this_machine(options.device)
+    machine = this_machine()
     texts = {
         name: config[name] for name in ("experiment", "description", "caveat") if config.get(name)
     }
@@ -38,19 +38,18 @@ def of_study(seed: int, options: Options, config: Mapping[str, Any]) -> dict[str
 
 
 def of_machines(machines: Sequence[Machine], are_others: bool) -> dict[str, Any]:
-    """The attributes that are known at the end. A launching machine's device says nothing."""
+    """The attributes that are known at the end. A launching machine's cores say nothing."""
     attributes: dict[str, Any] = {"machines": "\n".join(map(str, machines))} if machines else {}
-    if machines and are_others:
+    if machines:
         attributes["device"] = ", ".join(sorted({each.device for each in machines}))
+    if machines and are_others:
         attributes["cores"] = max(each.cores for each in machines)
     return attributes
 
 
-def this_machine(device: str) -> Machine:
-    """This machine, with the devices that this setting of `device` gives it."""
-    devices = find_devices(device)
-    kind = f"{len(devices)} x {devices[0].device_kind}"
-    return Machine(socket.gethostname(), _processor(), kind, _runtime.allotted_cores())
+def this_machine() -> Machine:
+    """This machine, computing on its processor."""
+    return Machine(socket.gethostname(), _processor(), ONE_CPU, _runtime.allotted_cores())
 
 
 @cache

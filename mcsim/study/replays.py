@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from mcsim.analysis.labels import dimension_of, positions
+from mcsim.engine.back_ends import Placement
+from mcsim.engine.devices import Device
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.single import SingleFit, draw_replication, fit_replication
 from mcsim.engine.trace.study_traces import StudyTraces
@@ -109,6 +111,7 @@ def replay(
     design: AnyDesign | None = None,
     estimators: Mapping[str, AnyEstimator] | None = None,
     revision: int | None = None,
+    device: Device = "auto",
 ) -> Replay:
     """Draw one replication of a run again, and fit it.
 
@@ -124,10 +127,13 @@ def replay(
         design: Use this in place of the stored design, if that cannot be imported.
         estimators: The same for estimators, by name.
         revision: An earlier study of the folder, by its number.
+        device: As in `fit`.
     """
     manifest = RunFolder(folder).revision(revision).manifest()
     given = Given(design, estimators or {})
-    return replay_of(manifest, find_cell(manifest, cell or {}), replication, estimator, jit, given)
+    return replay_of(
+        manifest, find_cell(manifest, cell or {}), replication, estimator, jit, device, given
+    )
 
 
 @standard_numbers()
@@ -137,9 +143,11 @@ def replay_of(
     replication: int,
     estimator: str | None,
     jit: bool,
+    device: Device,
     given: Given,
 ) -> Replay:
     """The same for a cell of a manifest."""
+    placement = Placement.of("auto" if jit else False, device)
     replication = coerce("replication", replication, CountOrZero)
     if replication >= record.replications:
         raise SettingError(
@@ -159,7 +167,7 @@ def replay_of(
     same_settings = settings_key(design) == first.design or record_of(design) == recorded
     if not (same_values and same_settings):
         changed.append("the design's settings")
-    sample = draw_replication(design, *place, jit)
+    sample = draw_replication(design, *place, jit, placement)
     for name, series in stored.items():
         if estimator not in (None, name) or series.layout is None:
             continue
@@ -169,7 +177,7 @@ def replay_of(
             jit and traces.fit(design, method, scorer or None).fingerprint != series.fit_code
         ):
             changed.append(f"the estimator {name!r}")
-        fits[name] = fit_replication(method, name, sample, *place, jit)
+        fits[name] = fit_replication(method, name, sample, *place, jit, placement)
     if not fits:
         raise DataError(stored[estimator or first.name].reason)
     if changed:

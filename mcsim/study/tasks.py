@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from mcsim.engine.devices import confined_to
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.jobs import Job
 from mcsim.model import FolderError
@@ -79,11 +78,6 @@ def read_task(path: Path, number: int) -> Task:
 @standard_numbers()
 def run_task(task: Task, folder: RunFolder, options: Options) -> None:
     """Rebuild a task from the manifest and write its checkpoints, which no other task writes."""
-    with confined_to(options.device):
-        _run(task, folder, options)
-
-
-def _run(task: Task, folder: RunFolder, options: Options) -> None:
     # Another study may have become the folder's current one while this task was queued.
     manifest = next(each for each in manifests(folder) if set(task.series) <= each.series.keys())
     options = dataclasses.replace(

@@ -161,3 +161,19 @@ def test_a_private_name_that_jax_has_lost_is_named(monkeypatch):
     monkeypatch.delattr("jax.interpreters.partial_eval.dce_jaxpr")
     with pytest.raises(mcsim.McsimError, match=r"has changed dce_jaxpr.*install 'jax<"):
         run()
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda key: jax.random.poisson(key, 3000.0, (300,)),
+        lambda key: jax.random.binomial(key, np.float32(1e5), np.float32(0.4), (300,), np.float32),
+        lambda key: jax.random.binomial(key, 1e5, 0.4, (300,)),
+    ],
+)
+def test_counts_that_jax_accepts_in_float32_are_the_same_interpreted(draw):
+    class Counts(Normal):
+        def simulate(self, key):
+            return {"x": draw(key).astype(float)}
+
+    assert_same_draws(*(run(Counts(), None, 20, compile=each) for each in (True, False)))

@@ -9,7 +9,6 @@ from scipy import stats
 
 import mcsim
 from mcsim import Status
-from mcsim.engine import devices
 from mcsim.engine.compiled import program
 from tests.toys import (
     Fragile,
@@ -268,38 +267,26 @@ def test_asking_for_an_absent_gpu_is_an_error():
         run(device="gpu")
 
 
-def test_the_batch_backs_off_when_a_device_runs_out_of_memory(monkeypatch):
+@pytest.mark.parametrize(
+    "failure", ["RESOURCE_EXHAUSTED: Out of memory", "INTERNAL: cuSolver internal error"]
+)
+def test_the_batch_backs_off_when_it_is_too_large_for_a_device(monkeypatch, failure):
     expected, tried, original = run(), [], program.Program.rows
 
     def rows(self, *arguments):
         tried.append(self.batch)
         if self.batch > 2:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise jax.errors.JaxRuntimeError(failure)
         return original(self, *arguments)
 
     monkeypatch.setattr(program.Program, "rows", rows)
-    assert_same_draws(run(batch_size=8, compile=True), expected)
-    assert tried[:3] == [8, 4, 2]
+    assert_same_draws(run(batch_size=10, compile=True), expected)
+    assert tried[:3] == [10, 5, 2]
 
 
-def test_a_gpus_batch_follows_its_free_memory():
-    class Gpu:
-        platform = "gpu"
-
-        def __init__(self, free):
-            self.memory_stats = lambda: {"bytes_limit": free + 5, "bytes_in_use": 5}
-
-    assert [devices.choose_batch(2**20, [Gpu(free)]) for free in (2**34, 2**32, 2**10)] == [
-        512,
-        128,
-        1,
-    ]
-
-
-def test_sweeps_zip_name_variants_leave_holes_and_rename_clashes():
+def test_sweeps_zip_name_variants_and_rename_clashes():
     draws = run(sweep={"n,sd": [(20, 1.0), (10, 2.0)], "case": {"plain": {}, "shifted": {"mu": 4}}})
-    assert draws["status"].dims == ("n", "design_sd", "case", "estimator", "replication")
-    assert (draws["status"].sel(n=10, design_sd=1.0) == Status.NOT_RUN).all()
+    assert draws["status"].dims == ("n_design_sd", "case", "estimator", "replication")
     assert (draws["truth"].sel(n=10, design_sd=2.0, case="shifted") == 4).all()
     assert mcsim.summarize(draws)["n_run"].sum() == 4 * 50
 

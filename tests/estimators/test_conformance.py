@@ -1,6 +1,7 @@
 """What every built-in design and estimator has to satisfy."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ import mcsim
 from mcsim import catalog, designs, estimators, scorers
 from mcsim.engine import back_ends
 from mcsim.engine.compiled import program
+from mcsim.engine.compiled.compiling import traced_for
 from mcsim.engine.record import variables_of
 from mcsim.engine.trace.tracing import Traced
 from mcsim.store.rows import RowStore
@@ -303,11 +305,11 @@ def test_those_studies_have_every_estimator():
 def test_every_design_and_estimator_lowers_for_cuda(study):
     plan = make_plan([Cell(*study, 0)], Options(), {})
     (job,) = plan.jobs(plan.wanted(plan.manifest.cells), RowStore())
-    function = jax.jit(program.sharded_function(job, 4, jax.devices()))
-    exported = jax.export.export(function, platforms=["cuda"])(
-        program.abstract_arguments(job), np.uint32(0), np.uint32(0)
-    )
-    assert exported.platforms == ("cuda",) and "lapack" not in exported.mlir_module()
+    zero, stand_in = np.uint32(0), SimpleNamespace(platform="gpu")
+    function = program.sharded_function(job, 4, [stand_in])
+    traced, _ = traced_for([stand_in], function, program.abstract_arguments(job), zero, zero)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert not any(each in text for each in ("lapack", "callback", "optimization_barrier"))
 
 
 def test_every_design_and_estimator_agrees_between_the_back_ends(study):

@@ -45,9 +45,10 @@ class Weighted(mcsim.PythonEstimator):
 
 factor = float(Path("../data/factor.txt").read_text())
 mcsim.run(Shifted(), Mean(), replications=5, out="pilot")
-methods = {"mean": Mean(), "weighted_$": Weighted(lambda x: factor * x.mean())}
 sweep = {"mu,n": [(0, 10), (1, 20)]}
-mcsim.run(Shifted(), methods, replications=60, sweep=sweep, out=sys.argv[1])
+for times in (2, 1):  # two studies that only a global tells apart
+    methods = {"mean": Mean(), "weighted_$": Weighted(lambda x: times * factor * x.mean())}
+    mcsim.run(Shifted(), methods, replications=60, sweep=sweep, out=sys.argv[1])
 Path("after.txt").write_text("written")
 """
 
@@ -97,6 +98,8 @@ def test_a_yaml_study_verifies_until_a_number_is_altered(packed, command, tmp_pa
     readme = (root / "README.md").read_text()
     assert "mcsim run -m --config-dir conf experiment=study n=5,9 out=run replications=50" in readme
     assert f"xarray=={xr.__version__}\n" in (root / "requirements.txt").read_text()
+    with zipfile.ZipFile(packed, "a") as archive:
+        archive.writestr("LICENSE", "ours")
     code, printed, said = command("verify", packed)
     assert code == 0 and "20 of 100 fits" in printed and "runs the code" in said
 
@@ -120,7 +123,10 @@ def test_a_yaml_study_verifies_until_a_number_is_altered(packed, command, tmp_pa
     def in_text(name, old, new):
         return lambda copy: (copy / name).write_text((copy / name).read_text().replace(old, new))
 
-    assert "README.md has changed" in altered(in_text("README.md", "0", "1"), hide=False)
+    assert "requirements.txt is new or" in altered(
+        in_text("requirements.txt", "0", "1"), hide=False
+    )
+    assert "table-2.tex is new" in altered(lambda x: (x / "tables/table-2.tex").touch(), hide=False)
     assert "table-1.tex is not what" in altered(in_text("tables/table-1.tex", "0.9", "0.8"))
     assert "coverage is not what" in altered(in_cube("summary.nc", "coverage", 0))
     assert "bias is not what" in altered(in_cube("draws.nc", "estimate", 1))
@@ -147,13 +153,24 @@ def test_a_script_is_replayed_packed_and_verified_without_its_originals(
     assert not (project / "code" / "after.txt").exists()
 
     assert "factor.txt, which the package leaves out" in command("pack", "run", "-o", "bare.zip")[2]
-    assert command("pack", "run", "-o", "study.zip", "--data", project / "data")[0] == 0
+    assert command("pack", "run", "-o", "study.zip", "--data", project)[0] == 0
     shutil.rmtree(project), shutil.rmtree("run")
     assert_is_private("study.zip", tmp_path)
     code, _, said = command("verify", "bare.zip")
     assert code == 1 and "factor.txt" in said and "--data" in said
     code, printed, _ = command("verify", "study.zip", "--all")
     assert code == 0 and "240 of 240 fits" in printed
+
+
+@pytest.mark.processes
+def test_a_replay_never_replaces_a_file_that_the_script_writes(command, python, tmp_path):
+    table = tmp_path / "table.tex"
+    python(
+        f"{MODELS}\nopen({str(table)!r}, 'w').write('old')\nmcsim.run(Shifted(), Mean(), out='run')"
+    )
+    table.write_text("new")
+    code, _, said = command("replay", "run", "--replication", 0)
+    assert code == 1 and "would replace" in said and table.read_text() == "new"
 
 
 def test_a_study_from_another_program_is_rebuilt_from_its_records(command):

@@ -64,8 +64,9 @@ def test_parts_of_a_run_make_it_again():
         xr.testing.assert_equal(mcsim.combine(parts), whole)
 
 
-class Renamed(Normal):
-    pass
+class Corrected(Normal):
+    def truth(self):
+        return {"mu": self.mu + 1}
 
 
 def test_an_edited_design_is_paired_only_where_its_samples_are_the_same():
@@ -76,6 +77,8 @@ def test_an_edited_design_is_paired_only_where_its_samples_are_the_same():
     assert (mcsim.summarize(both)["n_paired"] > 30).all()
     with pytest.raises(mcsim.DataError, match="one seed has given different samples"):
         mcsim.combine([labelled(Normal(), A), labelled(Capped(), B)])
+    with pytest.raises(mcsim.DataError, match="different true values of 'mu'"):
+        mcsim.combine([labelled(Normal(), A), labelled(Corrected(), B)])
     with pytest.raises(mcsim.DataError, match="cannot be shown to be the same"):
         mcsim.combine([labelled(Normal(), A), labelled(Capped(), A, seed=1)])
 

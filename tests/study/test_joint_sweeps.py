@@ -8,7 +8,7 @@ import mcsim
 from mcsim.report import plots
 from mcsim.store.folder import RunFolder
 from mcsim.study import loading
-from tests.toys import Fragile, Mean, Normal, assert_same_draws, run
+from tests.toys import Fragile, Mean, Normal, assert_same_draws, estimator_from, run
 
 pytestmark = pytest.mark.filterwarnings("error::FutureWarning")
 
@@ -101,6 +101,14 @@ def test_plots_take_a_setting_of_a_joint_dimension(folder, command):
         np.testing.assert_array_equal(line.get_xydata(), np.transpose([[10, 40], expected]))
     assert len(lines) == 2
     assert command("report", folder, "--format", "html")[1].count("<img") == 5
+
+
+def test_flags_are_counted_by_point():
+    def flagged(data):
+        return mcsim.Estimate({"mu": 0.0}, diagnostics={"weak_instruments": data["x"].mean() > 5})
+
+    summary = mcsim.summarize(run(None, estimator_from(flagged), sweep={"mu,n": [(0, 9), (9, 8)]}))
+    assert summary["weak_instruments_rate"].sel(mu=9, n=8) == 1
 
 
 def test_tidy_has_the_settings_of_each_variant(tmp_path):

@@ -17,7 +17,7 @@ from mcsim.engine.dispatch.runner import Runner
 from mcsim.store.folder import RunFolder
 from tests.conftest import is_a_real_fit
 from tests.python_toys import Average, Calling, Gaussian
-from tests.toys import Fragile, Jittered, Mean, Normal, contents, run
+from tests.toys import Fragile, Jittered, Mean, Normal, contents, estimator_from, run
 
 
 def assert_as_fresh(draws, fresh):
@@ -130,7 +130,8 @@ def test_any_sequence_of_revisions_and_kills(tmp_path, monkeypatch, seed):
         ({"seed": 1}, "50 for other random numbers"),
         ({"common_random_numbers": False}, "50 for other random numbers"),
         ({"design": Normal(mu=2)}, "50 for new cells or settings of the design"),
-        ({"design": WithScale(scale=2)}, "50 whose samples have changed"),
+        ({"design": WithScale(scale=2)}, "50 for new cells or settings of the design"),
+        ({"design": Capped()}, " whose samples have changed"),
         ({"estimators": {"mean": Mean(0.5)}}, "50 for new settings of 'mean'"),
         ({"estimators": {"it": Fragile()}}, "50 for the new estimator 'it'"),
         ({"recompute": "mean"}, "50 for 'mean', as recompute asks"),
@@ -150,7 +151,7 @@ def test_a_random_estimator_is_computed_again_under_another_name(tmp_path, compu
     assert computed == [("b", 20, range(50))]
 
 
-@pytest.mark.parametrize("compiles", [(True, False), (False, True)])
+@pytest.mark.parametrize("compiles", [(True, True), (False, False), (True, False)])
 def test_a_change_in_one_sample_of_a_thousand_is_found(tmp_path, computed, compiles):
     before = run(Normal(), replications=5000, out=tmp_path, compile=compiles[0])
     computed.clear()
@@ -158,16 +159,71 @@ def test_a_change_in_one_sample_of_a_thousand_is_found(tmp_path, computed, compi
     refitted = sorted(index for _, _, part in computed for index in part)
     fresh = run(Capped(cap=3.9), replications=5000)
     moved = np.flatnonzero(abs(fresh["estimate"] - before["estimate"]) > 1e-12).tolist()
-    assert refitted == moved and 1 < len(moved) < 12
+    spot_checks = 0 if compiles[0] == compiles[1] else 30
+    assert set(moved) <= set(refitted) and len(refitted) == len(moved) + spot_checks
+    assert 1 < len(moved) < 12
     assert_as_fresh(after, fresh)
 
 
-def test_a_new_setting_and_a_new_estimand_need_no_fit(tmp_path, computed):
-    run(Normal(), Moments(), 3000, sweep={"sd": [1, 3]}, out=tmp_path, compile=True)
+@pytest.mark.parametrize("compiles", [True, False])
+def test_a_new_setting_and_a_new_estimand_need_no_fit(tmp_path, computed, compiles):
+    options = {"sweep": {"sd": [1, 3]}, "out": tmp_path, "compile": compiles}
+    run(Normal(), Moments(), 3000, **options)
     computed.clear()
-    draws = run(WithScale(), Moments(), 3000, sweep={"sd": [1, 3]}, out=tmp_path)
-    assert computed == []
+    draws = run(WithScale(), Moments(), 3000, **options)
+    # XLA regroups the factors of a product, so there a spot check is needed.
+    assert len(computed) <= 60 * compiles and all(len(part) == 1 for _, _, part in computed)
     assert (draws["truth"].sel(parameter="variance", design_sd=3) == 9).all()
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "estimate"),
+    [
+        (
+            lambda x: jax.nn.sigmoid(15 * x),
+            lambda x: jnp.minimum(jax.nn.sigmoid(15 * x), 1 - 1e-12),
+            lambda p: jnp.log1p(-p).mean(),
+        ),
+        (
+            lambda x: jnp.round(9 * x) * 0.1,
+            lambda x: jnp.round(9 * x) / 10,
+            lambda x: (x <= 0.3).mean(),
+        ),
+    ],
+    ids=["clipped", "tied"],
+)
+def test_an_edit_in_the_last_digits_counts_if_a_fit_turns_on_them(
+    tmp_path, before, after, estimate
+):
+    def study(transform, **options):
+        class Transformed(Normal):
+            def simulate(self, key):
+                return transform(super().simulate(key)["x"])
+
+        method = estimator_from(lambda x: mcsim.Estimate({"mu": estimate(x)}))
+        return run(Transformed(), method, 200, **options)
+
+    old, new = study(before, out=tmp_path), study(after, out=tmp_path)
+    assert not old["estimate"].equals(new["estimate"])
+    assert_as_fresh(new, study(after))
+
+
+class Resampled(Gaussian):
+    file: Path = None
+
+    def simulate(self, rng):
+        return {"x": rng.choice(np.loadtxt(self.file), 3)}
+
+
+@pytest.mark.processes
+def test_one_row_of_a_file_that_a_design_names_is_noticed(tmp_path):
+    values, design = np.arange(100.0), Resampled(file=tmp_path / "population.txt")
+    np.savetxt(design.file, values)
+    before = run(design, Average(), 200, out=tmp_path / "run")
+    np.savetxt(design.file, values + 0.5 * (values == 7))
+    draws = run(design, Average(), 200, out=tmp_path / "run")
+    assert_as_fresh(draws, run(design, Average(), 200))
+    assert 0 < (draws["seconds"] != before["seconds"]).sum() < 20
 
 
 class Hidden(Normal):
@@ -208,6 +264,17 @@ def test_what_no_plain_estimator_sees_counts_for_those_that_do(
         draws = run(Hidden(), methods, out=tmp_path)
         assert computed == [(again, 20, range(50))]
         assert_as_fresh(draws, run(Hidden(), methods))
+
+
+def test_a_design_that_turns_on_rounding_is_found_out_when_back_ends_mix(tmp_path):
+    class Chaotic(Normal):
+        def simulate(self, key):
+            x = jax.random.uniform(key, (self.n,))
+            return {"x": jax.lax.fori_loop(0, 99, lambda _, x: jnp.exp(5 * x + 0.1) % 1, x)}
+
+    run(Chaotic(), {"a": Mean()}, out=tmp_path, compile=True)
+    with pytest.warns(UserWarning, match="'a' and 'b' had different samples"):
+        run(Chaotic(), {"a": Mean(), "b": Mean(0.5)}, out=tmp_path, compile=False)
 
 
 def test_running_to_a_precision_stops_where_a_fresh_run_would(tmp_path, computed):

@@ -20,7 +20,7 @@ from mcsim.panels.side_by_side import Fits
 
 _OPTIONS = (
     *("log", "period_dummies", "seed", "share_of", "where", "time_step", "date_order"),
-    *("periods_per_year", "ids", "missing", "zero_investment", "compile"),
+    *("periods_per_year", "ids", "missing", "zero_investment", "compile", "device"),
 )
 _log = logging.getLogger("mcsim")
 

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from mcsim import cli
+from mcsim.engine.devices import cpu_first
 from mcsim.model.settings.coercion import Count, coerce
 from mcsim.report.package import packing, verifying
 from mcsim.store.folder import RunFolder
@@ -12,6 +13,7 @@ from mcsim.store.folder import RunFolder
 _MOST_LISTED = 10
 
 
+@cpu_first()
 def pack(arguments: argparse.Namespace) -> None:
     """Write a replication package, and list its files."""
     folder = RunFolder(arguments.folder).revision(arguments.revision)
@@ -19,6 +21,7 @@ def pack(arguments: argparse.Namespace) -> None:
     print(f"{arguments.output} has these files. `mcsim verify` checks it.", *names, sep="\n  ")
 
 
+@cpu_first()
 def verify(arguments: argparse.Namespace) -> int:
     """Check a package. The exit code is 1 unless all agrees."""
     count = None if arguments.all else coerce("--replications", arguments.replications, Count)

@@ -2,10 +2,12 @@
 
 import argparse
 import pdb
+import sys
 import traceback
 from pathlib import Path
 
 import mcsim
+from mcsim.engine.devices import cpu_first
 from mcsim.model import McsimError
 from mcsim.report.escaping import frame_as_csv
 from mcsim.store.files import write_text
@@ -14,6 +16,7 @@ from mcsim.study.handover.replaying import can_be_rebuilt, with_source
 from mcsim.study.replays import Given, Replay, find_cell, replay_of
 
 
+@cpu_first()
 def replay(arguments: argparse.Namespace) -> int:
     """Redo one replication, or list those that failed."""
     if arguments.failed:
@@ -28,13 +31,15 @@ def replay(arguments: argparse.Namespace) -> int:
     cell = find_cell(manifest, single_values(arguments.cell))
 
     def attempt(given: Given) -> Replay | None:
-        which = arguments.replication, arguments.estimator, not arguments.no_jit
+        which = arguments.replication, arguments.estimator, not arguments.no_jit, arguments.device
         try:
             return replay_of(manifest, cell, *which, given)
         except Exception as error:
             if isinstance(error, McsimError) and not arguments.pdb:
                 raise
             traceback.print_exc()
+            if isinstance(error, FileNotFoundError):
+                print("If that is a data file of the study, name it with --data.", file=sys.stderr)
             if arguments.pdb:
                 pdb.post_mortem(error.__traceback__)
             return None

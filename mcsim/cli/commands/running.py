@@ -17,7 +17,7 @@ from mcsim.cli.config.composition import Composed, compose
 from mcsim.cli.config.config_files import file_of, is_file, short_name
 from mcsim.cli.config.experiments import find_experiments, own_keys
 from mcsim.cli.launch.launching import launcher_of, own_device
-from mcsim.engine.devices import confined_to
+from mcsim.engine.devices import cpu_first
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.report.runs import Run, check_table_settings
@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Run an experiment and print its summary."""
     composed = compose(arguments.overrides, arguments.config_dir, arguments.multirun)
     config = composed.points[0].config
-    with confined_to(own_device(composed)):
+    with cpu_first():
         study = _Study.of(composed, config["out"], _DEFAULT_ROOT / config["experiment"])
         study.execute(["run", *(["-m"] if arguments.multirun else []), *_words(arguments)])
     study.show()
@@ -56,7 +56,7 @@ def reproduce(arguments: argparse.Namespace) -> None:
         return compose([*arguments.overrides, f"experiment={name}"], arguments.config_dir, False)
 
     first = composed_of(names[0])
-    with confined_to(own_device(first)):
+    with cpu_first():
         # Every table is checked before the first one runs.
         for name in names:
             composed = composed_of(name) if studies else first

@@ -7,6 +7,7 @@ from mcsim.cli import flags
 from mcsim.cli.config.building import cells_of, options_of
 from mcsim.cli.config.composition import compose
 from mcsim.cli.config.hydra_settings import is_basic_launcher
+from mcsim.engine.devices import cpu_first
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.report.escaping import one_line
@@ -15,6 +16,7 @@ from mcsim.study.search.solving import REPLICATIONS, Goal, OutOfRangeError, solv
 from mcsim.study.sweep import Cell
 
 
+@cpu_first()
 def solve(arguments: argparse.Namespace) -> int:
     """Print a solution for each estimator, in each cell of the experiment's other settings."""
     composed = compose(arguments.overrides, arguments.config_dir, False)

@@ -95,8 +95,10 @@ class LocalTasks:
                 break
         os.environ[_WORKER_NUMBER] = str(number)
         os.environ["CUDA_VISIBLE_DEVICES"] = gpu = self.gpus[number % len(self.gpus)]
-        if (sharing := self.gpus.count(gpu)) > 1:
-            os.environ.setdefault("XLA_PYTHON_CLIENT_MEM_FRACTION", f"{0.75 / sharing:.3f}")
+        # jaxlib raises if the variable is set under its old name too.
+        is_set = "XLA_PYTHON_CLIENT_MEM_FRACTION" in os.environ
+        if (sharing := self.gpus.count(gpu)) > 1 and not is_set:
+            os.environ.setdefault("XLA_CLIENT_MEM_FRACTION", f"{0.75 / sharing:.3f}")
 
 
 @cache

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from mcsim.engine.back_ends import reference_of
-from mcsim.engine.compiled import program
+from mcsim.engine.compiled import batches, program
 from mcsim.engine.compiled.program import Program
-from mcsim.engine.devices import choose_batch, fill_call, is_out_of_memory
+from mcsim.engine.devices import is_one_cpu, memory_of
 from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.dispatch.work import Lost, as_blocks
 from mcsim.engine.jobs import Job
@@ -23,6 +23,7 @@ from mcsim.model.hashes import data_unchanged
 # Compiling grows with the equations, and running with the data. Below this, compiling is longer.
 _BYTES_AN_EQUATION = 1e7
 _BYTES_WORTH_SHARING = 2**20
+_WORTH_GROWING = 4  # times the lanes, for which a program is compiled a second time
 
 
 @dataclass(frozen=True)
@@ -71,40 +72,61 @@ def bundles_of(
 
     On a GPU, one small job would leave most of the device idle.
     """
-    if _is_sized_to_a_cache(devices, batch):
+    if _is_sized_to_a_cache(devices, batch) or jobs[0].may_grow_to:
         return [[job] for job in jobs]
     alike: dict[range, list[Job]] = {}
     for job in jobs:
         alike.setdefault(job.replications, []).append(job)
-    room = batch or choose_batch(jobs[0].largest_array, devices)
-    _, size = fill_call(room, max(map(len, alike)), max(map(len, alike.values())), devices)
+    most = max(map(len, alike)), max(map(len, alike.values()))
+    size = batches.shape_for(batch or batches.MOST_LANES, *most, len(devices)).cells
     return [each[at : at + size] for each in alike.values() for at in range(0, len(each), size)]
 
 
 def _is_sized_to_a_cache(devices: Sequence[Any], batch: int | None) -> bool:
     """Whether the batch is the small one of a CPU, which serves any number of replications."""
-    return batch is None and len(devices) == 1 and devices[0].platform == "cpu"
+    return batch is None and is_one_cpu(devices)
+
+
+def program_for(
+    bundles: Sequence[Sequence[Job]], devices: Sequence[Any], batch: int | None
+) -> Program:
+    """The program that all these jobs share, at a batch that its memory allows."""
+    job, cells = bundles[0][0], max(map(len, bundles))
+    wanted = job.may_grow_to or max(len(bundle[0].replications) for bundle in bundles)
+    equations = sum(each.equations for each in job.traces)
+    briefly_used = job.largest_array * job.workload.replications < _BYTES_AN_EQUATION * equations
+    room = batch or batches.first_guess(job.largest_array, devices)
+    may_grow = batch is None and not is_one_cpu(devices)
+    while True:
+        shape = batches.shape_for(room, wanted, cells, len(devices))
+        if _is_sized_to_a_cache(devices, batch):
+            shape = batches.Shape(room, 1)
+        try:
+            compiled = program.compile_job(job, shape.batch, devices, briefly_used, shape.cells)
+        except Exception as error:
+            room, may_grow = smaller_batch(job, shape.lanes, error), False
+            continue
+        needed = compiled.executable.working_memory
+        room = min(shape.lanes * memory_of(devices) // max(needed, 1), batches.MOST_LANES)
+        # A host that runs out of memory kills the process instead of raising, so ask beforehand.
+        if needed > memory_of(devices):
+            short = MemoryError(f"the compiled program needs {needed / 2**30:,.1f} GiB")
+            room = min(smaller_batch(job, shape.lanes, short), max(room, 1))
+        elif not may_grow or (
+            batches.shape_for(room, wanted, cells, len(devices)).lanes
+            < _WORTH_GROWING * shape.lanes
+        ):
+            return compiled
+        may_grow = False
 
 
 def prepare(
     bundles: Sequence[Sequence[Job]], devices: Sequence[Any], batch: int | None
 ) -> list[CompiledWork]:
-    """Compile the program that all these jobs share, with a smaller batch if it would not fit."""
-    jobs = [job for bundle in bundles for job in bundle]
-    shape = batch or choose_batch(jobs[0].largest_array, devices), 1
-    if not _is_sized_to_a_cache(devices, batch):
-        wanted = max(len(job.replications) for job in jobs)
-        shape = fill_call(shape[0], wanted, max(map(len, bundles)), devices)
-    batch, cells = shape
-    equations = sum(each.equations for each in jobs[0].traces)
-    data = jobs[0].largest_array * jobs[0].workload.replications
-    briefly_used = data < _BYTES_AN_EQUATION * equations
-    try:
-        compiled = program.compile_job(jobs[0], batch, devices, briefly_used, cells)
-    except Exception as error:
-        return prepare(bundles, devices, smaller_batch(jobs[0], batch * cells, error))
+    """Compile the program of these jobs, and make the work of each bundle."""
+    compiled = program_for(bundles, devices, batch)
     with data_unchanged():
-        works = [_work_of(compiled, bundle) for bundle in bundles]
+        works = [_work_of(compiled, bundle, is_one_cpu(devices)) for bundle in bundles]
     if devices[0].platform == "cpu":
         _share_large_arrays([call for work in works for call in work.calls])
     return works
@@ -127,11 +149,14 @@ def _load_array(data: bytes) -> jax.Array:
         return jax.device_put(pickle.loads(data))
 
 
-def _work_of(compiled: Program, jobs: Sequence[Job]) -> CompiledWork:
+def _work_of(compiled: Program, jobs: Sequence[Job], on_one_cpu: bool) -> CompiledWork:
     cells = [
         jax.tree.leaves(program.arguments_of(job, [reference_of(job, f) for f in job.fits]))
         for job in jobs
     ]
+    # An array of JAX's belongs to a device, and perhaps to one from before a GPU was started.
+    if not on_one_cpu:
+        cells = jax.tree.map(np.asarray, cells)
     size = compiled.cells
     cells += cells[-1:] * (-len(cells) % size)
     return CompiledWork(
@@ -143,11 +168,12 @@ def _work_of(compiled: Program, jobs: Sequence[Job]) -> CompiledWork:
 
 def smaller_batch(job: Job, batch: int, error: BaseException) -> int:
     """The batch to try after this error. Raises it if a smaller one would not help."""
-    if not is_out_of_memory(error):
+    if not batches.is_too_large(error):
         raise error
     if batch == 1:
         raise SettingError(
-            f"One replication of {type(job.design).__name__} does not fit in memory ({error}). "
+            f"One replication of {type(job.design).__name__} does not fit in memory, or fails "
+            f"on this device ({error}). "
             "Make the sample smaller."
         ) from error
     return batch // 2

@@ -15,9 +15,11 @@ import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.extend.core import jaxpr_as_fun
 
-from mcsim.engine.compiled import disk_cache
+from mcsim.engine.compiled import disk_cache, gpu
 from mcsim.engine.compiled.cpu import kernels, lowering, xla_options
+from mcsim.engine.devices import is_one_cpu
 from mcsim.engine.dispatch import open_files
 from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.identity.fingerprints import fingerprint
@@ -60,35 +62,50 @@ def remembered(key: Hashable, compile_it: Callable[[], Executable]) -> Executabl
     return executable
 
 
-def compile_for(
-    devices: Any, function: Callable[..., Any], *arguments: Any, briefly_used: bool = True
-) -> Executable:
-    """Compile for one device or for several, with the options that are safe and fast there."""
-    devices = list(devices) if isinstance(devices, Sequence) else [devices]
-    on_cpu = devices[0].platform == "cpu"
-    lower = lowering.lower if on_cpu else lambda traced: traced.lower()
+def traced_for(
+    devices: Sequence[Any], function: Callable[..., Any], *arguments: Any
+) -> tuple[Any, Any]:
+    """A function of flat lists as it is to be lowered, and the outline of its results."""
     leaves, outlines = jax.tree.leaves(arguments), []
+
+    def traced(function: Callable[..., Any]) -> Any:
+        # A program that XLA has loaded cannot be saved again, so it must not come from JAX's cache.
+        cached_by_jax = jax.config.values["jax_compilation_cache_dir"]
+        function.__name__ = f"mcsim_{uuid.uuid4().hex}" if cached_by_jax else "mcsim"
+        return jax.jit(function).trace(*leaves)
 
     def flat(*leaves: Any) -> list[Any]:
         results = function(*trees.with_leaves(arguments, leaves))
         outlines.append(trees.outline(results))
         return jax.tree.leaves(results)
 
-    # A program that XLA has loaded cannot be saved again, so it must not come from JAX's own cache.
-    cached_by_jax = jax.config.values["jax_compilation_cache_dir"]
-    flat.__name__ = f"mcsim_{uuid.uuid4().hex}" if cached_by_jax else "mcsim"
+    if is_one_cpu(devices):
+        return traced(flat), outlines[0]
+    adapted = jaxpr_as_fun(gpu.adapted(jax.make_jaxpr(flat)(*leaves)))
+    return traced(lambda *leaves: adapted(*leaves)), outlines[0]
+
+
+def compile_for(
+    devices: Any, function: Callable[..., Any], *arguments: Any, briefly_used: bool = True
+) -> Executable:
+    """Compile for one device or for several, with the options that are safe and fast there."""
+    devices = list(devices) if isinstance(devices, Sequence) else [devices]
+    on_cpu = devices[0].platform == "cpu"
     with jax.default_device(devices[0]):
-        traced = jax.jit(flat).trace(*leaves)
+        traced, outline = traced_for(devices, function, *arguments)
 
         def options() -> dict[str, Any]:  # asked after lowering, in which the rules may give up
-            return xla_options.for_program(traced.jaxpr, briefly_used) if on_cpu else {}
+            return xla_options.for_program(traced.jaxpr, briefly_used) if on_cpu else gpu.OPTIONS
+
+        def compile_it() -> Any:
+            if on_cpu:
+                return xla_options.compile_with(lowering.lower(traced), options())
+            return gpu.compile_repeatably(traced.lower())
 
         if jaxprs.calls_python(traced.jaxpr):
             open_files.flush_at_exit()
-            compiled = xla_options.compile_with(lower(traced), options())
-            return Executable(
-                Payload(None, _load, compiled), _working_memory(compiled), outlines[0]
-            )
+            compiled = compile_it()
+            return Executable(Payload(None, _load, compiled), _working_memory(compiled), outline)
         places = [(each.platform, each.id, each.device_kind) for each in devices]
         key = digest(
             fingerprint(traced.jaxpr),
@@ -99,15 +116,15 @@ def compile_for(
         )
         if (stored := disk_cache.read(key)) is not None:
             return Executable(
-                Payload(stored, _load, is_program=True), pickle.loads(stored)[-1], outlines[0]
+                Payload(stored, _load, is_program=True), pickle.loads(stored)[-1], outline
             )
         started = time.perf_counter()
-        compiled = xla_options.compile_with(lower(traced), options())
+        compiled = compile_it()
     saved = _save(compiled, devices)
     if saved and time.perf_counter() - started > _SECONDS_WORTH_KEEPING:
         disk_cache.write(key, saved)
     return Executable(
-        Payload(saved, _load, compiled, is_program=True), _working_memory(compiled), outlines[0]
+        Payload(saved, _load, compiled, is_program=True), _working_memory(compiled), outline
     )
 
 

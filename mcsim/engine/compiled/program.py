@@ -15,7 +15,6 @@ from jaxtyping import Array, PRNGKeyArray
 from mcsim.engine import keys
 from mcsim.engine.compiled.compiling import Executable, compile_for, remembered
 from mcsim.engine.compiled.cpu import lowering
-from mcsim.engine.devices import memory_of
 from mcsim.engine.jobs import Job
 from mcsim.engine.trace.tracing import Traced, floats_of
 from mcsim.model.blocks import CHECKSUMS
@@ -110,7 +109,7 @@ def sharded_function(
             first += jax.lax.axis_index("devices").astype(jnp.uint32) * count
 
         row: Callable[..., Array] = row_of
-        if devices[0].platform == "cpu" and lowering.are_on():
+        if lowering.are_on():
             row = Traced.of(row_of, settings, root, first).simplified()
         replicate = functools.partial(row, settings, root)
 
@@ -145,7 +144,7 @@ def sharded_function(
 def compile_job(
     job: Job, batch: int, devices: Sequence[Any], briefly_used: bool, cells: int = 1
 ) -> Program:
-    """The program for a job, or for several like it. Raises `MemoryError` if it would not fit."""
+    """The program for a job, or for several like it."""
     function, zero = sharded_function(job, batch, devices, cells), np.uint32(0)
     arguments = abstract_arguments(job)
     if cells > 1:
@@ -157,9 +156,5 @@ def compile_job(
         (signature_of(job), batch, cells, tuple(devices), briefly_used),
         lambda: compile_for(devices, function, arguments, zero, zero, briefly_used=briefly_used),
     )
-    # A host that runs out of memory kills the process instead of raising, so ask beforehand.
-    needed = executable.working_memory
-    if needed > memory_of(devices):
-        raise MemoryError(f"the compiled program needs {needed / 2**30:,.1f} GiB")
     capacity = _rows_per_device(job, batch, cells) * len(devices)
     return Program(executable, batch, len(devices), capacity, cells)

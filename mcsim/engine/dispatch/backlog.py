@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 
+from mcsim.engine.devices import ONE_CPU
 from mcsim.engine.dispatch import background
 from mcsim.engine.dispatch.work import SECONDS_PER_CALL, Lost, Work, timed
 from mcsim.engine.jobs import Job
@@ -33,6 +34,7 @@ class Group:
     is_python: bool
     stays_here: bool = False
     reason: str = ""
+    device: str = ONE_CPU
     prepared: Future[Sequence[Work]] | None = None
     waiting: deque[tuple[int, range, Lost]] = field(init=False)
     pace: float | None = None

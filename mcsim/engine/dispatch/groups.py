@@ -1,11 +1,12 @@
 """Sort jobs into groups that share their programs, and say how to prepare each."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from mcsim.engine import back_ends
 from mcsim.engine.compiled import compiled_work, program
+from mcsim.engine.devices import in_words, is_one_cpu
 from mcsim.engine.dispatch.backlog import Group
 from mcsim.engine.dispatch.payloads import Payload
 from mcsim.engine.jobs import DesignTrace, FitTrace, Job
@@ -18,7 +19,9 @@ from mcsim.engine.trace.python_stand_ins import UntracedDesign, UntracedFit
 from mcsim.model import PythonDesign, PythonEstimator, trees
 
 
-def groups_of(jobs: Sequence[Job], devices: Sequence[Any], batch_size: int | None) -> list[Group]:
+def groups_of(
+    jobs: Sequence[Job], start_devices: Callable[[], Sequence[Any]], batch_size: int | None
+) -> list[Group]:
     """The Python groups come first: they need no compiling, and their mistakes show late."""
     in_jax: dict[Hashable, list[Job]] = {}
     for job in jobs:
@@ -28,15 +31,18 @@ def groups_of(jobs: Sequence[Job], devices: Sequence[Any], batch_size: int | Non
     def group(jobs: Sequence[Job]) -> Group:
         if not back_ends.compiles_job(jobs[0], batch_size):
             return Group(jobs, lambda _: back_ends.interpreted_work(jobs, batch_size), False)
+        devices = start_devices()
         bundles = compiled_work.bundles_of(jobs, devices, batch_size)
         return Group(
             [bundle[0] for bundle in bundles],
             lambda batch: compiled_work.prepare(bundles, devices, batch or batch_size),
             is_python=False,
-            stays_here=len(devices) > 1 or devices[0].platform != "cpu",
+            stays_here=not is_one_cpu(devices),
+            device=in_words(devices),
         )
 
-    return [*_python_groups([job for job in jobs if job.is_python]), *map(group, in_jax.values())]
+    traced = list(map(group, in_jax.values()))  # first, since starting a GPU restarts JAX
+    return [*_python_groups([job for job in jobs if job.is_python]), *traced]
 
 
 def _python_groups(jobs: Sequence[Job]) -> list[Group]:

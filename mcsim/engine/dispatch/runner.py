@@ -8,6 +8,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import replace
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads the BLAS of JAX's LAPACK calls, for threadpoolctl to see)
@@ -18,8 +19,8 @@ from mcsim.engine.checks.compiler_check import ProgramCheck
 from mcsim.engine.checks.slow_samplers import SamplerAdvice
 from mcsim.engine.checks.user_errors import describe_error
 from mcsim.engine.compiled import compiled_work
+from mcsim.engine.compiled.batches import is_too_large
 from mcsim.engine.compiled.compiled_work import CompiledWork
-from mcsim.engine.devices import is_out_of_memory
 from mcsim.engine.dispatch import background
 from mcsim.engine.dispatch.backlog import Backlog, Call, Group
 from mcsim.engine.dispatch.groups import groups_of
@@ -46,18 +47,26 @@ _calls_here: deque[tuple[float, float]] = deque(maxlen=1000)
 
 
 class Runner:
-    """Runs jobs on some devices. `checkpoint` is called between calls and may raise to stop."""
+    """Runs jobs.
+
+    Args:
+        start_devices: Gives the devices for compiled work, and is called only if there is some.
+        checkpoint: It is called between calls, and may raise to stop.
+    """
 
     def __init__(
-        self, devices: Sequence[Any], batch_size: int | None, checkpoint: Callable[[], None]
+        self,
+        start_devices: Callable[[], Sequence[Any]],
+        batch_size: int | None,
+        checkpoint: Callable[[], None],
     ) -> None:
-        self._devices = devices
+        self._start_devices = start_devices
         self._batch_size = batch_size
         self._checkpoint = checkpoint
 
     def run(self, jobs: Sequence[Job]) -> Iterator[Block]:
         """The rows of all jobs, as they are computed."""
-        groups = groups_of(jobs, self._devices, self._batch_size)
+        groups = groups_of(jobs, self._start_devices, self._batch_size)
         # A threaded BLAS gains nothing on small matrices, and would fight the workers.
         with threadpool_limits(1, user_api="blas"):
             yield from _Dispatcher(groups, self._checkpoint).run()
@@ -181,7 +190,7 @@ class _Dispatcher:
             # A short call says little of the pace.
             if seconds > SECONDS_PER_CALL / 4 and task.work.needs_jax:
                 self._advice.consider(task.group.jobs, len(blocks[0].rows) / seconds)
-            return self._checked(task, blocks)
+            return [replace(x, device=task.group.device) for x in self._checked(task, blocks)]
         if worker and (cause := cause_of_death(error)):
             self._handle_death(task, worker, cause)
             return []
@@ -190,7 +199,7 @@ class _Dispatcher:
             raise error
         if worker and isinstance(error, WorkerLeaked):
             self._pool.discard(worker)
-        elif worker and not is_out_of_memory(error):
+        elif worker and not is_too_large(error):
             # It may need something that only this process has loaded. If not, it fails here too.
             task.group.stays_here, task.group.reason = True, describe_error(error)
         elif not isinstance(task.work, CompiledWork):

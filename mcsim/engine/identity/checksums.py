@@ -1,8 +1,9 @@
 """Numbers that tell a replication's sample from any other, but let it be rounded otherwise.
 
 The leading bits of a float are close to its logarithm. A checksum is their mean under fixed random
-weights, so it moves with the relative change of each entry, in whatever units that is. Changing
-anything here makes the samples of every stored folder look changed.
+weights, so it moves with the relative change of each entry, in whatever units that is. A second
+one is a hash of the last digits, and tells a sample that is the same from one that is only close.
+Changing anything here makes the samples of every stored folder look changed.
 
 `xp` is `jax.numpy` in a trace, and NumPy elsewhere. Arrays have a first axis of lanes.
 """
@@ -10,9 +11,8 @@ anything here makes the samples of every stored folder look changed.
 import dataclasses
 import functools
 import hashlib
-import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import FunctionType
 from typing import Any, NamedTuple
 
@@ -54,13 +54,13 @@ class SampleForm(NamedTuple):
         """Those of the observed part, the latent part and the truth."""
         observed, latent, _ = self.counts
         valid = leaves[-1].reshape(-1)
-        first = _checksum(xp, leaves[:observed]) + self.offsets[0] + valid
+        sums = _checksums(xp, leaves[:observed], self.offsets[0] + valid)
         if not with_hidden:
-            return [first, xp.full(1, np.nan), xp.full(1, np.nan)]
+            return sums + [xp.full(1, np.nan)] * 4
         truth = leaves[observed + latent : -1]
         stacked = [xp.stack(xp.broadcast_arrays(*truth), axis=1)] if truth else []
-        second = _checksum(xp, leaves[observed : observed + latent]) + self.offsets[1]
-        return [first, second, _checksum(xp, stacked) + self.offsets[2]]
+        sums += _checksums(xp, leaves[observed : observed + latent], self.offsets[1])
+        return sums + _checksums(xp, stacked, self.offsets[2])
 
 
 def offset_of(description: Any) -> float:
@@ -70,51 +70,66 @@ def offset_of(description: Any) -> float:
 
 
 def of_python_sample(sample: Any, with_hidden: bool) -> list[float]:
-    """The three checksums of a Python design's sample."""
-    first = _of_object(sample.observed) + bool(sample.valid)
+    """The same for a Python design's sample."""
+    sums = _of_object((sample.observed, bool(sample.valid)))
     if not with_hidden:
-        return [first, np.nan, np.nan]
-    return [first, _of_object(sample.latent), _of_object(sorted(sample.truth.items()))]
+        return sums + [np.nan] * 4
+    return sums + _of_object(sample.latent) + _of_object(sorted(sample.truth.items()))
 
 
-def _checksum(xp: Any, arrays: Sequence[Any]) -> Any:
-    total = xp.zeros(1)
+def _checksums(xp: Any, arrays: Sequence[Any], offset: Any) -> list[Any]:
+    leading, last = xp.zeros(1), xp.zeros(1, np.uint32)
     for position, array in enumerate(each for each in arrays if each.size):
-        entries = _leading_bits(xp, array.reshape(len(array), -1))
-        lanes, size = entries.shape
-        rows, rest = divmod(size, _MOST_WEIGHTS)
-        weights, scale = _weights(2 * position, _MOST_WEIGHTS), 4096 / size
-        if rest:
-            total = total + scale * _dot(xp, entries[:, -rest:], weights[:rest])
-        if rows:
-            by_row = _dot(xp, entries[:, : size - rest].reshape(lanes, rows, -1), weights)
-            total = total + scale * _dot(xp, by_row, _weights(2 * position + 1, rows))
-    return total
+        flat = array.reshape(len(array), -1)
+        if flat.dtype.kind == "c":
+            flat = xp.concatenate([flat.real, flat.imag], axis=1)
+        if flat.dtype.kind not in "biu":
+            flat = xp.asarray(flat, np.float64)
+            # These bits are zero in NaN and in either zero.
+            low = flat.view(np.uint64).astype(np.uint32)
+            last = last + _weighted(xp, low, position, _odd_weights)
+        total = _weighted(xp, _leading_bits(xp, flat), position, _weights)
+        leading = leading + total * (4096 / flat.shape[1])
+    return [leading + offset, last.astype(float)]
+
+
+def _weighted(xp: Any, entries: Any, position: int, weights_of: Callable[[int, int], Any]) -> Any:
+    lanes, size = entries.shape
+    rows, rest = divmod(size, _MOST_WEIGHTS)
+    weights = weights_of(2 * position, _MOST_WEIGHTS)
+    total = _dot(xp, entries[:, size - rest :], weights[:rest])
+    if not rows:
+        return total
+    by_row = _dot(xp, entries[:, : size - rest].reshape(lanes, rows, -1), weights)
+    return total + _dot(xp, by_row, weights_of(2 * position + 1, rows))
 
 
 def _dot(xp: Any, entries: Any, weights: np.ndarray) -> Any:
-    # XLA fuses a sum with what it sums, but would store the operand of a product.
-    return entries @ weights if xp is np else (entries * weights).sum(axis=-1)
+    if xp is not np:  # XLA fuses a sum with what it sums, but would store the operand of a product
+        return (entries * weights).sum(axis=-1, dtype=weights.dtype)
+    return entries @ weights if weights.dtype == float else np.einsum("...i,i", entries, weights)
 
 
 def _leading_bits(xp: Any, array: Any) -> Any:
     """The first 52 bits of each entry, as a float. Doubling an entry adds 1/4096 to that."""
-    if array.dtype.kind == "c":
-        array = xp.concatenate([array.real, array.imag], axis=1)
     # Zero and NaN lose their signs, which differ between back ends.
     if array.dtype.kind in "biu":  # they are never rounded, so the least change should show
         bits = array.astype(np.uint64) * _ODD
     elif xp is np:
-        array = np.add(array, 0.0, dtype=np.float64)
+        array = array + 0.0
         np.copyto(array, np.nan, where=array != array)
         bits = array.view(np.uint64)
     else:
-        array = array.astype(np.float64)
         others = xp.where(array == 0, np.uint64(0), np.float64(np.nan).view(np.uint64))
         bits = xp.where(abs(array) > 0, array.view(np.uint64), others)
     bits >>= 12
     bits |= np.float64(1).view(np.uint64)
     return bits.view(np.float64)
+
+
+@functools.lru_cache(maxsize=256)
+def _odd_weights(stream: int, count: int) -> np.ndarray:
+    return np.random.PCG64(stream).random_raw(count).astype(np.uint32) | 1
 
 
 @functools.lru_cache(maxsize=256)
@@ -124,14 +139,14 @@ def _weights(stream: int, count: int) -> np.ndarray:
     return uniform + np.copysign(0.5, uniform)
 
 
-def _of_object(value: Any) -> float:
+def _of_object(value: Any) -> list[float]:
     """NaN if it holds code of the user's, or anything else that cannot be looked into."""
     arrays: list[np.ndarray] = []
     try:
         description = list(_parts(value, arrays))
     except Exception:  # an object's own way of being pickled can fail in any way
-        return math.nan
-    return float(_checksum(np, arrays)[0]) + offset_of(description)
+        return [np.nan, np.nan]
+    return [float(each[0]) for each in _checksums(np, arrays, offset_of(description))]
 
 
 def _parts(value: Any, arrays: list[np.ndarray]) -> Iterator[Any]:

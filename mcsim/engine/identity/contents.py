@@ -62,6 +62,7 @@ class Contents:
         named_in_text: The globals that only a string names, each as its namespace and its name.
         keeps_draws: Whether the code may keep random numbers from one call for the next.
         caches: The cached functions and the dicts in which it may keep them.
+        texts: Its strings and paths, some of which may name files.
     """
 
     exact: str
@@ -71,6 +72,7 @@ class Contents:
     named_in_text: tuple[tuple[dict[str, Any], str], ...]
     keeps_draws: bool
     caches: tuple[Any, ...]
+    texts: frozenset[str]
 
 
 def contents_of(value: Any) -> Contents:
@@ -89,6 +91,7 @@ def contents_of(value: Any) -> Contents:
         tuple(walk.named_in_text.values()),
         bool(walk.drawing_caches or changed),
         tuple(x for x in [*walk.drawing_caches, *changed] if isinstance(x, dict | CACHED_FUNCTION)),
+        frozenset(walk.texts | walk.paths),
     )
 
 
@@ -103,10 +106,11 @@ class _Walk:
         self.changes_with_draws: set[Change] = set()
         self.left_out: list[tuple[Set[Change], Any]] = []
         self.drawing_caches: list[Any] = []
+        self.paths: set[str] = set()
         self._changing = changing
         self._own_packages: set[str] = set()
         self._namespaces: dict[int, dict[str, Any]] = {}
-        self._texts: set[str] = set()
+        self.texts: set[str] = set()
         self._names_in_code: set[str] = set()
         self._entered: dict[int, int] = {}  # the depth of each object on the way here
         self._done: dict[int, tuple[Any, Hashed]] = {}
@@ -119,11 +123,11 @@ class _Walk:
         return joined("whole", parts)
 
     def _newly_named_in_text(self) -> list[Hashed]:
-        names, found = user_modules.names_in_formulas(self._texts), []
+        names, found = user_modules.names_in_formulas(self.texts), []
         if self._names_in_code & _LOOK_UP_GLOBALS:
-            names |= self._texts
+            names |= self.texts
         if self._names_in_code & _LOOK_UP_MODULES:
-            for name in sorted(self._texts - self.modules.keys()):
+            for name in sorted(self.texts - self.modules.keys()):
                 if user_modules.is_importable(name) and (module := user_modules.imported(name)):
                     self.modules[name] = module
                     found.append(self._visit(module))
@@ -141,7 +145,7 @@ class _Walk:
     def _visit(self, value: Any) -> Hashed:
         if is_plain(value):
             if isinstance(value, str):
-                self._texts.add(value)
+                self.texts.add(value)
             return of_plain(value)
         if id(value) in self._entered:
             return of_plain("cycle", len(self._entered) - self._entered[id(value)])
@@ -241,7 +245,7 @@ class _Walk:
             return self._library_function(function, closure)
         code = read_code(function.__code__)
         self._namespaces[id(namespace)] = namespace
-        self._texts |= code.texts
+        self.texts |= code.texts
         self._names_in_code |= code.globals | code.attributes
         self.changes |= code.changes
         named = {name: namespace[name] for name in code.globals & namespace.keys()}
@@ -363,6 +367,7 @@ class _Walk:
     def _library_object(self, value: Any) -> Hashed:
         kind, own = _library_name(type(value)), getattr(value, "__dict__", {})
         if isinstance(value, os.PathLike):
+            self.paths.add(os.fsdecode(value))
             return of_plain("path", os.fspath(value))
         if "__wrapped__" in own:  # all else is what it has compiled or cached
             found = joined("wrapper", [kind, self._visit(own["__wrapped__"])])

@@ -36,6 +36,7 @@ _ANY_PROGRAM = 0.42
 _AN_EQUATION = 1.8e-3
 _A_PRIMITIVE_LEFT_TO_JAX = 0.1
 _SHARE_WHEN_COMPILED = 0.15
+_COMPILING_FOR_A_GPU = 60.0  # the longest that a built-in program has taken
 
 
 def of_equation(equation: Any, inner: Sequence[Cost], by_jax: bool) -> Cost:
@@ -67,3 +68,8 @@ def is_worth_compiling(
     running = calls * cost.of_a_call + lanes * cost.of_a_lane
     saved = (1 - _SHARE_WHEN_COMPILED) * running + left_to_jax * _A_PRIMITIVE_LEFT_TO_JAX
     return saved > _ANY_PROGRAM + _AN_EQUATION * equations
+
+
+def is_worth_a_gpu(cost: Cost) -> bool:
+    """Whether one call would take a CPU longer than it takes to compile for a GPU."""
+    return _SHARE_WHEN_COMPILED * (cost.of_a_call + cost.of_a_lane) > _COMPILING_FOR_A_GPU

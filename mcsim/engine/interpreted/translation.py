@@ -123,7 +123,8 @@ class _Builder:
         if sampler := _own_sampler(equation):
             shape = equation.outvars[0].aval.shape[equation.invars[0].aval.ndim :]
             return self._add(equation, random.SAMPLERS[sampler], {"shape": shape}, operands)
-        if called := jaxprs.called(equation) or jax_internals.expansion_of(equation):
+        called = jaxprs.called(equation) or jax_internals.expansion_of(equation)
+        if called and not _turns_on_rounding(equation):
             return self.add_function(called, operands)
         if name == "custom_linear_solve":
             lengths = parameters["const_lengths"]
@@ -205,6 +206,16 @@ def _own_sampler(equation: Any) -> str | None:
     # Under several vmaps, the axes of the keys may come in another order.
     is_plain = key.ndim <= 1 and draws.shape[: key.ndim] == key.shape and _is_key(key)
     return name if is_plain and _is_usual(key.dtype) and file.startswith(basic.__file__) else None
+
+
+def _turns_on_rounding(equation: Any) -> bool:
+    """Whether it is one of JAX's samplers that accept a count by a test in float32.
+
+    That test cancels most of its digits, so another logarithm would often give another count.
+    """
+    if jaxprs.sampler_of_jax(equation) not in ("poisson", "binomial"):
+        return False
+    return jaxprs.computes_in(jaxprs.called(equation), np.dtype(np.float32))
 
 
 def _control_flow(equation: Any) -> tuple[Rule, dict[str, Any]]:

@@ -70,6 +70,12 @@ def largest_array(traced: Any) -> int:
     return max(sizes, default=0)
 
 
+def computes_in(traced: Any, dtype: Any) -> bool:
+    """Whether the function makes an array of this type."""
+    made = (each.aval for step in _equations(traced) for each in step.outvars)
+    return any(getattr(aval, "dtype", None) == dtype for aval in made)
+
+
 def calls_python(traced: Any) -> bool:
     """Whether the function calls back into Python, where its behaviour cannot be seen."""
     return any(map(step_calls_python, traced.eqns))

@@ -92,9 +92,9 @@ class BoundSettings(RealDataAdvice):
         if not (lags := int((seen[:, 1:] & seen[:, :-1]).sum())):
             return ""
         return (
-            f"Too few of the {lags:,} lags are on one side of a cutoff. The proxy must vary, and "
-            "cutoffs that you give must lie well inside its range, which for investment is that "
-            "of its ratio to the first state input."
+            f"Too few of the {lags:,} lags are on one side of a cutoff. There must be enough "
+            "firms, and the proxy must vary. Any cutoffs that you give must lie well inside its "
+            "range, which for investment is that of its ratio to the first state input."
         )
 
 

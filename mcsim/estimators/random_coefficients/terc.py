@@ -216,7 +216,7 @@ class Terc(Estimator, RealDataAdvice):
         if len(periods) < (fewest := self._fewest_firms(panel)):
             raise DataError(
                 f"its second step has {fewest} columns in each period, and the {what} has only "
-                f"{len(periods)} firms. Use more firms or a lower degree."
+                f"{len(periods)} firms. Use more firms, or basis=polynomial with a low degree."
             )
         index = jnp.broadcast_to(index[:, None], (len(index), *weight.shape))
         index = index.at[len(x) :].multiply(size.is_wide[:, None])

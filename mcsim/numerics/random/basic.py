@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, PRNGKeyArray
 
 from mcsim.numerics.elementary import log_of_positive, sine_and_cosine, stored_apart
@@ -28,7 +29,17 @@ def random_bits(key: PRNGKeyArray, size: int) -> Array:
     if words.ndim != 1:
         raise ValueError(f"a sampler takes one key, not {words.shape[:-1]} of them. Use jax.vmap")
     counter, (first, second) = lax.iota(jnp.uint64, size), words[:2]
-    return threefry(first, second, (counter >> 32).astype(jnp.uint32), counter.astype(jnp.uint32))
+    inputs = first, second, (counter >> 32).astype(jnp.uint32), counter.astype(jnp.uint32)
+    if size < _SHORTEST_PAIRED:
+        return threefry(*inputs)
+    # The pairs double the work of a GPU, where JAX's own rounds are unrolled anyway.
+    bits: Array = lax.platform_dependent(*inputs, cpu=threefry, default=_by_jax)
+    return bits
+
+
+def _by_jax(*words: Array) -> Array:
+    high, low = threefry2x32_p.bind(*jnp.broadcast_arrays(*words))
+    return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
 
 
 def threefry(first: Array, second: Array, high: Array, low: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from mcsim.model import Estimate, Status, trees
 from mcsim.model.errors import unknown
-from mcsim.numerics.linalg import take_rows
+from mcsim.numerics.linalg import chunk_by_chunk, take_rows
 from mcsim.numerics.random.basic import uniform
 from mcsim.numerics.random.selection import choice, integers, signs
 from mcsim.numerics.toolkit.copies import beside_the_sample
@@ -280,7 +280,7 @@ def _resample(
     batches = min(math.ceil(draws * size / _ELEMENTS_AT_ONCE), draws)
     batch = math.ceil(draws / batches)
     of_batch = beside_the_sample(checked) if by_cluster else jax.vmap(checked)
-    values = jax.lax.map(
+    values = chunk_by_chunk(
         lambda key: of_batch(resamples(key, batch)), jax.random.split(key, batches)
     )
     return Bootstrap(checked(sample), values.reshape(-1, *values.shape[2:])[:draws], under_null)

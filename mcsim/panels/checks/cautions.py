@@ -58,7 +58,7 @@ def _of_errors(single: SingleFit, found: Mapping[str, float]) -> Iterator[str]:
         if found.get("roots") == 0:
             cause = "the moments have no exact root"
         elif found.get("on_boundary") or found.get("weak_instruments"):
-            cause = "they would not hold, as the warning above says"
+            cause = "they would not hold, for the reason in an earlier warning"
         elif "unattained_rows" in found and "failed_resamples" not in found:
             cause = "those of the counterfactuals need a bootstrap, such as bootstrap=200"
         yield f"Some standard errors are missing: {cause}."
@@ -149,7 +149,10 @@ def _set_warnings(single: SingleFit, columns: dict[str, str]) -> Iterator[str]:
 def _of_markets(found: Mapping[str, float], sizes: np.ndarray) -> Iterator[str]:
     effective = sizes.sum() ** 2 / (sizes**2).sum()
     if found["clusters"] == found.get("observations"):
-        yield "The errors are not clustered, and are too small if a market's firms share a shock."
+        yield (
+            f"The errors are not clustered by the {len(sizes):,} markets, and are too small if a "
+            "market's firms share a shock."
+        )
     elif effective < FEW_MARKETS:
         yield (
             f"The markets count for only {effective:.1f} of equal size, so the clustered errors "
@@ -168,7 +171,7 @@ def flagged(method: AnyEstimator, found: Mapping[str, float]) -> Iterator[str]:
     for flag in (flag for flag in FLAGS if found.get(flag)):
         text = f"{FLAGS[flag][0].upper()}{FLAGS[flag][1:]}."
         if flag == "weak_instruments" and "instrument_strength" in found:
-            text += f" It is {found['instrument_strength']:.2g}: identification is weak."
+            text += f" That F is {found['instrument_strength']:.2g}: identification is weak."
         if flag == "too_many_instruments" and {"instruments", "firms"} <= found.keys():
             text += f" There are {found['instruments']:,.0f} for {found['firms']:,.0f} firms."
         yield f"{text} {advice_of(method)._remedy_for_flags()}".rstrip()

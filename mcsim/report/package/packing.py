@@ -1,6 +1,7 @@
 """Write a revision of a run folder as a zip file for a journal's data editor."""
 
 import importlib.metadata
+import re
 import shutil
 import tempfile
 import warnings
@@ -10,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mcsim.analysis.frames import tidy
+from mcsim.engine.identity.named_files import hash_of_file
 from mcsim.model import FolderError, SettingError
 from mcsim.report.escaping import frame_as_csv
 from mcsim.report.package import contents, privacy
@@ -25,6 +27,8 @@ from mcsim.store.manifest import Manifest, RunRecord
 from mcsim.study.handover import rerun, sources
 from mcsim.study.handover.placement import Placement, data_files
 from mcsim.study.plan import plan_of_study
+
+_ENVIRONMENT = re.compile(r"\b(?:os\.environ|getenv|oc\.env)\b")
 
 
 def pack(folder: RunFolder, output: Path, data: Sequence[str]) -> list[str]:
@@ -90,8 +94,19 @@ def _warn_of_omissions(
     manifest: Manifest, record: RunRecord, code: dict[str, bytes], named: dict[str, Path]
 ) -> None:
     texts = {path: content.decode(errors="replace") for path, content in code.items()}
-    mentioned = rerun.files_named_in([*texts.values(), *record.command], record)
-    if left := [path.name for place, path in mentioned.items() if place not in named]:
+    for place, path in named.items():
+        if record.named.get(place) and record.named[place] != hash_of_file(path):
+            warnings.warn(
+                f"{path} has changed since the run began. If the study reads it, run that again.",
+                stacklevel=2,
+            )
+    if readers := [Path(path).name for path, text in texts.items() if _ENVIRONMENT.search(text)]:
+        warnings.warn(
+            f"{', '.join(readers)} reads environment variables, which the package leaves out. If "
+            "the study depends on one, put its value into the source, and run the study again.",
+            stacklevel=2,
+        )
+    if left := [Path(place).name for place in record.named if place not in named]:
         warnings.warn(
             f"The source names {', '.join(left)}, which the package leaves out. If the study "
             "reads such a file, add it with --data.",

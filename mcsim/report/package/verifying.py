@@ -40,8 +40,13 @@ def verify(
         root = Path(temporary).resolve()
         _unpack(package, root)
         listed, found = contents.read_hashes(root), contents.hashes_of(root)
-        changed = [name for name in listed | found if listed.get(name) != found.get(name)]
-        yield Check(f"{len(listed)} files with their hashes", [f"{x} has changed" for x in changed])
+        # Authors complete the README, and may add a licence beside it.
+        names = [name for name in listed | found if name != "README.md"]
+        names = [name for name in names if name in listed or "/" in name]
+        changed = [name for name in names if listed.get(name) != found.get(name)]
+        yield Check(
+            f"{len(names)} files with their hashes", [f"{x} is new or has changed" for x in changed]
+        )
         folder = RunFolder(root / RESULTS)
         manifest = folder.manifest()
         if not folder.holds_draws_of(manifest):
@@ -56,8 +61,13 @@ def verify(
 
 def _unpack(package: Path, root: Path) -> None:
     if package.is_dir() and (package / HASHES).is_file():
-        # Only what it lists, since a replicator's environment may be in there too.
-        names = [HASHES, *contents.read_hashes(package)]
+        # Not all of it, since a replicator's environment and runs may be in there too.
+        shown = (x for part in ("tables", "figures", RESULTS) for x in (package / part).glob("*"))
+        names = [
+            HASHES,
+            *contents.read_hashes(package),
+            *(x.relative_to(package).as_posix() for x in shown),
+        ]
         for name in (each for each in names if rerun.inside(package, each).is_file()):
             rerun.write_files(root, {name: package / name})
     elif not package.is_dir():
@@ -102,7 +112,11 @@ def _recomputed(
 ) -> tuple[int, list[str]]:
     def compare(plan: Plan) -> tuple[int, list[str]]:
         old, new = ([x for cell in m.cells for x in cell.series] for m in (manifest, plan.manifest))
-        return recompute(plan, dict(zip(old, new, strict=True)), manifest, draws, count)
+        fits, found = recompute(plan, dict(zip(old, new, strict=True)), manifest, draws, count)
+        was, now = (each.attributes["replications"] for each in (manifest, plan.manifest))
+        if record.command and was != now:
+            found.append(f"the source asks for {now:,} replications, and the results for {was:,}")
+        return fits, found
 
     record = manifest.runs[-1]
     with rerun.set_up_in(code, record), warnings.catch_warnings(action="ignore"):

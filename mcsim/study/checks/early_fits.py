@@ -50,7 +50,7 @@ def try_out(plan: Plan, rows: RowStore) -> RowStore:
 
 def keep(plan: Plan, early: RowStore, rows: RowStore) -> int:
     """Add the early fits to the study. Returns how many were new."""
-    count, machine = 0, this_machine(plan.options.device)
+    count, machine = 0, this_machine()
     for block in _blocks(early, list(plan.fits)):
         for gap in rows.missing(block.series, range(block.first, block.stop)):
             rows.add(block.between(gap.start, gap.stop), machine)
@@ -61,7 +61,7 @@ def keep(plan: Plan, early: RowStore, rows: RowStore) -> int:
 
 def _compute(plan: Plan, wanted: Mapping[str, range], rows: RowStore) -> None:
     with stop_requests() as check:
-        for block in Runner(devices_to_use(plan.options.device), None, check).run(
+        for block in Runner(lambda: devices_to_use("cpu"), None, check).run(
             plan.jobs(wanted, rows)
         ):
             rows.add(block)

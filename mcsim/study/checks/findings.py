@@ -1,7 +1,9 @@
 """Warnings that need the fits themselves, which a cube alone would not show."""
 
+import itertools
 from collections.abc import Iterator
 
+import numpy as np
 import xarray as xr
 
 from mcsim.engine.checks.repeatability import MISTAKE
@@ -13,6 +15,7 @@ from mcsim.study.plan import Plan
 _KINDS = {"std_error": "standard error", "lower": "interval", "p_value": "p-value"}
 _LONGEST_TEXT = 300
 _MOST_LINES = 3
+_ANOTHER_SAMPLE = 1e-6  # a gap between checksums
 
 
 def unmatched(plan: Plan, rows: RowStore) -> Iterator[str]:
@@ -54,6 +57,24 @@ def invalid_samples(plan: Plan, rows: RowStore) -> Iterator[str]:
                 f"{' or '.join(map(str, lines[:_MOST_LINES]))}. Keep the parameter in range also "
                 "where the draw is not used: jnp.where, and lax.cond under vmap, compute both arms."
             )
+
+
+def unshared_samples(plan: Plan, rows: RowStore) -> Iterator[str]:
+    """The estimators of a cell whose samples differ, as rounding may make a design's."""
+    for cell in plan.manifest.cells:
+        sums = {key: _checksums(rows, key) for key in cell.series if rows.has(key)}
+        for (first, one), (second, other) in itertools.pairwise(sums.items()):
+            if len(one) == len(other) and (abs(one - other) > _ANOTHER_SAMPLE).any():
+                yield (
+                    f"In some replications {plan.fits[first].name!r} and "
+                    f"{plan.fits[second].name!r} had different samples. The design turns on the "
+                    "last digits of its numbers, or on something that has changed between runs. "
+                    "To pair their fits, compute both again with `recompute`."
+                )
+
+
+def _checksums(rows: RowStore, key: str) -> np.ndarray:
+    return np.concatenate([x.checksums[:, 0] for x in rows.blocks(key) if x.checksums is not None])
 
 
 def warned(plan: Plan, rows: RowStore, draws: xr.Dataset) -> Iterator[str]:

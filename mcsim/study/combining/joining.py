@@ -162,6 +162,11 @@ class _Cell:
                     "neither paired nor pooled. Run both with the same design."
                 )
             is_shown |= bool(is_known.any())
+            if parameter := _with_two_truths(one.block, here, other.block, there):
+                raise DataError(
+                    f"In {both}, the same samples have different true values of {parameter!r}. "
+                    "Run the older one again with the present design, which needs no new fits."
+                )
             if one.name == other.name and _mostly_differ(one.block, here, other.block, there):
                 raise DataError(_two_estimators(both, one.name))
         if not (is_one_design or is_shown):
@@ -216,6 +221,15 @@ def _checksums(piece: _Piece) -> np.ndarray:
 
 def _is_same(one: Identity, other: Identity, by_source: bool) -> bool:
     return one.code == other.code or (by_source and bool(one.source) and one.source == other.source)
+
+
+def _with_two_truths(one: Block, here: np.ndarray, other: Block, there: np.ndarray) -> str | None:
+    was, now = one.by_parameter("truth"), other.by_parameter("truth")
+    for name in was.keys() & now.keys():
+        first, second = was[name][here], now[name][there]
+        if (abs(first - second) > 1e-9 * np.fmax(abs(first), abs(second)) + 1e-15).any():
+            return name
+    return None
 
 
 def _mostly_differ(one: Block, here: np.ndarray, other: Block, there: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path, PurePosixPath
 
 from mcsim.model import SettingError
 from mcsim.store.manifest import RunRecord
+from mcsim.store.ownership import is_manifest
 
 _MOST_LEVELS_UP = 2  # as in "../../data/wages.csv"
 
@@ -57,6 +58,7 @@ class Placement:
             script=old.script and self.of(old.script),
             directory=str(self.of(old.directory)),
             sources={str(self.of(path)): copy for path, copy in old.sources.items()},
+            named={},
             roots=list(filter(None, map(self.of, old.roots))),
         )
 
@@ -86,12 +88,15 @@ def data_files(record: RunRecord, named: Iterable[str]) -> dict[str, Path]:
     for path in (Path(name).expanduser() for name in named):
         if not path.exists():
             raise SettingError(f"--data {path} does not exist.")
-        inside = (x for x in sorted(path.rglob("*")) if not _is_hidden(x.relative_to(path)))
+        inside = (x for x in sorted(path.rglob("*")) if not _is_left_out(x, path))
         for file in filter(Path.is_file, inside if path.is_dir() else [path]):
             given = file.absolute() if Path(record.directory).is_dir() else os.path.relpath(file)
             found[as_for(record, Path(given))] = file
     return found
 
 
-def _is_hidden(path: Path) -> bool:
-    return any(part.startswith(".") for part in path.parts)
+def _is_left_out(file: Path, folder: Path) -> bool:
+    """Hidden files are, and those of run folders, which name hosts and paths."""
+    below = file.relative_to(folder)
+    is_of_a_run = any(is_manifest(folder / each / "study.json") for each in below.parents)
+    return is_of_a_run or any(part.startswith(".") for part in below.parts)

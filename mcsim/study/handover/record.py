@@ -14,7 +14,7 @@ import psutil
 
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import Manifest, RunRecord
-from mcsim.study.handover import packages, sources
+from mcsim.study.handover import packages, rerun, sources
 
 
 class Command(NamedTuple):
@@ -32,10 +32,12 @@ class Recorder:
         self._started = time.monotonic()
         script = None if command else sources.script()
         if script:
-            command = Command(sources.command_of_script(), [script], [script.parent])
+            words = sources.command_of_script()
+            command = Command(words, [script], [] if words[1] == "-m" else [script.parent])
         command = command or Command([], [], [])
         files, roots = sources.with_modules(command.files, manifest)
         self._contents = {file: file.read_bytes() for file in files}
+        self._texts = [content.decode(errors="replace") for content in self._contents.values()]
         self._folder = folder
         self._record = RunRecord(
             started=datetime.datetime.now(datetime.UTC).isoformat(" ", "seconds"),
@@ -47,6 +49,8 @@ class Recorder:
             roots=list(dict.fromkeys(root.as_posix() for root in [*command.roots, *roots])),
             packages={},
             platform=f"{platform.system()} on {platform.machine()}",
+            named=sources.named_in([*self._texts, *command.words], files),
+            turn=rerun.turn_of(manifest, folder),
         )
 
     def start(self, manifest: Manifest) -> Manifest:
@@ -60,14 +64,13 @@ class Recorder:
         earlier, own = manifest.runs[:-1], self._record
         if earlier and not fits and earlier[-1].seconds and _how(earlier[-1]) == _how(own):
             return replace(manifest, runs=earlier)
-        texts = [content.decode(errors="replace") for content in self._contents.values()]
         seconds = round(time.monotonic() - self._started, 3)
         own = replace(own, fits=fits, seconds=seconds, peak_bytes=_peak_bytes())
-        return replace(manifest, runs=[*earlier, replace(own, packages=packages.used(texts))])
+        return replace(manifest, runs=[*earlier, replace(own, packages=packages.used(self._texts))])
 
 
 def _how(record: RunRecord) -> tuple[object, ...]:
-    return record.command, record.directory, record.sources
+    return record.command, record.directory, record.sources, record.named, record.turn
 
 
 def _peak_bytes() -> int:

@@ -39,8 +39,7 @@ def with_source(
     """Call `use` in a temporary folder with the study's source, and the files that it names."""
     record = manifest.runs[-1]
     code = {path: sources.read(folder, copy) for path, copy in record.sources.items()}
-    texts = [*(content.decode(errors="replace") for content in code.values()), *record.command]
-    named = rerun.files_named_in(texts, record) | data_files(record, data)
+    named = {x: Path(x) for x in record.named if Path(x).is_file()} | data_files(record, data)
     placement = Placement(record, named)
     placed = placement.record()
 

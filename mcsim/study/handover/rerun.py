@@ -1,11 +1,13 @@
 """Run a study's own source again as far as the study, to get its designs and estimators."""
 
 import contextlib
+import functools
 import importlib
-import re
+import os
 import runpy
 import shutil
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,16 +15,14 @@ from typing import Any, TypeVar
 
 from mcsim.engine.identity.user_modules import own_modules
 from mcsim.model import McsimError
+from mcsim.model.hashes import digest
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import Manifest, RunRecord
 from mcsim.store.origins import constants_of
-from mcsim.study.handover.placement import as_for
 from mcsim.study.options import Options
 from mcsim.study.plan import Plan
 
 Result = TypeVar("Result")
-
-_NAME_OF_A_FILE = re.compile(r"[\w./~-]+\.[A-Za-z]\w{0,7}\b")
 
 
 class _Reached(BaseException):
@@ -38,9 +38,12 @@ class _Search:
     stdout: Any
     results: list[Any] = field(default_factory=list)
     errors: list[Exception] = field(default_factory=list)
+    turns: Counter[str] = field(default_factory=Counter)
+    has_arrived: bool = False
 
 
 _searches: list[_Search] = []
+_turns: Counter[str] = Counter()  # the studies of this process, by their likeness
 
 
 def adjusted(options: Options) -> Options:
@@ -56,6 +59,7 @@ def divert(plan: Plan, folder: RunFolder | None) -> RunFolder | None:
     if not _is_wanted(search, plan.manifest, folder):
         # An earlier study of the script runs, but must leave the user's own folders alone.
         return folder if folder.path.resolve().is_relative_to(search.root) else None
+    search.has_arrived = True
     try:
         with contextlib.redirect_stdout(search.stdout):
             search.results.append(search.use(plan))
@@ -64,24 +68,51 @@ def divert(plan: Plan, folder: RunFolder | None) -> RunFolder | None:
     raise _Reached
 
 
+def turn_of(manifest: Manifest, folder: RunFolder) -> int:
+    """Count a study. Returns the number of those like it that this process has run before."""
+    _turns[likeness := _likeness(manifest, folder.path.name)] += 1
+    return _turns[likeness] - 1
+
+
+def _likeness(manifest: Manifest, out: str) -> str:
+    """What tells a study from the others of its script. On another machine, no hash may."""
+    numbers = {path: x for path, x in constants_of(manifest).items() if not isinstance(x, str)}
+    sizes = [len(manifest.cells), *map(len, manifest.axes.values())]
+    return digest(out, sizes, manifest.estimators, numbers)
+
+
 def _is_wanted(search: _Search, new: Manifest, folder: RunFolder) -> bool:
-    """On another machine no hash need be the same, so the name and the shape of a study count."""
-
-    def shape(manifest: Manifest) -> Any:
-        numbers = {k: x for k, x in constants_of(manifest).items() if not isinstance(x, str)}
-        return (
-            [*map(len, manifest.axes.values())],
-            len(manifest.cells),
-            manifest.estimators,
-            numbers,
-        )
-
     def computations(manifest: Manifest) -> Any:
         return [manifest.series[key].computation for cell in manifest.cells for key in cell.series]
 
-    old = search.manifest
-    has_its_name = search.record.script is None or folder.path.name == search.record.out
-    return computations(new) == computations(old) or (has_its_name and shape(new) == shape(old))
+    old, record = search.manifest, search.record
+    likeness = _likeness(new, folder.path.name if record.script else record.out)
+    search.turns[likeness] += 1
+    is_its_turn = record.script is None or search.turns[likeness] == record.turn + 1
+    if likeness == _likeness(old, record.out) and is_its_turn:
+        return True
+    has_its_size = new.attributes["replications"] == old.attributes["replications"]
+    return has_its_size and computations(new) == computations(old)
+
+
+def _spare_the_users_files(event: str, arguments: tuple[Any, ...]) -> None:
+    """An old script that writes by an absolute path would replace a newer table with its own."""
+    if not _searches or _searches[-1].has_arrived or event not in ("open", "os.rename"):
+        return
+    if event == "open" and not arguments[2] & os.O_TRUNC:
+        return
+    name = arguments[event == "os.rename"]
+    if not isinstance(name, str | os.PathLike) or not os.path.isfile(name):  # noqa: PTH113
+        return
+    path = Path(name).resolve()
+    is_a_cache = any(part.startswith(".") or part == "__pycache__" for part in path.parts)
+    if not (is_a_cache or path.is_relative_to(_searches[-1].root) or not path.stat().st_size):
+        raise McsimError(f"it would replace {path}. Move that file, or make the path relative")
+
+
+@functools.cache
+def _watch_writes() -> None:
+    sys.addaudithook(_spare_the_users_files)  # a hook cannot be removed, so it is added once
 
 
 @contextlib.contextmanager
@@ -129,21 +160,6 @@ def write_files(root: Path, files: Mapping[str, bytes | Path]) -> None:
             (shutil.copytree if content.is_dir() else shutil.copyfile)(content, path)
 
 
-def files_named_in(texts: Sequence[str], record: RunRecord) -> dict[str, Path]:
-    """The files that exist and that a study's source names, other than that source."""
-    names = dict.fromkeys(name for text in texts for name in _NAME_OF_A_FILE.findall(text))
-    folders = dict.fromkeys([record.directory, *(str(Path(x).parent) for x in record.sources)])
-    paths = (as_for(record, Path(folder, name)) for name in names for folder in folders)
-    return {x: Path(x) for x in paths if x not in record.sources and _is_file(Path(x))}
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:  # the name may be too long for one
-        return False
-
-
 def with_study(
     manifest: Manifest,
     record: RunRecord,
@@ -157,17 +173,16 @@ def with_study(
         run_command: Runs a command of mcsim's own, given the words after `mcsim`.
     """
     search = _Search(manifest, record, root.resolve(), use, sys.stdout)
+    _watch_writes()
     _searches.append(search)
     try:
         with contextlib.suppress(_Reached, SystemExit), contextlib.redirect_stdout(sys.stderr):
             _run(record, root, run_command)
     except Exception as error:  # the user's source can fail in any way
-        hint = (
-            " If it reads a data file, name that with --data." if isinstance(error, OSError) else ""
-        )
-        raise McsimError(
-            f"The study's source has stopped with {type(error).__name__}: {error}.{hint}"
-        ) from error
+        cause = f"{type(error).__name__}: {str(error).rstrip('.')}."
+        if isinstance(error, OSError):
+            cause += " If it reads a data file, name that with --data."
+        raise McsimError(f"The study's source has stopped with {cause}") from error
     finally:
         _searches.pop()
     if search.errors:

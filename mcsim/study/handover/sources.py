@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
+from mcsim.engine.identity.named_files import hash_of_file, named_files
 from mcsim.engine.identity.user_modules import own_modules
 from mcsim.engine.sources import is_library
 from mcsim.model import FolderError
@@ -14,6 +16,10 @@ from mcsim.model.hashes import DIGEST_LENGTH
 from mcsim.store.files import write_atomically
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import Manifest
+
+_NAME_OF_A_FILE = re.compile(r"[\w./~-]+\.[A-Za-z]\w{0,7}\b")
+_NAME_OF_A_FOLDER = re.compile(r"""["']([\w-]+)/?["']""")
+_MOST_HASHED = 2**28  # bytes, since a script also names what it writes
 
 
 def script() -> Path | None:
@@ -54,6 +60,20 @@ def with_modules(files: Sequence[Path], manifest: Manifest) -> tuple[list[Path],
                 roots[file.parents[name.count(".") + (file.stem == "__init__")]] = None
                 texts.append(file.read_text("utf-8", "replace"))
     return list(found), list(roots)
+
+
+def named_in(texts: Iterable[str], files: Collection[Path]) -> dict[str, str]:
+    """A hash of each further file that the source names, near itself or the working folder."""
+    text = "\n".join(texts)
+    folders = {Path.cwd(), *(folder for file in files for folder in file.parents[:2])}
+    # As in ROOT / "data" / "wages.csv".
+    words = set(_NAME_OF_A_FOLDER.findall(text))
+    folders |= {x / word for x in folders for word in words if os.path.isdir(x / word)}  # noqa: PTH112
+    paths = (
+        os.path.normpath(x / name) for name in set(_NAME_OF_A_FILE.findall(text)) for x in folders
+    )
+    found = (path for path in named_files(set(paths)) if path not in files)
+    return {x.as_posix(): hash_of_file(x) if x.stat().st_size < _MOST_HASHED else "" for x in found}
 
 
 def name_of_copy(file: Path, content: bytes) -> str:

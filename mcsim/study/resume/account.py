@@ -8,6 +8,7 @@ from mcsim.store.rows import RowStore
 from mcsim.study.plan import Plan
 from mcsim.study.resume.earlier import EarlierSeries
 
+DEPENDS_ON_ITS_NAME = "whose random numbers depend on its name"
 _MOST_REASONS = 4
 
 
@@ -16,14 +17,14 @@ def account_of(
     rows: RowStore,
     earlier: EarlierSeries,
     renewed: Mapping[str, str],
-    changed: Mapping[str, int],
+    left_out: Mapping[str, tuple[int, str]],
     folder: Path,
 ) -> str:
     """A line or two.
 
     Args:
         renewed: Why some estimators are computed again, by name.
-        changed: For each series, the stored replications whose sample has changed.
+        left_out: For each series, the number of stored replications that cannot serve, and why.
     """
     wanted, reasons = range(plan.options.replications), Counter[str]()
     names = {each.series.name for each in earlier.stored.values()}
@@ -34,9 +35,9 @@ def account_of(
             continue
         if fit.name in renewed:
             reasons[f"for {fit.name!r}, {renewed[fit.name]}"] += missing
-        elif rows.has(key) or key in earlier.stored or changed.get(key):
-            again = min(missing, changed.get(key, 0))
-            reasons["whose samples have changed"] += again
+        elif rows.has(key) or key in earlier.stored or left_out.get(key, (0, ""))[0]:
+            again, reason = left_out.get(key, (0, ""))
+            reasons[reason] += (again := min(missing, again))
             reasons["for further replications"] += missing - again
         elif (series.seed, series.stream == 0) not in seeds:
             reasons["for other random numbers"] += missing
@@ -57,7 +58,7 @@ def _why_new(plan: Plan, key: str, earlier: EarlierSeries, is_known: bool) -> st
     alike = list(earlier.on_a_like_design(new))
     namesakes = [each for each in alike if each.series.name == new.name]
     if not namesakes and any(earlier.has_same_fit(plan, key, each) for each in alike):
-        return f"for {new.name!r}, whose random numbers depend on its name"
+        return f"for {new.name!r}, {DEPENDS_ON_ITS_NAME}"
     if not is_known:
         return f"for the new estimator {new.name!r}"
     if not namesakes:
@@ -66,6 +67,8 @@ def _why_new(plan: Plan, key: str, earlier: EarlierSeries, is_known: bool) -> st
     if (new.estimator, new.scorer) not in settings:
         return f"for new settings of {new.name!r}{' or of the scorer' if new.scorer else ''}"
     old = namesakes[settings.index((new.estimator, new.scorer))]
+    if all(each.series.design != new.design for each in namesakes):
+        return "for new cells or settings of the design"
     if old.series.fit_source == new.fit_source and old.series.design_source != new.design_source:
         return "since the design has changed"
     if earlier.has_same_fit(plan, key, old):

@@ -1,7 +1,6 @@
 """Take rows from the series of earlier revisions, where the fit and the sample are the same."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,6 +12,7 @@ from mcsim.model.layout import Layout
 from mcsim.store.folder import RunFolder
 from mcsim.store.rows import RowStore
 from mcsim.study.plan import Plan
+from mcsim.study.resume.account import DEPENDS_ON_ITS_NAME
 from mcsim.study.resume.earlier import Donor, EarlierSeries
 from mcsim.study.resume.samples import Samples
 
@@ -26,13 +26,16 @@ class Offer:
     """Rows for the series of a study, under their new keys.
 
     Attributes:
+        close: Further rows, whose samples differ in their last digits. That may be rounding, or
+            an edit that matters, as in a tie or a clipped probability.
         donors: For each series, those that it has rows from.
-        changed: For each series, the number of stored replications whose sample has changed.
+        left_out: For each series, the number of stored replications that cannot serve, and why.
     """
 
     rows: RowStore = field(default_factory=RowStore)
+    close: RowStore = field(default_factory=RowStore)
     donors: dict[str, list[Donor]] = field(default_factory=dict)
-    changed: Counter[str] = field(default_factory=Counter)
+    left_out: dict[str, tuple[int, str]] = field(default_factory=dict)
 
 
 def offer_for(plan: Plan, own: RowStore, earlier: EarlierSeries, folder: RunFolder) -> Offer:
@@ -61,7 +64,9 @@ class _Adoption:
         for key, found in donors.items():
             for donor in found:
                 for block in self._blocks(key, donor):
-                    self._add(key, donor, block, self._is_usable(key, donor, block))
+                    self._add(
+                        self.offer.rows, key, donor, block, self._is_usable(key, donor, block)
+                    )
 
     def compare(self, donors: Mapping[str, Sequence[Donor]]) -> None:
         """Draw the samples again, and take the rows of those that have not changed."""
@@ -84,19 +89,21 @@ class _Adoption:
         for (key, donor, blocks), start in zip(pairs, starts, strict=True):
             if self._has_same_sample(key, donor, start, samples.of(key, _span(start))).any():
                 alike += [(key, donor, block) for block in blocks]
-            else:
-                self._note_changed(key, sum(len(block.rows) for block in blocks))
 
         samples.draw(_spans([(key, block) for key, _, block in alike]), True)
         for key, donor, block in alike:
             drawn = samples.of(key, _span(block))
             is_same = self._has_same_sample(key, donor, block, drawn)
             is_usable = self._is_usable(key, donor, block)
-            self._note_changed(key, int((is_usable & ~is_same).sum()))
-            self._add(key, donor, self._on_samples(key, donor, block, drawn), is_usable & is_same)
+            changed = "samples" if len(self._parts(key, donor, block)) == 1 else "samples or truths"
+            self._leave_out(key, int((is_usable & ~is_same).sum()), f"whose {changed} have changed")
+            is_exact = self._has_same_digits(key, donor, block, drawn)
+            rows = self._on_samples(key, donor, block, drawn)
+            self._add(self.offer.rows, key, donor, rows, is_usable & is_same & is_exact)
+            self._add(self.offer.close, key, donor, rows, is_usable & is_same & ~is_exact)
 
-    def _note_changed(self, key: str, count: int) -> None:
-        self.offer.changed[key] = max(self.offer.changed[key], count)
+    def _leave_out(self, key: str, count: int, reason: str) -> None:
+        self.offer.left_out[key] = max(self.offer.left_out.get(key, (0, "")), (count, reason))
 
     def _blocks(self, key: str, donor: Donor) -> list[Block]:
         """A donor's rows, in runs without a gap."""
@@ -104,6 +111,8 @@ class _Adoption:
         is_renamed = donor.stored.series.name != self._plan.fits[key].name
         for block in self._stored.blocks(donor.stored.key, self._plan.options.replications):
             if is_renamed and block.layout and not block.ignores_name:
+                name = self._plan.fits[key].name
+                self._leave_out(key, block.stop, f"for {name!r}, {DEPENDS_ON_ITS_NAME}")
                 continue
             if not runs or runs[-1][-1].stop != block.first:
                 runs.append([])
@@ -118,7 +127,7 @@ class _Adoption:
     def _is_usable(self, key: str, donor: Donor, block: Block) -> np.ndarray:
         """The rows that are still needed, and that the study's options would give again."""
         is_usable = np.ones(len(block.rows), bool)
-        for rows in (self._own, self.offer.rows):
+        for rows in (self._own, self.offer.rows, self.offer.close):
             for held in rows.within(key, _span(block)):
                 is_usable[held.first - block.first : held.stop - block.first] = False
         old, new, status = donor.stored.series, self._plan.manifest.series[key], block.rows[:, 0]
@@ -130,18 +139,25 @@ class _Adoption:
             is_usable &= ~np.isin(status, [Status.RAISED, Status.NOT_APPLICABLE])
         return is_usable
 
+    def _parts(self, key: str, donor: Donor, block: Block) -> list[int]:
+        """The columns of the checksums of those parts of a sample that a fit depends on."""
+        fit, has_set = self._plan.fits[key], "covered" in self._layout(donor, block).variables
+        has_scorer = fit.scorer is not None
+        uses = [True, has_scorer or fit.estimator.oracle, has_scorer or has_set]
+        return [2 * part for part, is_used in enumerate(uses) if is_used]
+
+    def _has_same_digits(self, key: str, donor: Donor, block: Block, drawn: Block) -> np.ndarray:
+        if block.checksums is None or drawn.checksums is None:
+            return np.ones(len(block.rows), bool)  # the upgrade's own spot check decides
+        columns = [part + 1 for part in self._parts(key, donor, block)]
+        return np.asarray((block.checksums[:, columns] == drawn.checksums[:, columns]).all(axis=1))
+
     def _has_same_sample(self, key: str, donor: Donor, block: Block, drawn: Block) -> np.ndarray:
-        fit, was, now = self._plan.fits[key], block.checksums, drawn.checksums
+        was, now = block.checksums, drawn.checksums
         was = np.full((len(block.rows), CHECKSUMS), np.nan) if was is None else was
         assert now is not None
-        has_scorer, has_set = (
-            fit.scorer is not None,
-            "covered" in self._layout(donor, block).variables,
-        )
         is_same = np.ones(len(block.rows), bool)
-        for part in np.flatnonzero(
-            [True, has_scorer or fit.estimator.oracle, has_scorer or has_set]
-        ):
+        for part in self._parts(key, donor, block):
             is_excused = np.isnan(was[:, part]) & donor.is_trusted
             is_same &= agree(was[:, part], now[:, part]) | is_excused
         if isinstance(self._plan.designs[key][0], PythonDesign):
@@ -154,7 +170,7 @@ class _Adoption:
         is_truth = np.zeros(old.width, bool)
         is_truth[old.columns_of("truth")] = True
         rest, columns = old.without(is_truth)
-        truth = dict(_by_parameter(drawn, "truth"))
+        truth = drawn.by_parameter("truth")
         layout = self._plan.fits[key].traced.layout
         if is_python:
             names = [name for name in _reported(rest) if name in truth]
@@ -171,10 +187,12 @@ class _Adoption:
             block, rows=rows, layout=layout if is_python else None, checksums=drawn.checksums
         )
 
-    def _add(self, key: str, donor: Donor, block: Block, is_kept: np.ndarray) -> None:
+    def _add(
+        self, rows: RowStore, key: str, donor: Donor, block: Block, is_kept: np.ndarray
+    ) -> None:
         stretches = replace(block, series=key).stretches(is_kept)
         for each in sorted(stretches, key=lambda each: -len(each.rows))[:_MOST_STRETCHES]:
-            self.offer.rows.add(each, *self._stored.machines(donor.stored.key))
+            rows.add(each, *self._stored.machines(donor.stored.key))
         if stretches:
             self.offer.donors.setdefault(key, []).append(donor)
 
@@ -196,16 +214,10 @@ def _reported(layout: Layout) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _by_parameter(block: Block, variable: str) -> Iterator[tuple[str, np.ndarray]]:
-    assert block.layout is not None
-    names = block.layout.variables.get(variable, {}).get("parameter", [])
-    return zip(names, block.rows[:, block.layout.columns_of(variable)].T, strict=True)
-
-
 def _reports(block: Block, parameter: str) -> np.ndarray:
     """The fits of a Python estimator that name a parameter. A failed one hides which it names."""
     status = block.rows[:, 0]
     reports = (status != Status.OK) & ~np.isin(status, _WITHOUT_ESTIMATE)
     for variable in ("estimate", "lower", "covered"):
-        reports |= ~np.isnan(dict(_by_parameter(block, variable)).get(parameter, np.nan))
+        reports |= ~np.isnan(block.by_parameter(variable).get(parameter, np.nan))
     return reports

@@ -111,7 +111,7 @@ class EarlierSeries:
                     not design.calls_python
                     or (old.design, old.variant) == (new.design, new.variant)
                 )
-                and old.layout == new.layout
+                and (old.layout, old.design_files) == (new.layout, new.design_files)
             )
             is_trusted = (
                 is_upgraded

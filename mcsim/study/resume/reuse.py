@@ -13,6 +13,8 @@ from mcsim.study.resume.adoption import offer_for
 from mcsim.study.resume.earlier import EarlierSeries, Stored
 from mcsim.study.resume.spot_checks import spot_check
 
+_CLOSE_ROWS_CHECKED = 30  # of each design
+
 
 def claim(plan: Plan, folder: RunFolder, revisions: Sequence[Manifest]) -> tuple[Plan, RowStore]:
     """The plan as the locked folder names its series, and the rows that it need not compute.
@@ -37,16 +39,22 @@ def claim(plan: Plan, folder: RunFolder, revisions: Sequence[Manifest]) -> tuple
     offer = offer_for(plan, rows, earlier, folder)
     doubtful = [key for key, donors in offer.donors.items() if any(x.is_doubtful for x in donors)]
     refused = spot_check(plan, offer.rows, doubtful)
+    is_refused = {key: key in doubtful and plan.fits[key].name in refused for key in offer.donors}
+    unsteady = spot_check(plan, offer.close, list(offer.donors), _CLOSE_ROWS_CHECKED)
     for key, donors in offer.donors.items():
-        if key not in doubtful or plan.fits[key].name not in refused:
+        sources = [offer.rows, offer.close]
+        if plan.fits[key].name in unsteady and offer.close.has(key):
+            count = offer.close.count(key, wanted) + offer.left_out.get(key, (0, ""))[0]
+            sources, offer.left_out[key] = [offer.rows], (count, "whose samples have changed")
+        for source in (each for each in sources if each.has(key) and not is_refused[key]):
             used += [donor.stored for donor in donors]
-            for block in offer.rows.blocks(key):
-                rows.add(block, *offer.rows.machines(key))
+            for block in source.blocks(key):
+                rows.add(block, *source.machines(key))
 
     for name, difference in (differing | refused).items():
         reasons[name] = f"which no longer gives the stored draws ({difference})"
     if plan.options.progress:
-        say(account_of(plan, rows, earlier, reasons, offer.changed, folder.path))
+        say(account_of(plan, rows, earlier, reasons, offer.left_out, folder.path))
     return _with_history(plan, used), rows
 
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mcsim.engine.back_ends import compiles_job
 from mcsim.model import Estimate, Estimator, PythonDesign, PythonEstimator
 from mcsim.model.blocks import Block, joined
 from mcsim.store.rows import RowStore
@@ -48,6 +49,11 @@ class Samples:
                 fits: dict[str, Any] = {"samples": kind(tuple(parameters))}
                 cells.append(Cell(design, fits, None, place[1], {"cell": len(cells)}))
         options = dataclasses.replace(plan.options, replications=1, until=None, recompute=())
+        # On the study's own back end, a sample that has not changed keeps its last digits too.
+        jobs = plan.jobs(dict.fromkeys(keys, range(plan.options.replications)), RowStore())
+        if in_jax := [job for job in jobs if not job.is_python]:
+            compiles = any(compiles_job(job, plan.options.batch_size) for job in in_jax)
+            options = dataclasses.replace(options, compile=compiles or plan.options.compile)
         with warnings.catch_warnings(action="ignore"):  # the study itself has given them
             self._plan = make_plan(cells, options, {})
         self._keys = {

@@ -35,7 +35,9 @@ _LARGEST_SHARE_OF_SPREAD = 0.01
 _STARVED = re.compile(r"MemoryError|Too many open files|The process died \(SIGKILL")
 
 
-def spot_check(plan: Plan, rows: RowStore, keys: Sequence[str]) -> dict[str, str]:
+def spot_check(
+    plan: Plan, rows: RowStore, keys: Sequence[str], most: int = _MOST_CHECKED
+) -> dict[str, str]:
     """For each estimator whose stored rows do not come out again, the first difference."""
     jobs = []
     stored: dict[tuple[str, int], Block] = {}
@@ -49,7 +51,7 @@ def spot_check(plan: Plan, rows: RowStore, keys: Sequence[str]) -> dict[str, str
         turns = itertools.zip_longest(*(_telling(at, block.rows) for at, block in held.values()))
         chosen = dict.fromkeys(index for turn in turns for index in turn if index is not None)
         spreads |= {key: replace(b, rows=spread_of(b.rows)[None]) for key, (_, b) in held.items()}
-        for index in itertools.islice(chosen, _MOST_CHECKED + len(held) - 1):
+        for index in itertools.islice(chosen, most + len(held) - 1):
             having = {key: each for key, each in held.items() if index in each[0]}
             stored |= {(key, index): _at(b, at == index) for key, (at, b) in having.items()}
             jobs += plan.jobs(dict.fromkeys(having, range(index, index + 1)), RowStore())
@@ -59,7 +61,7 @@ def spot_check(plan: Plan, rows: RowStore, keys: Sequence[str]) -> dict[str, str
     probe = RoundingProbe()
     job_of = {fit.series: job for job in jobs for fit in job.fits}
     with stop_requests() as check:
-        for block in Runner(devices_to_use(plan.options.device)[:1], 1, check).run(jobs):
+        for block in Runner(lambda: devices_to_use("cpu"), 1, check).run(jobs):
             fit = plan.fits[block.series]
             if fit.name in differing or not is_repeatable(block)[0]:
                 continue
@@ -117,13 +119,18 @@ def is_repeatable(block: Block) -> np.ndarray:
 
 
 def _telling(indices: np.ndarray, rows: np.ndarray) -> Iterator[int]:
-    """The first and the last, and those where a rare branch shows: a failure, and the extremes."""
+    """The first and the last, and those where a rare branch shows: a failure, and the extremes.
+
+    All others follow, in a fixed order.
+    """
     yield int(indices[0])
     yield from indices[rows[:, 0] != rows[0, 0]][:1].tolist()
     yield int(indices[-1])
     varying = (column for column in rows.T[1:] if len(set(column[np.isfinite(column)][:50])) > 1)
     for column in itertools.islice(varying, _MOST_CHECKED):
         yield from indices[[np.nanargmax(column), np.nanargmin(column)]].tolist()
+    yield from indices[rows[:, 0] != Status.OK][:_MOST_CHECKED].tolist()
+    yield from map(int, np.random.default_rng(0).permutation(indices))
 
 
 def spread_of(rows: np.ndarray) -> np.ndarray:

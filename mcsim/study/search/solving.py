@@ -15,7 +15,6 @@ from scipy import special
 from mcsim.analysis.crossing import Flat, NotCrossed, Search, Trial
 from mcsim.analysis.labels import selected
 from mcsim.analysis.summary import summarize
-from mcsim.engine.devices import confined_to
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.jobs import Compile
 from mcsim.engine.sources import warn
@@ -189,11 +188,6 @@ class Goal:
 @standard_numbers()
 def solve_cell(cell: Cell, options: Options, vary: str, between: Any, goal: Goal) -> Solution:
     """`solve`, for a cell that has been built."""
-    with confined_to(options.device):
-        return _search(cell, options, vary, between, goal)
-
-
-def _search(cell: Cell, options: Options, vary: str, between: Any, goal: Goal) -> Solution:
     paths = cell.paths(coerce("vary", vary, str))
     low, high = _range(cell, paths, between)
     if options.replications < 2 * goal.fewest:
