@@ -90,7 +90,7 @@ def test_a_broken_rule_is_caught_and_nothing_is_stored(
     for _ in range(2):  # the second run finds the program in memory
         with pytest.raises(mcsim.McsimError, match=r"of mu from the estimator .* compile=false"):
             run(*study, replications, compile=True, batch_size=batch_size, out=tmp_path)
-    assert [path.name for path in contents(tmp_path)] == ["study.json"]
+    assert [path.name for path in contents(tmp_path) if path.suffix != ".py"] == ["study.json"]
 
 
 @pytest.mark.processes

@@ -115,14 +115,14 @@ def test_draws_that_do_not_fit_are_summarised_cell_by_cell(tmp_path, free, lost)
     draws = run(None, {"mean": Mean(), "fragile": Fragile()}, 500, sweep=sweep, out=tmp_path)
     for name in lost:
         (tmp_path / name).unlink()
-    free(220_000)
+    free(250_000)
     with pytest.raises(mcsim.FolderError, match="cell by cell"):
         mcsim.load(tmp_path)
     xr.testing.assert_equal(mcsim.load(tmp_path, cell={"mu": 1, "n": 2}), draws.sel(mu=[1], n=[2]))
     found = Run.load(tmp_path, settings={"level": 0.9})
     assert found.draws is None
     xr.testing.assert_allclose(found.summary, mcsim.summarize(draws, level=0.9))
-    free(400_000)
+    free(450_000)
     paired = {"reference": {"n": 5}}
     xr.testing.assert_allclose(
         Run.load(tmp_path, settings=paired).summary, mcsim.summarize(draws, **paired)
