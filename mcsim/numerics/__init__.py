@@ -17,11 +17,15 @@ from mcsim.numerics.toolkit.bootstraps import (
 from mcsim.numerics.toolkit.extremum import Minimum, gmm, maximum_likelihood, minimize
 from mcsim.numerics.toolkit.fits import Fit
 from mcsim.numerics.toolkit.linear_models import add_constant, liml, ols, tsls
+from mcsim.numerics.toolkit.local_polynomials import local_polynomial
+from mcsim.numerics.toolkit.quantile_regression import quantile_regression
+from mcsim.numerics.toolkit.sparse_fits import SparseFit, lasso, simplex_least_squares
 
 __all__ = [
     "Bootstrap",
     "Fit",
     "Minimum",
+    "SparseFit",
     "add_constant",
     "beta",
     "binomial",
@@ -35,7 +39,9 @@ __all__ = [
     "gmm",
     "integers",
     "invert_gram",
+    "lasso",
     "liml",
+    "local_polynomial",
     "maximum_likelihood",
     "minimize",
     "multivariate_normal",
@@ -45,8 +51,10 @@ __all__ = [
     "pairs_bootstrap",
     "permutation",
     "poisson",
+    "quantile_regression",
     "regress",
     "signs",
+    "simplex_least_squares",
     "t",
     "t_p_value",
     "tsls",

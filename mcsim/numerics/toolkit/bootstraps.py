@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import equinox as eqx
@@ -17,8 +18,8 @@ from mcsim.numerics.linalg import chunk_by_chunk, take_rows
 from mcsim.numerics.random.basic import uniform
 from mcsim.numerics.random.selection import choice, integers, signs
 from mcsim.numerics.toolkit.copies import beside_the_sample
+from mcsim.numerics.toolkit.factors import Factor
 from mcsim.numerics.toolkit.fits import Names, named
-from mcsim.numerics.toolkit.sandwiches import cluster_codes
 
 _ELEMENTS_AT_ONCE = 2**15
 _TIE = 1e-9  # signs that are all equal give back the statistic, up to rounding
@@ -63,10 +64,12 @@ class Bootstrap(eqx.Module):
     @property
     def std_error(self) -> Array:
         """The standard deviation of the draws."""
+        self._need_several("standard error")
         return jnp.nanstd(self._kept, axis=0, ddof=1)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The percentile interval."""
+        self._need_several("interval")
         if self.under_null:
             raise ValueError("draws under the null hypothesis give a p-value, and no interval")
         if isinstance(level, numbers.Real) and not 0 < level < 1:
@@ -79,6 +82,7 @@ class Bootstrap(eqx.Module):
 
         Draws under the null are measured from `null`, and others from `value`.
         """
+        self._need_several("p-value")
         distances = jnp.abs(self._kept - (null if self.under_null else self.value))
         beyond = (distances >= jnp.abs(self.value - null) * (1 - _TIE)).sum(axis=0)
         return jnp.where(jnp.isnan(self.value), jnp.nan, (1.0 + beyond) / (1 + self._finite.sum()))
@@ -86,11 +90,15 @@ class Bootstrap(eqx.Module):
     def estimate(self, names: Names = "theta", *, level: float | None = None) -> Estimate:
         """As an `Estimate` with its errors and status; under the null, as a test.
 
+        With one resample, it has what the warp-speed measures need in place of those.
+
         Args:
             names: As in `Fit.estimate`.
             level: Report the percentile interval of this level, in place of Wald's.
         """
         diagnostics = {"failed_resamples": (~self._finite).sum()}
+        if len(self.draws) == 1 and level is None:
+            return replace(self._for_warp_speed(names), diagnostics=diagnostics)
         if self.under_null and level is None:
             tests = named(names, self.p_value())
             return Estimate({}, p_value=tests, status=self.status, diagnostics=diagnostics)
@@ -102,6 +110,19 @@ class Bootstrap(eqx.Module):
             status=self.status,
             diagnostics=diagnostics,
         )
+
+    def _for_warp_speed(self, names: Names) -> Estimate:
+        own, again = self.value, self.draws[0]
+        if not self.under_null:
+            return Estimate(named(names, own), resampled=Estimate(named(names, again)))
+        resampled = Estimate({}, statistic=named(names, abs(again)))
+        return Estimate({}, statistic=named(names, abs(own)), resampled=resampled)
+
+    def _need_several(self, what: str) -> None:
+        if len(self.draws) == 1:
+            raise ValueError(
+                f"one resample gives no {what}. For warp-speed measures, return .estimate(names)"
+            )
 
 
 def pairs_bootstrap(
@@ -164,7 +185,7 @@ def cluster_bootstrap(
         cluster: A label for each row.
         draws: The number of resamples.
     """
-    codes, most = cluster_codes(cluster, np.size(cluster))
+    codes, most = Factor.of(cluster, np.size(cluster))
     count = codes.max() + 1
 
     def weights(key: PRNGKeyArray, batch: int) -> Array:
@@ -203,7 +224,7 @@ def wild_bootstrap(
         raise ValueError(f"y and residual need one shape (n,), not {y.shape} and {residual.shape}")
     if weights is not None and weights not in _WILD_WEIGHTS:
         raise ValueError(unknown("weights", weights, _WILD_WEIGHTS))
-    codes, most = (slice(None), len(y)) if cluster is None else cluster_codes(cluster, len(y))
+    codes, most = (slice(None), len(y)) if cluster is None else Factor.of(cluster, len(y))
     counted = jnp.zeros(most, bool).at[codes].max(jnp.abs(residual) > 0)
 
     def outcomes(key: PRNGKeyArray, batch: int) -> Array:
@@ -262,8 +283,8 @@ def _resample(
     under_null: bool = False,
 ) -> Bootstrap:
     """The statistic of the sample and of its resamples, in batches that stay in the cache."""
-    if not isinstance(draws, numbers.Integral) or draws < 2:
-        raise ValueError(f"draws must be a Python integer of at least 2, not {draws!r}")
+    if not isinstance(draws, numbers.Integral) or draws < 1:
+        raise ValueError(f"draws must be a Python integer of at least 1, not {draws!r}")
 
     @jax.jit  # so that its three uses can share a trace
     def checked(data: Any) -> Array:

@@ -1,29 +1,25 @@
 """OLS, 2SLS and LIML on data with a row for each observation, as statsmodels takes them."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from mcsim.model import Status
-from mcsim.numerics.linalg import (
-    COLLINEAR,
-    ROUNDING_SHARE,
-    combine,
-    cross,
-    decorrelate,
-    invert_gram,
-)
+from mcsim.numerics.linalg import COLLINEAR, combine, cross, invert_gram
 from mcsim.numerics.strength import WEAK
+from mcsim.numerics.toolkit.absorbing import FixedEffects
 from mcsim.numerics.toolkit.fits import Fit, unless
+from mcsim.numerics.toolkit.observations import Basis, Observations
 from mcsim.numerics.toolkit.sandwiches import Dependence
 
 Errors = Literal["classical", "HC0", "HC1", "HC2", "HC3", "cluster", "newey_west"]
 
 _KINDS = ("classical", "HC0", "HC1")
 _POWER_OF_LEVERAGE = {"HC2": 0.5, "HC3": 1.0}
+_LOST_IN_ABSORBING = 1e4  # its iterations leave two digits fewer than rounding would
 
 
 def add_constant(x: ArrayLike) -> Float[Array, "n k+1"]:
@@ -42,6 +38,7 @@ def ols(
     cluster: ArrayLike | None = None,
     lags: int | None = None,
     weight: ArrayLike | None = None,
+    absorb: Sequence[ArrayLike] | ArrayLike | None = None,
 ) -> Fit:
     """Least squares. No constant is added: use `add_constant`.
 
@@ -53,9 +50,11 @@ def ols(
         lags: The last lag of Bartlett's kernel; by default 4 (n / 100)^(2/9), rounded down. It
             implies Newey-West errors.
         weight: Inverse variances. Rows of weight zero are left out, and may hold NaN.
+        absorb: Fixed effects, as a list with each kind's labels: `[unit, period]`. They include
+            the constant, so x must have none. Labels in NumPy arrays are the quickest.
     """
-    rows = _Rows(y, weight, errors, cluster, lags, (*_KINDS, *_POWER_OF_LEVERAGE))
-    basis = _Basis.of(rows.columns("x", x))
+    rows = _Rows(y, weight, absorb, errors, cluster, lags, (*_KINDS, *_POWER_OF_LEVERAGE))
+    basis = rows.basis(rows.columns("x", x))
     coefficients = basis.inverse @ (basis.variables @ rows.y)
     return rows.fit(basis, basis.variables, coefficients, basis.inverse, basis.singular)
 
@@ -70,6 +69,7 @@ def tsls(
     cluster: ArrayLike | None = None,
     lags: int | None = None,
     weight: ArrayLike | None = None,
+    absorb: Sequence[ArrayLike] | ArrayLike | None = None,
 ) -> Fit:
     """Two-stage least squares, with the arguments and coefficients in linearmodels' order.
 
@@ -81,9 +81,10 @@ def tsls(
         exogenous: Regressors that are their own instruments, such as `jnp.ones(n)`, or None.
         endogenous: The other regressors.
         instruments: The excluded instruments.
-        errors: As in `ols`, without `HC2` and `HC3`. So are `cluster`, `lags` and `weight`.
+        errors: As in `ols`, without `HC2` and `HC3`. So are `cluster`, `lags`, `weight` and
+            `absorb`.
     """
-    rows = _Rows(y, weight, errors, cluster, lags, _KINDS)
+    rows = _Rows(y, weight, absorb, errors, cluster, lags, _KINDS)
     return _k_class(rows, exogenous, endogenous, instruments, None)
 
 
@@ -98,6 +99,7 @@ def liml(
     cluster: ArrayLike | None = None,
     lags: int | None = None,
     weight: ArrayLike | None = None,
+    absorb: Sequence[ArrayLike] | ArrayLike | None = None,
 ) -> Fit:
     """Limited-information maximum likelihood, with the arguments of `tsls`.
 
@@ -106,7 +108,7 @@ def liml(
     Args:
         fuller: Fuller's constant. With 1, the estimator has moments and is nearly unbiased.
     """
-    rows = _Rows(y, weight, errors, cluster, lags, _KINDS)
+    rows = _Rows(y, weight, absorb, errors, cluster, lags, _KINDS)
     return _k_class(rows, exogenous, endogenous, instruments, fuller)
 
 
@@ -119,8 +121,8 @@ def _k_class(rows: "_Rows", exogenous: Any, endogenous: Any, instruments: Any, f
         raise ValueError(
             f"{len(suspect)} endogenous regressors need as many instruments, not {len(outside)}"
         )
-    regressors = _Basis.of(jnp.vstack([own, suspect]))
-    first_stage = _Basis.of(jnp.vstack([own, outside]))
+    regressors = rows.basis(jnp.vstack([own, suspect]))
+    first_stage = rows.basis(jnp.vstack([own, outside]))
     x, z = regressors.variables, first_stage.variables
     joint = jnp.vstack([rows.y, x[len(own) :]])
     unexplained = _residuals(joint, z, first_stage.inverse)
@@ -129,7 +131,7 @@ def _k_class(rows: "_Rows", exogenous: Any, endogenous: Any, instruments: Any, f
     if len(own):
         included = x[: len(own)]
         gained = _residuals(gained, included, invert_gram(cross(included, included))[0])
-    between, spare = cross(gained, gained), rows.dependence.observations - len(z)
+    between, spare = cross(gained, gained), rows.spare - len(z)
 
     strength = _smallest_root(between[1:, 1:], within[1:, 1:]) * spare / len(outside)
     diagnostics = {"first_stage_f": strength, "weak_instruments": strength < WEAK}
@@ -161,61 +163,54 @@ def _smallest_root(between: Array, within: Array) -> Array:
     return jnp.maximum(share, 0) / (1 - share)
 
 
-class _Basis(NamedTuple):
-    """Nearly orthogonal variables, of which the first j span the same space as those of x."""
-
-    variables: Float[Array, "k n"]
-    inverse: Float[Array, "k k"]  # of their cross-products
-    to_units: Float[Array, "k k"]  # turns their coefficients into those of x
-    singular: Array
-    finite: Array
-
-    @classmethod
-    def of(cls, x: Float[Array, "k n"]) -> "_Basis":
-        """The basis of x, which is singular if the others explain one variable to rounding."""
-        variables, change = decorrelate(x)
-        inverse, singular = invert_gram(cross(variables, variables))
-        squares = (x**2).sum(axis=1)
-        inflation = squares * (change * (inverse @ change)).sum(axis=0)
-        singular |= (inflation > 1 / ROUNDING_SHARE).any()
-        return cls(variables, inverse, change.T, singular, jnp.isfinite(squares).all())
-
-
-class _Rows:
-    """The observations, each times the root of its weight, with variables along the first axis."""
+class _Rows(Observations):
+    """The observations of a linear model, with its fixed effects and the kind of its errors."""
 
     def __init__(
-        self, y: Any, weight: Any, errors: str | None, cluster: Any, lags: Any, kinds: Sequence[str]
+        self,
+        y: Any,
+        weight: Any,
+        absorb: Any,
+        errors: str | None,
+        cluster: Any,
+        lags: Any,
+        kinds: Sequence[str],
     ) -> None:
-        y = jnp.asarray(y, float)
-        if y.ndim != 1:
-            raise ValueError(f"y must have shape (n,), not {y.shape}. Flatten it with y.ravel()")
-        self.count = len(y)
-        self._root = jnp.ones_like(y) if weight is None else jnp.sqrt(jnp.asarray(weight, float))
-        if self._root.shape != y.shape:
-            raise ValueError(f"weight must have shape {y.shape}, as y, not {self._root.shape}")
-        self.used = self._root != 0
-        self.y = jnp.where(self.used, y * self._root, 0.0)
+        super().__init__(y, weight)
         used = None if weight is None else self.used
-        self.dependence = Dependence(errors, cluster, lags, kinds, self._root**2, used)
+        self.dependence = Dependence(errors, cluster, lags, kinds, self.root**2, used)
+        self._effects = None if absorb is None else FixedEffects(absorb, self.root**2)
+        self._stalled: Any = False
+        self.spare = self.dependence.observations  # less the effects
+        if self._effects:
+            if errors in _POWER_OF_LEVERAGE:
+                raise ValueError(f"{errors} needs each row's leverage, which absorb does not give")
+            self.y = self._absorbed(self.y[None])[0]
+            self.spare -= self._effects.rank
 
-    def columns(self, name: str, x: Any) -> Float[Array, "k n"]:
-        """One weighted matrix of the data, with zeros in the rows that are left out."""
-        if isinstance(x, list | tuple) and x and jnp.ndim(x[0]) and len(x) != self.count:
-            raise ValueError(f"{name} is a list of variables. Join them with jnp.column_stack")
-        x = jnp.asarray(x, float)
-        if x.ndim not in (1, 2) or len(x) != self.count or not x.size:
-            turned = x.ndim == 2 and x.shape[1] == self.count
-            remedy = f". Pass {name}.T" if turned else ""
-            raise ValueError(
-                f"{name} must have shape ({self.count},) or ({self.count}, k), a row for each "
-                f"value of y, not {x.shape}{remedy}"
-            )
-        return jnp.where(self.used, x.reshape(self.count, -1).T * self._root, 0.0)
+    def _absorbed(self, x: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        assert self._effects is not None
+        residuals, converged = self._effects.remove(self.unweighted(x).T)
+        self._stalled |= ~converged
+        return residuals.T * self.root
+
+    def basis(self, x: Float[Array, "k n"]) -> Basis:
+        """The basis of what the effects leave of these variables."""
+        if not self._effects:
+            return Basis.of(x)
+        return Basis.of(self._absorbed(x), _LOST_IN_ABSORBING * (x**2).sum(axis=1))
+
+    def _effects_counted(self) -> Any:
+        """The effects that count in the small-sample factor."""
+        if not self._effects:
+            return 0
+        if self.dependence.kind == "cluster":
+            return self._effects.rank_beyond(self.dependence.clusters)
+        return self._effects.rank
 
     def fit(
         self,
-        regressors: _Basis,
+        regressors: Basis,
         instruments: Array,
         coefficients: Array,
         bread: Array,
@@ -224,7 +219,7 @@ class _Rows:
     ) -> Fit:
         """The result, with its sandwich."""
         x, to_units, dependence = regressors.variables, regressors.to_units, self.dependence
-        residual, spare = self.y - coefficients @ x, dependence.observations - len(x)
+        residual, spare = self.y - coefficients @ x, self.spare - len(x)
         if dependence.kind == "classical":
             covariance = bread * (residual @ residual / spare)
         else:
@@ -232,17 +227,21 @@ class _Rows:
             if dependence.kind in _POWER_OF_LEVERAGE:
                 free = 1 - (combine(bread, x) * x).sum(axis=0) / jnp.maximum(dependence.copies, 1)
                 scores /= unless(free < COLLINEAR, free) ** _POWER_OF_LEVERAGE[dependence.kind]
-            factor = dependence.small_sample_factor(len(x))
+            factor = dependence.small_sample_factor(len(x) + self._effects_counted())
             covariance = factor * bread @ dependence.meat(scores) @ bread
         df = dependence.units - 1 if dependence.kind == "cluster" else spare
-        # Data that are not finite make a fit that is not finite, which says more than "singular".
-        collinear = singular & regressors.finite
+        status = Status.of(
+            too_few_observations=(spare < 1) | (df < 1),
+            # Data that are not finite make a fit that is not finite, which says more.
+            singular=singular & regressors.finite,
+            not_converged=self._stalled,
+        )
         return Fit(
             unless(singular, to_units @ coefficients),
             unless(singular, to_units @ covariance @ to_units.T),
-            Status.of(too_few_observations=(spare < 1) | (df < 1), singular=collinear),
+            status,
             df,
-            jnp.where(self.used, unless(singular, residual) / self._root, 0.0),
+            self.unweighted(unless(singular, residual)),
             diagnostics=diagnostics or {},
             factors=(to_units, unless(singular, covariance)),
         )

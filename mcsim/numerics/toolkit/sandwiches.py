@@ -5,29 +5,13 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from mcsim.model.errors import unknown
 from mcsim.numerics.linalg import cross
 from mcsim.numerics.toolkit.copies import count_copies, resampling
-
-
-def cluster_codes(cluster: Any, rows: int) -> tuple[Int[Array, " rows"], int]:
-    """Any labels as 0, 1, ..., and a bound on their number that is known while tracing."""
-    if np.shape(cluster) != (rows,):
-        raise ValueError(
-            f"cluster needs a label for each of the {rows} rows, and has shape {np.shape(cluster)}"
-        )
-    if isinstance(cluster, jax.core.Tracer):
-        labels: Any = cluster
-        order = jnp.argsort(labels)
-        starts = jnp.append(False, labels[order][1:] != labels[order][:-1])
-        return jnp.zeros(rows, int).at[order].set(jnp.cumsum(starts), unique_indices=True), rows
-    distinct, codes = np.unique(np.asarray(cluster), return_inverse=True)
-    return jnp.asarray(codes), len(distinct)
+from mcsim.numerics.toolkit.factors import Factor
 
 
 class Dependence:
@@ -40,6 +24,7 @@ class Dependence:
 
     Attributes:
         copies: How many observations each row stands for.
+        clusters: Each row's cluster, if the errors are clustered.
     """
 
     def __init__(
@@ -66,9 +51,9 @@ class Dependence:
         if self.kind == "cluster":
             if cluster is None:
                 raise ValueError("clustered errors need cluster=, a label for each row")
-            self._codes, self._most_clusters = cluster_codes(cluster, rows)
+            self.clusters = Factor.of(cluster, rows)
         if self.kind == "cluster" and resampling():
-            copies = count_copies(self._by_cluster(weight))[self._codes]
+            copies = self.clusters.by_row(count_copies(self.clusters.sums(weight)))
         else:
             copies = count_copies(weight)
         self.copies = copies if used is None else copies * used
@@ -82,7 +67,7 @@ class Dependence:
         if self.kind == "newey_west":
             return self._newey_west(scores)
         if self.kind == "cluster":
-            scores = self._by_cluster(scores.T).T
+            scores = self.clusters.sums(scores.T).T
         return cross(scores, scores)
 
     @property
@@ -95,17 +80,14 @@ class Dependence:
         """The number of clusters in use, or of observations if the errors are not clustered."""
         if self.kind != "cluster":
             return self.observations
-        return jnp.zeros(self._most_clusters, int).at[self._codes].max(self.copies).sum()
+        return self.clusters.most(self.copies).sum()
 
-    def small_sample_factor(self, coefficients: int) -> Array | float:
+    def small_sample_factor(self, coefficients: Any) -> Array | float:
         """The correction that Stata and statsmodels apply."""
         rows, units = self.observations, self.units
         if self.kind == "cluster":
             return units / (units - 1) * (rows - 1) / (rows - coefficients)
         return rows / (rows - coefficients) if self.kind == "HC1" else 1.0
-
-    def _by_cluster(self, values: Array) -> Array:
-        return jax.ops.segment_sum(values, self._codes, self._most_clusters)
 
     def _newey_west(self, scores: Array) -> Array:
         rows = scores.shape[1]
