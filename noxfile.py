@@ -1,5 +1,7 @@
 """`nox` runs the checks of CI. `nox -l` lists the longer sessions."""
 
+import shutil
+
 import nox
 
 nox.options.sessions = ["lint", "types", "tests", "processes", "built_in", "monte_carlo"]
@@ -39,11 +41,12 @@ def types(session):
 @nox.session
 def benchmarks(session):
     """All timings, or the modules of benchmarks/ that are named after --."""
-    session.install("-e", ".", "numba", "optimistix")
+    session.install("-e", ".[test]", "numba")
     for name in session.posargs or [
         "whole_wait",
         "back_ends",
         "side_by_side",
+        "toolkit",
         "checksums",
         "rules",
         "samplers",
@@ -79,8 +82,8 @@ def monte_carlo(session):
 
 @nox.session
 def processes(session):
-    """The tests that start processes, send signals, compile LaTeX or open a browser."""
-    session.install("-e", ".[test]")
+    """The tests that start processes, send signals, compile LaTeX, open a browser or run R."""
+    session.install("-e", ".[test,r]" if shutil.which("Rscript") else ".[test]")
     session.run("pytest", "-m", "processes and not slow", *session.posargs)
 
 

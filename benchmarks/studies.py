@@ -40,7 +40,7 @@ class Cell:
     def largest_gap(self, seed):
         """The largest difference between the two sides on one of mcsim's samples."""
         sample = draw_once(self.design, jax.random.key(seed))
-        fits = [fit_once(each, sample, jax.random.key(0)) for each in self.estimators.values()]
+        fits = [fit_once(each, sample, jax.random.key(0))[""] for each in self.estimators.values()]
         theirs = self.baseline.fit(
             self.translate(sample), rng=np.random.default_rng(seed), **self.settings
         )

@@ -24,11 +24,13 @@ from .model import Scorer as Scorer
 from .model import SettingError as SettingError
 from .model import Status as Status
 from .model import TraceError as TraceError
+from .model.paths import along as along
 from .panels.calibration import calibrate as calibrate
 from .panels.fitting import fit as fit
 from .panels.read.reading import read_table as read_table
 from .panels.results import FitResult as FitResult
 from .panels.side_by_side import Fits as Fits
+from .r.estimator import REstimator as REstimator
 from .study.api import run as run
 from .study.combining import combine as combine
 from .study.loading import load as load

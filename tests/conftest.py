@@ -1,3 +1,4 @@
+import importlib.util
 import logging
 import os
 import shutil
@@ -13,6 +14,10 @@ from mcsim.cli import main
 from mcsim.engine.dispatch.runner import Runner
 
 ROOT = Path(__file__).parents[1]
+needs_r = pytest.mark.skipif(
+    not (shutil.which("Rscript") and importlib.util.find_spec("rpy2")),
+    reason="needs R on the PATH, and the extra [r]",
+)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=30, database=None

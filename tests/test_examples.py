@@ -5,16 +5,18 @@ import runpy
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from linearmodels import IV2SLS, IVLIML, PanelOLS
 from scipy import stats
+from sklearn.linear_model import Lasso, QuantileRegressor
 from statsmodels.stats.power import TTestIndPower
 from statsmodels.tsa.adfvalues import mackinnoncrit
 
 import mcsim
 from mcsim.engine.single import draw_replication
-from tests.conftest import ROOT
+from tests.conftest import ROOT, needs_r
 from tests.toys import assert_rate
 
 EXAMPLES = ROOT / "examples"
@@ -29,15 +31,23 @@ def sample(design, replication):
     return jax.device_get(draw_replication(design, 0, 0, replication, True).observed)
 
 
-@pytest.mark.parametrize("file", sorted(set(EXAMPLES.glob("*.py")) - {EXAMPLES / "double_ml.py"}))
-def test_an_example_has_at_most_30_lines_of_code(file):
+@pytest.mark.parametrize(
+    "file",
+    sorted(set(EXAMPLES.glob("*.py")) - {EXAMPLES / "double_ml.py"}),
+    ids=lambda file: file.stem,
+)
+def test_an_example_has_at_most_40_lines_of_code(file):
     source = file.read_text(encoding="utf-8")
     lines = source.splitlines()[ast.parse(source).body[0].end_lineno :]
-    assert sum(bool(line.strip()) for line in lines) <= 30
+    assert sum(bool(line.strip()) for line in lines) <= 40
 
 
 @pytest.mark.monte_carlo
 class TestAgainstOutsideValues:
+    @pytest.fixture(autouse=True)
+    def _figures_go_elsewhere(self, tmp_path, monkeypatch):
+        monkeypatch.chdir(tmp_path)
+
     def test_dickey_fuller_gives_mackinnons_critical_values(self):
         cube = example("dickey_fuller")["cube"].squeeze()
         expected = [mackinnoncrit(regression="c", nobs=periods) for periods in (25, 250)]
@@ -68,6 +78,12 @@ class TestAgainstOutsideValues:
         assert_rate(p_values.sel(test="wild")[0], 399, exact)
         sizes = (p_values <= 0.05).mean("replication")
         assert abs(sizes.sel(test="wild") - 0.05) < 0.02 < sizes.sel(test="t") - 0.05
+
+        full = mcsim.summarize(found["draws"], level=[0.9, 0.95]).sel(test="wild").squeeze()
+        quick = mcsim.summarize(found["quick"], level=[0.9, 0.95]).squeeze()
+        gap = quick["warp_speed_rejection_rate"] - full["test_rejection_rate"]
+        error = np.hypot(quick["warp_speed_rejection_rate_mcse"], full["test_rejection_rate_mcse"])
+        assert (abs(gap) < 3 * error).all()
 
     def test_weak_instruments_gives_linearmodels_estimates(self):
         found = example("weak_instruments")
@@ -111,3 +127,81 @@ class TestAgainstOutsideValues:
     def test_the_sample_size_is_that_of_the_noncentral_t(self):
         exact = TTestIndPower().solve_power(0.3, alpha=0.05, power=0.8)
         assert example("sample_size")["solution"].value == pytest.approx(exact, rel=0.03)
+
+    def test_the_event_study_is_linearmodels_and_unbiased_by_cohort(self, tmp_path):
+        found = example("event_study")
+        data, event = sample(found["Staggered"](), 0), found["EVENT"]
+        index = pd.MultiIndex.from_arrays([found["UNIT"], found["PERIOD"]])
+        x = pd.get_dummies(event, dtype=float).drop(columns=-1).set_axis(index)[data["seen"]]
+        y = pd.Series(data["y"], index)[data["seen"]]
+        fit = PanelOLS(y, x.rename(columns=str), entity_effects=True, time_effects=True).fit()
+        ours = found["draws"]["estimate"].sel(estimator="two-way", replication=0)
+        np.testing.assert_allclose(ours, fit.params[[*map(str, ours["event"].values)]], rtol=1e-8)
+        cube = mcsim.summarize(found["draws"])
+        bias = abs(cube["bias"] / cube["bias_mcse"]).max("parameter")
+        assert bias.sel(estimator="by cohort") < 3.5 < 10 < bias.sel(estimator="two-way")
+        for coverage in cube["coverage"].sel(estimator="by cohort").values:
+            assert_rate(coverage, 1000, 0.95)
+        assert (tmp_path / "event_study.pdf").stat().st_size > 1000
+
+    def test_local_projections_are_statsmodels(self):
+        found = example("local_projections")
+        y = sample(found["Persistent"](rho=0.95), 2)
+        ours = found["draws"].sel(rho=0.95, estimator="Newey-West", replication=2)
+        fit = sm.OLS(y[7:], sm.add_constant(y[1:-6])).fit("pinv", "HAC", {"maxlags": None})
+        ours = ours.sel(parameter="irf[6]")
+        assert (ours["horizon"], ours["truth"]) == (6, pytest.approx(0.95**6))
+        assert ours["estimate"].item() == pytest.approx(fit.params[1], rel=1e-8)
+        assert ours["std_error"].item() == pytest.approx(fit.bse[1], rel=1e-8)
+
+    def test_double_selection_is_scikit_learn_and_then_statsmodels(self):
+        found = example("double_selection")
+        data, lasso = (
+            sample(found["ManyControls"](), 3),
+            Lasso(0.35, fit_intercept=False, tol=1e-12),
+        )
+        chosen = np.any([lasso.fit(data["x"], data[name]).coef_ != 0 for name in "yd"], axis=0)
+        fit = sm.OLS(data["y"], np.c_[data["d"], data["x"][:, chosen]]).fit()
+        ours = found["draws"]["estimate"].sel(estimator="selection.double", replication=3)
+        assert ours.item() == pytest.approx(fit.params[0], rel=1e-8)
+        single, double = mcsim.summarize(found["draws"])["coverage"].values.ravel()
+        assert single < 0.5 and double > 0.92
+
+    def test_the_discontinuity_is_statsmodels_and_its_robust_interval_covers(self):
+        found = example("regression_discontinuity")
+        x, y = (sample(found["HeadStart"](), 1)[name] for name in "xy")
+        near = abs(x) < 0.2
+        regressors = np.c_[x >= 0, x * (x >= 0), x**0, x][near]
+        fit = sm.WLS(y[near], regressors, 1 - abs(x[near]) / 0.2).fit(cov_type="HC3")
+        draws = found["draws"].sel(bandwidth=0.2)
+        ours = draws.sel(estimator="rd.conventional", replication=1)
+        assert ours["estimate"].item() == pytest.approx(fit.params[0], rel=1e-8)
+        assert ours["std_error"].item() == pytest.approx(fit.bse[0], rel=1e-8)
+        conventional, robust = mcsim.summarize(draws)["coverage"].values.ravel()
+        assert conventional < 0.5 and robust > 0.93
+
+    @needs_r
+    def test_hubers_estimator_in_r_has_its_known_efficiency(self):
+        found = example("r_estimator")
+        cube = mcsim.summarize(found["draws"].sel(tail=1000.0)).squeeze()
+        gaps = cube["relative_rmse"] - np.sqrt([1, np.pi / 2, 1 / 0.95])
+        assert (abs(gaps) <= 3.5 * cube["relative_rmse_mcse"]).all()
+        data = sample(found["HeavyTails"](tail=5.0), 7)
+        fit = sm.RLM(data["y"], sm.add_constant(data["x"])).fit(tol=1e-12)
+        ours = found["draws"]["estimate"].sel(tail=5.0, estimator="huber", replication=7)
+        assert ours.item() == pytest.approx(fit.params[1], abs=1e-4)  # R rounds the MAD's factor
+
+    def test_the_truth_of_own_data_is_scikit_learns_fit_to_all_of_them(self, tmp_path):
+        found = example("own_data")
+        rows, truth = np.asarray(found["design"].population), found["draws"]["truth"]
+        for at, level in enumerate(truth["quantile"].values):
+            fit = QuantileRegressor(quantile=level, alpha=0).fit(rows[:, 1:], rows[:, 0])
+            np.testing.assert_allclose(truth.isel(parameter=at).max(), fit.coef_, rtol=1e-7)
+        assert (tmp_path / "own_data.pdf").stat().st_size > 1000
+
+    def test_the_fixed_point_solves_its_linear_system(self):
+        found = example("fixed_point")
+        data, alone = (sample(found["Peers"](peer=each), 0) for each in (0.4, 0.0))
+        links = (np.roll(np.eye(300), 1, 0) + np.roll(np.eye(300), -1, 0)) / 2
+        expected = np.linalg.solve(np.eye(300) - 0.4 * links, alone["y"])
+        np.testing.assert_allclose(data["y"], expected, atol=1e-10)

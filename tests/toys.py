@@ -137,7 +137,7 @@ def sample_of(design, seed=0):
 def fit(estimator, data):
     """One fit, to a sample or to its observed part."""
     sample = data if isinstance(data, mcsim.Sample) else mcsim.Sample(data)
-    return fit_once(estimator, sample, jax.random.key(0))
+    return fit_once(estimator, sample, jax.random.key(0))[""]
 
 
 def values(result, variable="estimate"):

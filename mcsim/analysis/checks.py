@@ -6,7 +6,7 @@ import xarray as xr
 from mcsim.model import DataError
 from mcsim.model.layout import MEASURES, is_reserved
 
-_TELLING = ("estimate", "lower", "p_value", "diagnostics")
+_TELLING = ("estimate", "lower", "p_value", "test_statistic", "diagnostics")
 _FEWEST_LABELS = 5
 _LOG_ODDS_OF_CHANCE = 25.0
 

@@ -97,7 +97,7 @@ def _of_draws(draws: xr.Dataset, names: Sequence[str]) -> pd.DataFrame:
             part = draws[name].isel(dict(zip(others, index, strict=True)))
             labels = ",".join(str(part[each].item()) for each in others)
             columns[f"{name}[{labels}]" if others else name] = part.drop_vars(
-                others, errors="ignore"
+                [each for each in part.coords if set(draws[each].dims) & set(others)]
             )
     if "status" not in draws:
         return _rows(xr.Dataset(columns), xr.ones_like(draws[leading], bool))

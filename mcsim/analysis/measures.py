@@ -24,10 +24,20 @@ COUNTS = {
         "bias_eliminated_coverage",
     ),
     "n_interval": ("coverage", "rejection_rate"),
-    "n_length": ("interval_length",),
-    "n_paired": ("precision_gain", "bias_difference", "mse_difference"),
+    "n_length": ("interval_length", "median_interval_length"),
+    "n_paired": (
+        *("precision_gain", "bias_difference", "mse_difference", "relative_rmse", "relative_mse"),
+        *("relative_sd", "relative_interval_length"),
+    ),
 }
-BY_LEVEL = ("bias_eliminated_coverage", "coverage", "rejection_rate", "interval_length")
+BY_LEVEL = (
+    "bias_eliminated_coverage",
+    "coverage",
+    "rejection_rate",
+    "interval_length",
+    "median_interval_length",
+    "relative_interval_length",
+)
 
 
 @dataclass(frozen=True)
@@ -41,12 +51,11 @@ class ValidDraws:
     upper: np.ndarray
     df: np.ndarray
     covered: np.ndarray
-    reference_error: np.ndarray
     null: np.ndarray
 
     @classmethod
     def of(cls, raw: Mapping[str, np.ndarray]) -> "ValidDraws":
-        """From the variables of the draws and of the reference. `ok` marks the successful fits."""
+        """From the variables of the draws. `ok` marks the successful fits."""
 
         def kept(values: np.ndarray, where: np.ndarray) -> np.ndarray:
             if np.isnan(values).all():
@@ -55,9 +64,8 @@ class ValidDraws:
                 values.astype(float, copy=False) if where.all() else np.where(where, values, np.nan)
             )
 
-        ok, std_error = raw["ok"], raw["std_error"]
+        ok, std_error = raw["ok"] == 1, raw["std_error"]
         estimated = ok & np.isfinite(raw["estimate"])
-        reference = raw["reference_estimate"] - raw["reference_truth"]
         return cls(
             estimate=kept(raw["estimate"], estimated),
             truth=raw["truth"].astype(float, copy=False),
@@ -66,18 +74,45 @@ class ValidDraws:
             upper=kept(raw["upper"], ok),
             df=raw["df"],
             covered=kept(raw["covered"], ok),
-            reference_error=kept(reference, (raw["reference_ok"] == 1) & np.isfinite(reference)),
             null=raw["null"],
         )
 
+    def margin(self, level: float) -> np.ndarray:
+        """Half the length of Wald's interval."""
+        tail = (1 + level) / 2
+        margin = special.ndtri(tail) * self.std_error
+        if (student := ~np.isnan(self.df)).any():
+            # The quantile is slow, and most fits share their degrees of freedom.
+            distinct, which = np.unique(self.df[student], return_inverse=True)
+            margin[student] = special.stdtrit(distinct, tail)[which] * self.std_error[student]
+        return margin
+
+    @property
+    def has_own_interval(self) -> np.ndarray:
+        """By series. One that is missing in some replications is not made up for by Wald's."""
+        return ~(np.isnan(self.lower) & np.isnan(self.covered)).all(axis=-1, keepdims=True)
+
+    def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """The estimator's own interval, or else Wald's."""
+        own, margin = self.has_own_interval, self.margin(level)
+        lower = np.where(own, self.lower, self.estimate - margin)
+        upper = np.where(own, self.upper, self.estimate + margin)
+        lower[np.isnan(upper)] = np.nan
+        return lower, upper
+
+    def covers(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Whether these limits hold the truth, or a confidence set's own verdict."""
+        inside = stats.indicator((lower <= self.truth) & (self.truth <= upper), lower, self.truth)
+        return np.where(np.isnan(self.covered), inside, self.covered)
+
 
 def measure(
-    block: ValidDraws, levels: Any, probabilities: Sequence[float]
+    block: ValidDraws, reference: ValidDraws, levels: Any, probabilities: Sequence[float]
 ) -> dict[str, np.ndarray]:
     """Every measure, its `_mcse` and the counts. A list of levels or probabilities adds an axis."""
     results = {}
-    groups = _accuracy(block), _spread(block), _by_level(block, levels), _paired(block)
-    for group in (*groups, _quantiles(block, probabilities)):
+    groups = _accuracy(block), _spread(block), _by_level(block, reference, levels)
+    for group in (*groups, _paired(block, reference), _quantiles(block, probabilities)):
         for name, result in group:
             if isinstance(result, tuple):
                 results[name], results[f"{name}_mcse"] = result
@@ -159,32 +194,23 @@ def _quantiles(block: ValidDraws, probabilities: Sequence[float]) -> Results:
         yield "quantile", _stacked([*map(stats.Quantiles(block.estimate).measured, probabilities)])
 
 
-def _by_level(block: ValidDraws, levels: Any) -> Results:
-    results = [dict(_intervals(block, level)) for level in np.ravel(levels)]
+def _by_level(block: ValidDraws, reference: ValidDraws, levels: Any) -> Results:
+    results = [dict(_intervals(block, reference, level)) for level in np.ravel(levels)]
     for name, first in results[0].items():
         has_axis = name in BY_LEVEL and np.ndim(levels)
         yield name, _stacked([each[name] for each in results]) if has_axis else first
 
 
-def _intervals(block: ValidDraws, level: float) -> Results:
-    tail = (1 + level) / 2
-    margin = special.ndtri(tail) * block.std_error
-    if (student := ~np.isnan(block.df)).any():
-        margin[student] = special.stdtrit(block.df[student], tail) * block.std_error[student]
+def _intervals(block: ValidDraws, reference: ValidDraws, level: float) -> Results:
+    margin = block.margin(level)
     distance = np.abs(stats.centered(np.where(np.isnan(margin), np.nan, _deviations(block))))
     yield "bias_eliminated_coverage", stats.share(stats.indicator(distance <= margin, distance))
-    del distance
+    del distance, margin
 
-    # An own interval that is missing in some replications is not made up for by Wald's.
-    own = ~(np.isnan(block.lower) & np.isnan(block.covered)).all(axis=-1, keepdims=True)
-    yield "own_interval", own[..., 0]
-    lower = np.where(own, block.lower, block.estimate - margin)
-    upper = np.where(own, block.upper, block.estimate + margin)
-    lower[np.isnan(upper)] = np.nan
-    judged = ~np.isnan(block.covered)
+    yield "own_interval", block.has_own_interval[..., 0]
+    (lower, upper), judged = block.limits(level), ~np.isnan(block.covered)
     yield "n_interval", (judged | ~np.isnan(lower)).sum(axis=-1)
-    inside = stats.indicator((lower <= block.truth) & (block.truth <= upper), lower, block.truth)
-    yield "coverage", stats.share(np.where(judged, block.covered, inside))
+    yield "coverage", stats.share(block.covers(lower, upper))
     rejected = stats.indicator((block.null < lower) | (block.null > upper), lower)
     # A projection with no limits comes from an empty set, which rejects every value.
     rejected[judged & np.isnan(lower) & (stats.count(lower) > 0)[..., None]] = 1
@@ -192,16 +218,25 @@ def _intervals(block: ValidDraws, level: float) -> Results:
     length = upper - lower
     yield "n_length", stats.count(length)
     yield "interval_length", stats.average(length)
+    yield "median_interval_length", stats.Quantiles(length).median()
+    lower, upper = reference.limits(level)
+    yield "relative_interval_length", stats.ratio_of_means(length, upper - lower)
 
 
-def _paired(block: ValidDraws) -> Results:
+def _paired(block: ValidDraws, of_reference: ValidDraws) -> Results:
     """Comparisons with the reference estimator, on the replications in which both succeeded."""
-    error = np.where(np.isnan(block.reference_error), np.nan, block.estimate - block.truth)
-    reference = np.where(np.isnan(error), np.nan, block.reference_error)
+    reference = of_reference.estimate - of_reference.truth
+    error = np.where(np.isfinite(reference), block.estimate - block.truth, np.nan)
+    reference[np.isnan(error)] = np.nan
     pairs = stats.count(error)
     yield "n_paired", pairs
     yield "bias_difference", stats.average(error - reference)
     yield "mse_difference", stats.average(error**2 - reference**2)
+    ratio, ratio_mcse = stats.ratio_of_means(error**2, reference**2)
+    yield "relative_mse", (ratio, ratio_mcse)
+    yield "relative_rmse", (np.sqrt(ratio), ratio_mcse / (2 * np.sqrt(ratio)))
+    squares = stats.centered(error) ** 2, stats.centered(reference) ** 2
+    yield "relative_sd", stats.ratio_of_means(*squares, power=0.5)
     own, other = stats.variance(error), stats.variance(reference)
     covariance = stats.mean(stats.centered(error) * stats.centered(reference)) * pairs / (pairs - 1)
     unexplained = np.maximum(1 - covariance**2 / (own * other), 0)

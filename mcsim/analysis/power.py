@@ -15,6 +15,7 @@ from mcsim.analysis.outcomes import status_counts
 from mcsim.model import DataError, SettingError, Status
 from mcsim.model.joint import indexed
 from mcsim.model.layout import RESULT_DIMENSIONS
+from mcsim.model.paths import axis_coordinates
 from mcsim.model.validity import screened
 
 _NAME = "size_adjusted_power"
@@ -59,11 +60,12 @@ def adjusted(draws: xr.Dataset, null: Any, levels: xr.DataArray) -> dict[str, xr
     if any(len(set(each)) != 1 for each in held.values()):
         raise SettingError(f"The null needs one label of each setting, but it is {null}.")
     labels = one_label_each(draws, {name: each[0] for name, each in held.items()}, "null")
+    draws = draws.drop_vars(axis_coordinates(draws))
     truth = in_cell(draws["truth"].broadcast_like(draws["estimate"]), labels)
     p_values = _p_values(draws, truth)
     with np.errstate(all="ignore"):
         results = xr.apply_ufunc(
-            _power,
+            power_against,
             p_values,
             in_cell(p_values, labels),
             1 - levels,
@@ -103,7 +105,10 @@ def _joined(own: xr.DataArray, wald: xr.DataArray) -> xr.DataArray:
     return own.where(own.notnull().any("replication"), wald)
 
 
-def _power(p: np.ndarray, p_null: np.ndarray, size: float) -> tuple[float, float, int, float]:
+def power_against(
+    p: np.ndarray, p_null: np.ndarray, size: float
+) -> tuple[float, float, int, float]:
+    """The share of `p` below a quantile of `p_null`, its error and count, and that quantile."""
     count, null_count = int(stats.count(p)), int(stats.count(p_null))
     if not count or null_count * size < 1 - 1e-9:
         return np.nan, np.nan, count, np.nan

@@ -46,6 +46,16 @@ def root_average(values: np.ndarray) -> Measured:
     return np.sqrt(square), np.where(error == 0, 0.0, error / (2 * np.sqrt(square)))
 
 
+def ratio_of_means(values: np.ndarray, reference: np.ndarray, power: float = 1.0) -> Measured:
+    """A power of the ratio, over the replications that have both, and its error."""
+    values = np.where(np.isnan(reference), np.nan, values)
+    reference = np.where(np.isnan(values), np.nan, reference)
+    own, other = mean(values), mean(reference)
+    _, relative_error = average(values / own[..., None] - reference / other[..., None])
+    ratio = (own / other) ** power
+    return ratio, power * ratio * relative_error
+
+
 def share(indicators: np.ndarray) -> Measured:
     """The share of ones and its binomial error."""
     proportion, replications = mean(indicators.astype(float)), count(indicators)
@@ -85,7 +95,7 @@ class Quantiles:
             np.take_along_axis(self._sorted, index.astype(int)[..., None], axis=-1)[..., 0]
             for index in (np.floor(position), np.ceil(position))
         )
-        return below + (position - np.floor(position)) * (above - below)
+        return np.where(below == above, below, below + (position % 1) * (above - below))
 
     def error(self, level: float) -> np.ndarray:
         """The length of the 95% interval of the quantile, over 2 x 1.96."""

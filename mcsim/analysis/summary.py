@@ -12,13 +12,17 @@ from mcsim.analysis.checks import check_draws
 from mcsim.analysis.labels import in_cell, making_room, one_label_each
 from mcsim.analysis.measures import BY_LEVEL, COUNTS, ValidDraws, measure
 from mcsim.analysis.outcomes import status_counts
+from mcsim.analysis.simultaneous import simultaneous_coverage
+from mcsim.analysis.warp_speed import warp_speed_measures
 from mcsim.model import Status
 from mcsim.model.flags import FLAGS
 from mcsim.model.joint import indexed
 from mcsim.model.layout import ASKED, AVERAGES, GRID_PREFIX, MEASURES
+from mcsim.model.paths import axis_coordinates
 from mcsim.model.validity import rounding_of, screened
 
 _BLOCK_ENTRIES = 2**17
+_ABSENT = xr.DataArray(np.nan)
 
 
 def summarize(
@@ -28,7 +32,7 @@ def summarize(
     null_value: float | Mapping[str, Any] = 0.0,
     reference: str | Mapping[str, Any] | None = None,
     quantiles: Sequence[float] = (),
-    measures: Mapping[str, Callable[[np.ndarray, np.ndarray], float]] | None = None,
+    measures: Mapping[str, Callable[..., float]] | None = None,
     size_adjusted_at: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Every performance measure with its Monte Carlo standard error and its count.
@@ -42,6 +46,7 @@ def summarize(
             A mapping such as `{"method": "CC"}` selects along any other dimension.
         quantiles: Adds `quantile`, of the estimates, over the dimension `probability`.
         measures: Your own, by name: `f(estimate, truth)` gets a cell's valid replications.
+            It may take `std_error`, `lower` and `upper` too.
         size_adjusted_at: Adds what `size_adjusted_power` gives with this as its `null`.
     """
     check_draws(draws)
@@ -55,12 +60,16 @@ def summarize(
     draws = screened(making_room(draws, *{str(d) for each in axes.values() for d in each.dims}))
     if "quantile" in axes:
         draws = making_room(draws, "quantile")
+    if axis_coordinates(draws):
+        draws = making_room(draws, "path")
     own = own_measures.validated(draws, {} if measures is None else measures)
     ok = draws["status"] == Status.OK if "status" in draws else xr.DataArray(True)
     with np.errstate(all="ignore"):
         cube = _parameter_measures(draws, ok, null_value, reference, axes, own)
         for variable in AVERAGES.keys() & draws.data_vars.keys():
             cube |= _averaged(draws[variable], ok, levels)
+        cube |= warp_speed_measures(draws, ok, levels)
+        cube |= simultaneous_coverage(draws, _inputs(draws, ok, 0.0), levels)
     cube |= _flag_rates(cube)
     if {"rejected", "lower", "upper"} <= draws.keys():
         cube["n_cut_off"] = _cut_off(draws, ok).transpose(*cube["n_valid"].dims)
@@ -71,6 +80,9 @@ def summarize(
     for name in cube.keys() & {*MEASURES, *axes, *own}:
         count = next((count for count, names in COUNTS.items() if name in names), "n_valid")
         cube[name].attrs = {"count": count} | ({ASKED: "measures"} if name in own else {})
+    against = ", ".join(map(str, reference_of(draws, reference).values()))
+    for name in COUNTS["n_paired"]:
+        cube[name].attrs["reference"] = against
     attributes = draws.attrs | ({} if levels.ndim else {"level": levels.item()})
     return xr.Dataset(dict(sorted(cube.items())), attrs=attributes)
 
@@ -114,42 +126,49 @@ def _parameter_measures(
     functions: Mapping[str, Callable[..., Any]],
 ) -> dict[str, xr.DataArray]:
     """The measures of the parameters. `axes` has the levels or probabilities that some need."""
-    absent = xr.DataArray(np.nan)
-    fields = ("estimate", "truth", "std_error", "lower", "upper", "df", "covered")
-    inputs = {name: draws.get(name, absent) for name in fields}
-    inputs |= {"ok": ok, "null": requests.nulls(draws, null)}
-    selection = reference_of(draws, reference)
-    for name in ("estimate", "truth", "ok"):
-        lacking = False if name == "ok" else np.nan
-        own = in_cell(inputs[name], selection, lacking)
-        inputs[f"reference_{name}"] = own if selection else absent
-
+    inputs, selection = _inputs(draws, ok, null), reference_of(draws, reference)
+    others = {
+        name: in_cell(each, selection, False if name == "ok" else np.nan) if selection else _ABSENT
+        for name, each in inputs.items()
+    }
     sizes = {name: size for array in inputs.values() for name, size in array.sizes.items()}
     replications = sizes.pop("replication")
     shape = tuple(sizes.values())
     # Views, so that a constant truth or an absent variable takes no memory.
-    views = {
-        name: array.variable.set_dims({**sizes, "replication": replications}).values[None]
-        for name, array in inputs.items()
-    }
+    views = [
+        {
+            name: array.variable.set_dims({**sizes, "replication": replications}).values[None]
+            for name, array in arrays.items()
+        }
+        for arrays in (inputs, others)
+    ]
     total, step = int(np.prod(shape)), max(1, _BLOCK_ENTRIES // replications)
     parts, probabilities = [], axes["quantile"].values.tolist() if "quantile" in axes else []
     for start in range(0, max(total, 1), step):
         flat = np.arange(start, min(start + step, total))
         index = np.unravel_index(flat, (1, *shape)) if total else None
-        block = ValidDraws.of({name: _take(view, index) for name, view in views.items()})
-        parts.append(part := measure(block, axes["coverage"].values, probabilities))
+        block, other = (
+            ValidDraws.of({k: _take(x, index) for k, x in own.items()}) for own in views
+        )
+        parts.append(part := measure(block, other, axes["coverage"].values, probabilities))
         for name, function in functions.items():
-            results = own_measures.measure(name, function, block.estimate, block.truth)
+            results = own_measures.measure(name, function, block, axes["coverage"].values)
             part[name], part[f"{name}_mcse"] = results
     coords = draws.drop_dims(draws.sizes.keys() - sizes.keys()).coords
 
     def joined(name: str) -> xr.DataArray:
-        axis = axes.get(name.removesuffix("_mcse"), absent)
+        axis = axes.get(name.removesuffix("_mcse"), _ABSENT)
         values = np.concatenate([part[name] for part in parts]).reshape((*shape, *axis.shape))
         return xr.DataArray(values, coords.assign(axis.coords), [*sizes, *axis.dims])
 
     return {name: joined(name) for name in parts[0]}
+
+
+def _inputs(draws: xr.Dataset, ok: xr.DataArray, null: Any) -> dict[str, xr.DataArray]:
+    """What `ValidDraws` are made of."""
+    fields = ("estimate", "truth", "std_error", "lower", "upper", "df", "covered")
+    inputs = {name: draws.get(name, _ABSENT) for name in fields}
+    return inputs | {"ok": ok, "null": requests.nulls(draws, null)}
 
 
 def _take(view: np.ndarray, index: tuple[np.ndarray, ...] | None) -> np.ndarray:

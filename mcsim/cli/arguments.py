@@ -15,7 +15,16 @@ _ROLES = {
     "wages": "for partially latent inputs: the wage of each input",
     "shifters": "for partially latent wages: variables that predict them",
 }
-_PLOTS = ("measure", "density", "zipper", "nested_loop", "power", "confidence_set", "heatmap")
+_PLOTS = (
+    "measure",
+    "path",
+    "density",
+    "zipper",
+    "nested_loop",
+    "power",
+    "confidence_set",
+    "heatmap",
+)
 
 
 def parse(argv: list[str]) -> argparse.Namespace:
@@ -128,11 +137,12 @@ def _add_handover(history: Any, prune: Any, pack: Any, verify: Any) -> None:
 def _add_report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folders", nargs="+", metavar="DIR", help="several are combined")
     parser.add_argument(
-        "--format", choices=("text", "markdown", "latex", "csv", "html"), default="text"
+        "--format", choices=("text", "markdown", "latex", "tabular", "csv", "html"), default="text"
     )
     _add_list(parser, "--measures", "NAME", "variables of the summary, such as bias rmse coverage")
     _add_list(parser, "--rows", "NAME", "dimensions that go down the table")
     _add_list(parser, "--columns", "NAME", "dimensions that go across; `measure` is one")
+    _add_list(parser, "--panels", "NAME", "dimensions that split the table into panels")
     _add_list(parser, "--select", "KEY=A,B", "keep these labels")
     parser.add_argument(
         "--plot", choices=_PLOTS, help="draw this into --output, in place of a table"
@@ -154,6 +164,8 @@ def _add_report(parser: argparse.ArgumentParser) -> None:
         "--digits", type=int, metavar="N", help="decimals, in place of automatic ones"
     )
     wording.add_argument("--no-mcse", action="store_true", help="leave out Monte Carlo errors")
+    wording.add_argument("--mcse-beneath", action="store_true", help="give them their own line")
+    wording.add_argument("--percent", action="store_true", help="coverage and rates in per cent")
     wording.add_argument("--caption", metavar="TEXT")
     wording.add_argument("--label", metavar="KEY", help="for LaTeX's \\label")
     wording.add_argument("--note", action="append", dest="notes", metavar="TEXT")

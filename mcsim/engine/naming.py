@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mcsim.model import TraceError
+from mcsim.model.paths import Along, point
 
 Array = Any  # of either library
 
@@ -51,6 +52,9 @@ def _elements(xp: Any, what: str, name: str, value: Any, model: Any) -> Iterator
     if xp is np and isinstance(value, float) and isinstance(model, float | None):
         yield name, value
         return
+    if isinstance(value, Along) or isinstance(model, Along):
+        yield from _along(xp, what, name, value, model)
+        return
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     if isinstance(value, Mapping):
@@ -70,6 +74,23 @@ def _elements(xp: Any, what: str, name: str, value: Any, model: Any) -> Iterator
     labelled = value if hasattr(value, "axes") else model
     for place, number in zip(_places(labelled, array.shape), array.ravel(), strict=True):
         yield f"{name}[{place}]", number
+
+
+def _along(xp: Any, what: str, name: str, value: Any, model: Any) -> Iterator[tuple[str, Array]]:
+    path = value if isinstance(value, Along) else model
+    if model is not None and (path.axis, path.points) != (
+        getattr(model, "axis", None),
+        getattr(model, "points", None),
+    ):
+        raise TraceError(f"{what} lies along other points than its estimate.")
+    values = value.values if isinstance(value, Along) else value
+    numbers = [number for _, number in _elements(xp, what, name, values, None)]
+    if len(numbers) != len(path.points):
+        raise TraceError(
+            f"{what} has {len(numbers)} elements, and its {path.axis} {len(path.points)} points."
+        )
+    for place, number in zip(path.points, numbers, strict=True):
+        yield point(name, place, path.axis), number
 
 
 def _places(labelled: Any, shape: tuple[int, ...]) -> Iterator[str]:

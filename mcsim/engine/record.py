@@ -12,7 +12,9 @@ import numpy as np
 from mcsim.engine.checks.user_errors import notice
 from mcsim.engine.naming import Array, limits, one_number, scalars
 from mcsim.model import ConfidenceSet, Estimate, Status, TraceError
-from mcsim.model.layout import GRID_PREFIX, KEPT_ON_FAILURE, Layout
+from mcsim.model.layout import AXES, GRID_PREFIX, KEPT_ON_FAILURE, Layout, stem
+from mcsim.model.methods import ONLY
+from mcsim.model.paths import axes_among, place_of
 
 Variables = dict[str, tuple[dict[str, list[Any]], Array]]
 
@@ -42,28 +44,45 @@ def failed(xp: Any, layout: Layout, row: Array, status: Status) -> Array:
     return xp.concatenate([xp.array([float(status)]), xp.where(kept, row, xp.nan)[1:]])
 
 
-def variables_of(xp: Any, estimate: Any, truth: Mapping[str, Any]) -> Variables:
+def by_method(result: Any) -> dict[str, Estimate]:
+    """What a fit has returned, as an estimate for each of its methods."""
+    if isinstance(result, Estimate):
+        return {ONLY: result}
+    estimates = dict(result) if isinstance(result, Mapping) else {}
+    if not estimates or not all(isinstance(each, Estimate) for each in estimates.values()):
+        raise TraceError(
+            f"it must return a mcsim.Estimate, not a {type(result).__name__}"
+            + (
+                " of other things. For several methods, give each an Estimate."
+                if estimates
+                else "."
+            )
+        )
+    for name in estimates:
+        if not isinstance(name, str) or not name or not name.isprintable():
+            raise TraceError(f"it returns a method {name!r}, whose name must be printable text.")
+    return estimates
+
+
+def variables_of(xp: Any, estimate: Estimate, truth: Mapping[str, Any]) -> Variables:
     """Each variable of the draws that this estimate fills, with its labels."""
-    if not isinstance(estimate, Estimate):
-        raise TraceError(f"it must return a mcsim.Estimate, not a {type(estimate).__name__}.")
     value = scalars(xp, "Estimate.value", estimate.value)
     std_error = scalars(xp, "Estimate.std_error", estimate.std_error, estimate.value)
     if spare := std_error.keys() - value.keys():
         raise TraceError(f"it gives a standard error for {min(spare)!r} but no estimate.")
     lower, upper = limits(xp, estimate.interval, estimate.value)
     p_value = scalars(xp, "Estimate.p_value", estimate.p_value)
+    statistic = scalars(xp, "Estimate.statistic", estimate.statistic)
     by_parameter = {
         "estimate": value,
         "std_error": std_error,
         "lower": lower,
         "upper": upper,
-        "df": {}
-        if estimate.df is None
-        else dict.fromkeys(value, one_number(xp, "Estimate.df", estimate.df)),
+        "df": _degrees_of_freedom(xp, estimate, value),
         "covered": {},
     }
     # A p-value can be undefined beside a sound estimate, as the J test's is when just identified.
-    variables: Variables = {"status": ({}, _status(xp, estimate, value or p_value))}
+    variables: Variables = {"status": ({}, _status(xp, estimate, value or p_value or statistic))}
     if estimate.confidence_set is not None:
         variables |= _add_set(xp, estimate.confidence_set, truth, by_parameter)
     reported = dict.fromkeys(name for values in by_parameter.values() for name in values)
@@ -71,8 +90,66 @@ def variables_of(xp: Any, estimate: Any, truth: Mapping[str, Any]) -> Variables:
     for variable, values in by_parameter.items():
         variables |= _labelled(xp, variable, "parameter", values)
     variables |= _labelled(xp, "p_value", "test", p_value)
+    variables |= _labelled(xp, "test_statistic", "test", statistic)
+    if estimate.resampled is not None:
+        variables |= _of_resample(xp, estimate, [*value, *statistic])
+    if axes := _axes(estimate, list(reported), truth):
+        variables |= _labelled(xp, AXES, "axis", dict.fromkeys(axes, xp.zeros(())))
     diagnostics = scalars(xp, "Estimate.diagnostics", estimate.diagnostics)
     return variables | _labelled(xp, "diagnostics", "diagnostic", diagnostics)
+
+
+def _degrees_of_freedom(xp: Any, estimate: Estimate, value: Mapping[str, Array]) -> dict[str, Any]:
+    if estimate.df is None:
+        return {}
+    if not hasattr(estimate.df, "items"):
+        return dict.fromkeys(value, one_number(xp, "Estimate.df", estimate.df))
+    df = scalars(xp, "Estimate.df", estimate.df, estimate.value)
+    if spare := df.keys() - value.keys():
+        raise TraceError(f"it gives degrees of freedom for {min(spare)!r} but no estimate.")
+    return df
+
+
+def _of_resample(xp: Any, estimate: Estimate, known: Sequence[str]) -> Variables:
+    """A resample that has failed is NaN, and leaves the fit itself as it is."""
+    again = estimate.resampled
+    if not isinstance(again, Estimate):
+        raise TraceError(f"Estimate.resampled must be an Estimate, not a {type(again).__name__}.")
+    variables: Variables = {}
+    for variable, dimension, field, like in (
+        ("resampled_estimate", "parameter", "value", estimate.value),
+        ("resampled_std_error", "parameter", "std_error", estimate.value),
+        ("resampled_statistic", "test", "statistic", estimate.statistic),
+    ):
+        values = scalars(xp, f"Estimate.resampled.{field}", getattr(again, field), like)
+        if spare := values.keys() - set(known):
+            raise TraceError(f"Estimate.resampled has {min(spare)!r}, which the estimate lacks.")
+        is_ok = _status(xp, again, {}) == Status.OK
+        kept = {name: xp.where(is_ok & xp.isfinite(x), x, xp.nan) for name, x in values.items()}
+        variables |= _labelled(xp, variable, dimension, kept)
+    return variables
+
+
+def _axes(estimate: Estimate, reported: Sequence[str], truth: Mapping[str, Any]) -> list[str]:
+    """Each path with its axis. A vector that is matched by position would meet the wrong truths."""
+    own, true = axes_among(reported), axes_among(truth)
+    if not own and not true:
+        return []
+    stems = dict.fromkeys(map(stem, reported))
+    axes = {path: axis for path, axis in (true | own).items() if path in stems}
+    for path, axis in axes.items():
+        points = [place_of(x) for x in (reported if path in own else truth) if stem(x) == path]
+        if path in own:
+            is_plain = path not in true and f"{path}[0]" in truth
+        else:
+            is_plain = path in estimate.value or path in estimate.interval
+        is_shifted = is_plain and points != [*map(str, range(len(points)))]
+        if is_shifted or true.get(path, axis) != axis:
+            raise TraceError(
+                f"only one of the estimate and the truth of {path!r} lies along {axis}. Give both "
+                f"as mcsim.along(values, {axis}=...), so that their points are matched."
+            )
+    return [f"{path}:{axis}" for path, axis in axes.items()]
 
 
 def _status(xp: Any, estimate: Estimate, results: Mapping[str, Array]) -> Array:

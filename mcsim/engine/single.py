@@ -80,33 +80,40 @@ def fit_once(
     key: PRNGKeyArray,
     jit: bool = True,
     placement: Placement = ON_THE_CPU,
-) -> SingleFit:
-    """One fit, through the same steps as in a study."""
-    labels: dict[str, dict[str, list[Any]]] = {}
+) -> dict[str, SingleFit]:
+    """One fit, through the same steps as in a study. The result is by method."""
+    labels: dict[str, dict[str, Any]] = {}
 
     def fit(floats: Any, sample: Sample, key: PRNGKeyArray) -> Any:
-        estimate = tracing.fit(tracing.with_floats(estimator, floats), sample, key)
-        with blamed_on(estimator, "fit"):
-            variables = record.variables_of(jax.numpy, estimate, sample.truth)
-        labels.update({name: variable[0] for name, variable in variables.items()})
-        values = {name: variable[1] for name, variable in variables.items()}
-        return values, dict(estimate.fitted), estimate.fitted_mask, estimate.covariance
+        results, estimates = {}, tracing.fit(tracing.with_floats(estimator, floats), sample, key)
+        for method, each in estimates.items():
+            with blamed_on(estimator, "fit"):
+                variables = record.variables_of(jax.numpy, each, sample.truth)
+            labels[method] = {name: variable[0] for name, variable in variables.items()}
+            values = {name: variable[1] for name, variable in variables.items()}
+            results[method] = values, dict(each.fitted), each.fitted_mask, each.covariance
+        return results
 
     arguments = tracing.floats_of(estimator), trees.map_leaves(jax.numpy.asarray, sample), key
     traced = tracing.Traced.of(fit, *arguments).with_checks(_failed_unless) if jit else None
     if traced:
-        values, *others = back_ends.call(traced, *arguments, placement=placement)
+        results = back_ends.call(traced, *arguments, placement=placement)
     else:
-        values, *others = _step_by_step(fit, *arguments)
-    single = _checked({name: (labels[name], values[name]) for name in labels}, sample, *others)
-    return replace(single, ignored=_ignored(traced, arguments) if traced else None)
+        results = _step_by_step(fit, *arguments)
+    fits, ignored = {}, _ignored(traced, arguments) if traced else None
+    for method, (values, *others) in results.items():
+        variables = {name: (own, values[name]) for name, own in labels[method].items()}
+        fits[method] = replace(_checked(variables, sample, *others), ignored=ignored)
+    return fits
 
 
 def _failed_unless(results: Any, possible: Any) -> Any:
-    values, *others = results
-    is_hidden = ~possible & (values["status"] == Status.OK)
-    status = jax.numpy.where(is_hidden, Status.NOT_FINITE.value, values["status"])
-    return values | {"status": status}, *others
+    judged = {}
+    for method, (values, *others) in results.items():
+        is_hidden = ~possible & (values["status"] == Status.OK)
+        status = jax.numpy.where(is_hidden, Status.NOT_FINITE.value, values["status"])
+        judged[method] = values | {"status": status}, *others
+    return judged
 
 
 def _ignored(traced: tracing.Traced, arguments: Any) -> tuple[Any, bool]:
@@ -155,7 +162,7 @@ def fit_replication(
     index: int,
     jit: bool = True,
     placement: Placement = ON_THE_CPU,
-) -> SingleFit:
+) -> dict[str, SingleFit]:
     """A fit with the randomness that it has in a study. What Python code raises passes through."""
     drawn = python_calls.Drawn.of(sample)
     if not isinstance(estimator, PythonEstimator):
@@ -166,7 +173,11 @@ def fit_replication(
     )
     generators = generators_of(estimator, contents_of(estimator), seed, stream)
     with generators.kept(), python_calls.fresh(estimator, generators) as copy:
-        estimate = copy.fit(data, generators.for_fit(index, name))
-        variables = record.variables_of(np, estimate, sample.truth)
-    fitted = {quantity: np.asarray(values) for quantity, values in estimate.fitted.items()}
-    return _checked(variables, sample, fitted, estimate.fitted_mask, estimate.covariance)
+        fits = {}
+        for method, each in record.by_method(
+            copy.fit(data, generators.for_fit(index, name))
+        ).items():
+            variables = record.variables_of(np, each, sample.truth)
+            fitted = {quantity: np.asarray(values) for quantity, values in each.fitted.items()}
+            fits[method] = _checked(variables, sample, fitted, each.fitted_mask, each.covariance)
+    return fits

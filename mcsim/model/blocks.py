@@ -71,10 +71,14 @@ class Block:
         return replace(self, rows=self.rows[:, columns], layout=layout)
 
     def by_parameter(self, variable: str) -> dict[str, np.ndarray]:
-        """The columns of a variable of its own layout."""
+        """The columns of a variable of its own layout; of several methods, the largest."""
         assert self.layout is not None
-        names = self.layout.variables.get(variable, {}).get("parameter", [])
-        return dict(zip(names, self.rows[:, self.layout.columns_of(variable)].T, strict=True))
+        if (labels := self.layout.variables.get(variable)) is None:
+            return {}
+        values = self.rows[:, self.layout.columns_of(variable)].T
+        values = values.reshape(*map(len, labels.values()), len(self.rows))
+        others = tuple(axis for axis, name in enumerate(labels) if name != "parameter")
+        return dict(zip(labels["parameter"], np.fmax.reduce(values, others), strict=True))
 
     def stretches(self, wanted: np.ndarray) -> list["Block"]:
         """The rows that are wanted, as blocks of consecutive replications."""

@@ -43,8 +43,11 @@ class Estimator(TracedSettings):
     oracle: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def fit(self, data: Any, key: PRNGKeyArray) -> Estimate:
-        """Fit one sample. Raise `DataError` if its roles or shapes rule the method out."""
+    def fit(self, data: Any, key: PRNGKeyArray) -> Estimate | Mapping[str, Estimate]:
+        """Fit one sample. Raise `DataError` if its roles or shapes rule the method out.
+
+        Several estimates by name become the estimators `NAME.first`, `NAME.second` and so on.
+        """
 
 
 class Scorer(TracedSettings):

@@ -32,7 +32,14 @@ MEASURES = (
     "precision_gain",
     "bias_difference",
     "mse_difference",
+    "median_interval_length",
+    "relative_rmse",
+    "relative_mse",
+    "relative_sd",
+    "relative_interval_length",
 )
+# Only some studies have these.
+FURTHER_MEASURES = ("simultaneous_coverage", "warp_speed_coverage", "warp_speed_rejection_rate")
 
 # The summary's name for the average of each further variable of the draws.
 AVERAGES = {
@@ -52,6 +59,7 @@ KEPT_ON_FAILURE = ("status", "truth", "diagnostics", "seconds", "warned", "messa
 
 SAMPLE_CHECKSUM = "sample_checksum"  # a variable of the draws, which belongs to no estimator
 GRID_PREFIX = "grid_"
+AXES = "axes"  # a variable of a row, whose labels such as "irf:horizon" name the axis of each path
 ASKED = "argument"  # an attribute of what exists only because summarize was asked for it
 RESULT_DIMENSIONS = ("parameter", "test", "diagnostic", "quantity", "score", "outcome", "warning")
 _ONLY_WITH_PYTHON = ("seconds", "message", "warned", "warning")
@@ -60,6 +68,7 @@ _OTHER_NAMES = (
     *("n_valid", "n_std_error", "n_interval", "n_paired", "n_run", "n_failed", "status_count"),
     *("measure", "mean_truth", "heavy_tailed", "sd_robust_mcse"),
     *("n_length", "n_no_truth", "n_cut_off", "own_interval", SAMPLE_CHECKSUM),
+    *("test_statistic", "resampled_statistic", "resampled_estimate", "resampled_std_error"),
 )
 
 
@@ -72,7 +81,7 @@ def is_reserved(name: str, with_python: bool = False) -> bool:
     """Whether the draws or the summary use this name, so that a swept setting cannot."""
     if name in _ONLY_WITH_PYTHON:
         return with_python
-    averaged = (*MEASURES, *AVERAGES.values())
+    averaged = (*MEASURES, *FURTHER_MEASURES, *AVERAGES.values())
     return (
         name in (*RESULT_DIMENSIONS, *_OTHER_NAMES, *AVERAGES)
         or name.removesuffix("_mcse").removesuffix("_count") in averaged

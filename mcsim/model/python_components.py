@@ -69,8 +69,15 @@ class PythonEstimator(PythonSettings):
     oracle: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def fit(self, data: Any, rng: np.random.Generator) -> Estimate:
+    def fit(self, data: Any, rng: np.random.Generator) -> Estimate | Mapping[str, Estimate]:
         """Fit a copy of one sample. An exception fails this fit, and the study goes on."""
+
+    def _prepare(self) -> None:
+        """Work that a process does once, and that counts in no fit's time."""
+
+    def _software(self) -> Mapping[str, str]:
+        """The versions of the programs that it runs, other than Python's packages."""
+        return {}
 
 
 def any_python(*components: object) -> bool:

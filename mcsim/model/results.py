@@ -11,6 +11,8 @@ from mcsim.model.status import Status
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float
 
+    from mcsim.model.paths import Along
+
 
 @dataclass(frozen=True)
 class ConfidenceSet:
@@ -45,7 +47,8 @@ class Estimate:
         std_error: Standard errors, for any of the parameters.
         status: A `Status`, usually from `Status.of`.
         interval: Lower and upper limits, where they are not the Wald interval's.
-        df: Degrees of freedom, for a t interval in place of a normal one.
+        df: Degrees of freedom, for a t interval in place of a normal one: one number, or a
+            mapping like `std_error`.
         p_value: P-values, by the name of the test.
         diagnostics: Any other numbers to keep.
         confidence_set: A joint confidence set.
@@ -53,17 +56,22 @@ class Estimate:
         fitted_mask: The observations at which `fitted` holds.
         covariance: That of the estimates, in the order of `value`. `mcsim.fit` reports it, and
             studies do not store it.
+        statistic: Test statistics, by the name of the test. Large values reject.
+        resampled: The estimate from one bootstrap resample, for the warp-speed measures. Its
+            `value`, `std_error` and `statistic` are kept.
     """
 
-    value: Mapping[str, ArrayLike]
-    std_error: Mapping[str, ArrayLike] = field(default_factory=dict)
+    value: Mapping[str, ArrayLike | Along]
+    std_error: Mapping[str, ArrayLike | Along] = field(default_factory=dict)
     _: KW_ONLY
     status: ArrayLike = Status.OK
     interval: Mapping[str, tuple[ArrayLike, ArrayLike]] = field(default_factory=dict)
-    df: ArrayLike | None = None
+    df: ArrayLike | Mapping[str, ArrayLike] | None = None
     p_value: Mapping[str, ArrayLike] = field(default_factory=dict)
     diagnostics: Mapping[str, ArrayLike] = field(default_factory=dict)
     confidence_set: ConfidenceSet | None = None
     fitted: Mapping[str, Array] = field(default_factory=dict)
     fitted_mask: Bool[Array, ...] | None = None
     covariance: Float[ArrayLike, "estimates estimates"] | None = None
+    statistic: Mapping[str, ArrayLike] = field(default_factory=dict)
+    resampled: Estimate | None = None

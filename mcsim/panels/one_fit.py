@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mcsim.engine.back_ends import Placement
-from mcsim.engine.single import fit_replication
+from mcsim.engine.single import SingleFit, fit_replication
 from mcsim.model import AnyEstimator, DataError, Panel, Sample, Status
 from mcsim.model.real_data import RealDataAdvice, advice_of
 from mcsim.panels.aggregates import Firms
@@ -53,9 +53,7 @@ def fit_rows(
         raise DataError(" ".join(["No row meets the filter.", *request.notes]))
     subset, filtered = table if used.all() else table[used], int((group & ~chosen).sum())
     if request.roles is None:
-        single = fit_replication(
-            method, "fit", Sample(subset), request.seed, 0, 0, placement=request.placement
-        )
+        single = _fit(method, subset, request)
         result = plain_result(method, single, subset)
     else:
         result = _fit_with_roles(method, subset, used, leaves[used], request.roles, request)
@@ -68,6 +66,17 @@ def fit_rows(
         fitted=fitted,
         productivity=fitted.get("productivity"),
     )
+
+
+def _fit(method: AnyEstimator, data: object, request: Request) -> SingleFit:
+    sample, seed = Sample(data), request.seed
+    fits = fit_replication(method, "fit", sample, seed, 0, 0, placement=request.placement)
+    if len(fits) > 1:
+        raise DataError(
+            f"{type(method).__name__} returns the methods {', '.join(fits)}, and a fit to real "
+            "data shows one. Return one Estimate, chosen by a setting."
+        )
+    return next(iter(fits.values()))
 
 
 def _fit_with_roles(
@@ -92,9 +101,7 @@ def _fit_with_roles(
         method, roles, shaped = _as_markets(method, table, roles, reading)
     else:
         shaped = as_panel(table, roles, reading, leaves)
-    single = fit_replication(
-        method, "fit", Sample(shaped.data), request.seed, 0, 0, placement=request.placement
-    )
+    single = _fit(method, shaped.data, request)
     notes += without_effect(method, single, roles, request.seed)
     if single.status != Status.OK:
         shaped.notes += notes

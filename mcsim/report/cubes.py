@@ -12,7 +12,8 @@ from mcsim.analysis.summary import summarize
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.model.joint import joint_dimensions, labels_along
-from mcsim.model.layout import ASKED, GRID_PREFIX, RESULT_DIMENSIONS
+from mcsim.model.layout import ASKED, GRID_PREFIX, MEASURES, RESULT_DIMENSIONS, stem
+from mcsim.model.paths import axis_coordinates, paths_along, place_of
 
 
 def label_texts(labels: Iterable[Any]) -> list[str]:
@@ -32,8 +33,33 @@ def as_summary(cube: xr.Dataset, select: Selection = None) -> xr.Dataset:
 
 
 def texts_along(cube: xr.Dataset | xr.DataArray, *dimensions: Hashable) -> dict[str, list[str]]:
-    """The printed labels of these dimensions, with its settings in place of a joint one."""
-    return {name: label_texts(labels) for name, labels in labels_along(cube, *dimensions).items()}
+    """The printed labels of these dimensions.
+
+    A joint one has its settings in its place, and a parameter on a path has its name and its point.
+    """
+    texts = {name: label_texts(labels) for name, labels in labels_along(cube, *dimensions).items()}
+    if "parameter" in texts:
+        labels = texts["parameter"]
+        for axis in axis_coordinates(cube):
+            on_it = {at for places in paths_along(cube, axis).values() for at in places}
+            texts[axis] = [place_of(x) if at in on_it else "" for at, x in enumerate(labels)]
+            texts["parameter"] = [
+                stem(x) if at in on_it else x for at, x in enumerate(texts["parameter"])
+            ]
+    if "path" in texts and "path" in asked_dimensions(cube):
+        paths, axes = texts.pop("path"), cube["path_axis"].values.tolist()
+        texts.setdefault("parameter", paths)
+        for axis in dict.fromkeys(axes):
+            texts.setdefault(axis, ["all" if each == axis else "" for each in axes])
+    return texts
+
+
+def known_names(cube: xr.Dataset) -> dict[str, list[str]]:
+    """The labels that `rename` may name, by dimension."""
+    labels = texts_along(cube, *cube.dims)
+    if "parameter" in cube.dims:
+        labels["parameter"] = [*labels["parameter"], *label_texts(cube["parameter"].values)]
+    return labels | {"measure": [*map(str, cube), *MEASURES, "failed"]}
 
 
 def for_plot(cube: xr.Dataset, against: str | None = None) -> xr.Dataset:

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from mcsim.analysis.labels import Selection, selected
 from mcsim.analysis.outcomes import failures
 from mcsim.model import SettingError
+from mcsim.model.paths import axis_coordinates
 from mcsim.report import cubes, plots
 from mcsim.report.plots.figures import as_png
 from mcsim.report.plots.reproductions import against_published
@@ -90,6 +91,11 @@ def figures_of(run: Run, select: Selection = None) -> Iterator[tuple[str, Figure
     if few.sizes["estimator"] > _MOST_LINES:
         draw = plots.heatmap
     drawers = {title: partial(draw, few, title.lower()) for title in ("Bias", "RMSE", "Coverage")}
+    if axis_coordinates(summary):
+        drawers = {
+            f"{x} along the path": partial(plots.path, summary, x.lower())
+            for x in ("Mean", *drawers)
+        }
     drawers["Rejection rates"] = partial(plots.measure, summary, "test_rejection_rate")
     drawers["Size-adjusted power"] = partial(plots.measure, summary, "size_adjusted_power")
     drawers["Power"] = partial(plots.power, summary)

@@ -19,7 +19,6 @@ from mcsim.analysis.labels import selected
 from mcsim.analysis.summary import summarize
 from mcsim.model import FolderError, SettingError
 from mcsim.model.errors import unknown
-from mcsim.model.joint import labels_along
 from mcsim.model.settings.coercion import coerce
 from mcsim.report import cubes
 from mcsim.report.tables import remarks
@@ -33,7 +32,7 @@ from mcsim.study.loading import fits_in_memory, summarize_by_cell
 
 _ROBUST = ("median_bias", "median_absolute_error", "iqr")
 _ELSEWHERE = ("mean_score", "n_run")
-_WORDING = ("caption", "rename", "digits", "label", "notes")
+_WORDING = ("caption", "rename", "digits", "label", "notes", "mcse", "percent")
 _MOST_SURFACE_POINTS = 12
 _log = logging.getLogger("mcsim")
 
@@ -114,8 +113,8 @@ class Run:
             return chosen.default_tables()
         if layout and not self._is_reworded_reproduction(layout):
             base = dict(self.config.get("table") or {})
-            if layout.keys() & {"measures", "rows", "columns"}:  # its wording stays
-                base = {key: base[key] for key in base.keys() & {*_WORDING, "mcse"}}
+            if layout.keys() & {"measures", "rows", "columns", "panels"}:  # its wording stays
+                base = {key: base[key] for key in base.keys() & set(_WORDING)}
             merged = {k: {**(base.get(k) or {}), **layout.get(k, {})} for k in ("rename", "select")}
             settings = {"caption": self.title, **base, **layout, **merged}
             return [table(self.summary, **settings)]
@@ -144,7 +143,7 @@ class Run:
         """A table for each kind of result."""
         unjudged = (self.summary["mean"].notnull() & self.summary["mean_truth"].isnull()).any()
         asked = asked_measures(self.summary)
-        of_tests = ["test_rejection_rate", "size_adjusted_power"]
+        of_tests = ["test_rejection_rate", "size_adjusted_power", "warp_speed_rejection_rate"]
         main = [name for name in default_measures(self.summary) if name not in asked + of_tests]
         plain = ["mean", "sd"] if unjudged and "mean" not in main else []
         has = partial(cubes.has_values, self.summary)
@@ -179,7 +178,7 @@ class Run:
     def render(
         self, form: str, layout: Mapping[str, Any] | None = None, width: int | None = None
     ) -> str:
-        """The tables as `text`, `markdown` or `latex`, or the first of them as `csv`."""
+        """The tables as `text`, `markdown`, `latex` or `tabular`, or the first of them as `csv`."""
         tables, verdict = self.tables(layout), self.verdict
         if layout and not self._is_reworded_reproduction(layout):
             verdict = None
@@ -193,8 +192,8 @@ class Run:
         if verdict:
             notes = [verdict.tally, *verdict.causes, *tables[0].notes]
             tables[0] = dataclasses.replace(tables[0], notes=notes)
-        if form == "latex":
-            return "\n".join(each.to_latex() for each in tables)
+        if form in ("latex", "tabular"):
+            return "\n".join(each.to_latex(bare=form == "tabular") for each in tables)
         if others := [each.caption for each in tables[1:]]:
             _log.warning("CSV holds one table. Use --measures for: %s.", "; ".join(others))
         _log.warning("%s", "\n".join(tables[0].notes))  # CSV has no place for notes
@@ -253,18 +252,18 @@ def runs_in(path: str | os.PathLike[str], settings: Mapping[str, Any] | None = N
 
 def check_table_settings(settings: Any, summary: xr.Dataset) -> None:
     """Refuse a mistake in an experiment's `table` block before the run, not after it."""
-    valid = ("measures", "rows", "columns", "select", "mcse", *_WORDING)
+    valid = ("measures", "rows", "columns", "panels", "select", *_WORDING)
     if not isinstance(settings, Mapping):
         raise SettingError(f"`table` must map some of {', '.join(valid)} to values.")
     if wrong := [name for name in settings if name not in valid]:
         raise SettingError(unknown("table setting", wrong[0], valid))
-    for key in ("measures", "rows", "columns"):
+    for key in ("measures", "rows", "columns", "panels"):
         if not isinstance(settings.get(key, []), list):
             raise SettingError(f"table.{key} must be a list, as in table.{key}=[{settings[key]}].")
     for name in settings.get("measures", ()):
         cubes.variable(summary, name)
-    placed = [*settings.get("rows", ()), *settings.get("columns", ())]
-    dimensions = labels_along(summary, *summary.dims)
+    placed = [name for key in ("rows", "columns", "panels") for name in settings.get(key, ())]
+    dimensions = cubes.texts_along(summary, *summary.dims)
     if wrong := [name for name in placed if name not in ("measure", *dimensions)]:
         raise SettingError(unknown("dimension", wrong[0], dimensions))
     selected(summary, coerce("table.select", settings.get("select", {}), dict[str, Any]))

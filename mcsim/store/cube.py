@@ -3,16 +3,19 @@
 import itertools
 import json
 import math
+from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from mcsim.model import Status
+from mcsim.model import SettingError, Status
 from mcsim.model.blocks import CHECKSUMS, Block
 from mcsim.model.joint import coordinates_of
-from mcsim.model.layout import GRID_PREFIX, SAMPLE_CHECKSUM, Layout
+from mcsim.model.layout import AXES, GRID_PREFIX, SAMPLE_CHECKSUM, Layout
+from mcsim.model.methods import METHOD, ONLY, STATUSES, label_of, methods_of, of_method
+from mcsim.model.paths import with_axes
 from mcsim.model.validity import screened
 from mcsim.store.manifest import CellRecord, Labels, Manifest
 from mcsim.store.origins import ATTRIBUTE, Origins
@@ -30,31 +33,55 @@ _BYTES_TO_MEASURE = 100
 _EMPTY = {"status": Status.NOT_RUN.value, "message": 0}
 
 
-def _variables(
-    manifest: Manifest, rows: RowStore | None = None
-) -> tuple[dict[str, tuple[str, ...]], dict[str, list[Any]]]:
-    """The dimensions of each variable and the labels of each, over all estimators."""
+class _Shape(NamedTuple):
+    """What a cube has, over all estimators."""
+
+    dimensions: dict[str, tuple[str, ...]]  # of each variable
+    labels: dict[str, list[Any]]  # of each of those dimensions
+    methods: dict[str, list[str]]  # of each estimator
+    axes: dict[str, str]  # of each path
+
+    @property
+    def estimators(self) -> list[str]:
+        labels = [label_of(name, each) for name, own in self.methods.items() for each in own]
+        if twice := [label for label, count in Counter(labels).items() if count > 1]:
+            raise SettingError(f"{twice[0]!r} names both an estimator and a method. Rename one.")
+        return labels
+
+
+def _shape(manifest: Manifest, rows: RowStore | None = None) -> _Shape:
     dimensions: dict[str, tuple[str, ...]] = {**_ALWAYS, "status": ()}
     labels: dict[str, dict[Any, None]] = {"parameter": {}}
-    found = (
-        (rows.layout(key, cell.replications) for cell in manifest.cells for key in cell.series)
-        if rows
-        else ()
-    )
-    for layout in (*manifest.layouts.values(), *(each.variables for each in found if each)):
+    methods: dict[str, dict[str, None]] = {name: {} for name in manifest.estimators}
+    layouts = list(manifest.layouts.values())
+    for cell in manifest.cells:
+        for key in cell.series:
+            found = rows.layout(key, cell.replications) if rows else None
+            layouts += [found.variables] if found else []
+            own_methods = methods_of(found or manifest.layout(key))
+            methods[manifest.series[key].name].update(dict.fromkeys(own_methods))
+    for layout in layouts:
         for variable, own in layout.items():
+            own = {name: values for name, values in own.items() if name != METHOD}
             dimensions[variable] = tuple(dict.fromkeys([*dimensions.get(variable, ()), *own]))
             for dimension, values in own.items():
                 labels.setdefault(dimension, {}).update(dict.fromkeys(values))
-    return dimensions, {
-        dimension: sorted(values) if dimension.startswith(GRID_PREFIX) else list(values)
-        for dimension, values in labels.items()
-    }
+    paths = [label.rpartition(":") for label in labels.pop("axis", ())]
+    return _Shape(
+        {name: own for name, own in dimensions.items() if name not in (AXES, STATUSES)},
+        {
+            name: sorted(x) if name.startswith(GRID_PREFIX) else list(x)
+            for name, x in labels.items()
+        },
+        {name: list(own) or [ONLY] for name, own in methods.items()},
+        {path: axis for path, _, axis in paths},
+    )
 
 
 def coordinates(manifest: Manifest, rows: RowStore | None = None) -> dict[str, list[Any]]:
     """The labels of each dimension that has any."""
-    labels = {**manifest.axes, "estimator": manifest.estimators, **_variables(manifest, rows)[1]}
+    shape = _shape(manifest, rows)
+    labels = {**manifest.axes, "estimator": shape.estimators, **shape.labels}
     for name in manifest.implied:
         labels[name] = list(dict.fromkeys(cell.settings[name] for cell in manifest.cells))
     return {dimension: values for dimension, values in labels.items() if values}
@@ -62,10 +89,10 @@ def coordinates(manifest: Manifest, rows: RowStore | None = None) -> dict[str, l
 
 def sizes(manifest: Manifest, rows: RowStore | None = None) -> list[int]:
     """The bytes that each variable of the cube takes for a replication."""
-    dimensions, labels = _variables(manifest, rows)
+    shape = _shape(manifest, rows)
     cells = math.prod(map(len, manifest.dimensions.values()))
-    fits = cells * len(manifest.estimators)
-    widths = [math.prod(len(labels[name]) for name in own) for own in dimensions.values()]
+    fits = cells * len(shape.estimators)
+    widths = [math.prod(len(shape.labels[x]) for x in own) for own in shape.dimensions.values()]
     return [*(8 * fits * width for width in widths), 8 * cells * CHECKSUMS]
 
 
@@ -90,12 +117,12 @@ def assemble(manifest: Manifest, rows: RowStore, at: Labels | None = None) -> xr
     replications = max(cell.replications for cell in part.cells or manifest.cells)
     if not finished:
         replications = min(replications, max(rows.reach(), 1))
-    dimensions, labels = _variables(manifest, rows)
+    dimensions, labels, methods, axes = shape = _shape(manifest, rows)
     messages = _message_codes(manifest, rows)
     if messages:
         dimensions["message"] = ()
     swept = {**manifest.dimensions, **(at or {})}
-    leading = {**swept, "estimator": manifest.estimators}
+    leading = {**swept, "estimator": shape.estimators}
     positions = {
         dimension: {label: position for position, label in enumerate(values)}
         for dimension, values in (leading | labels).items()
@@ -110,18 +137,21 @@ def assemble(manifest: Manifest, rows: RowStore, at: Labels | None = None) -> xr
     }
     checksums = np.full([*map(len, swept.values()), replications], np.nan)
     for cell in part.cells:
+        place = tuple(positions[name][manifest.place(cell)[name]] for name in swept)
         for key in reversed(cell.series):  # the first estimator's checksums are written last
-            place = manifest.place(cell) | {"estimator": manifest.series[key].name}
-            index = tuple(positions[dimension][place[dimension]] for dimension in leading)
-            targets = {variable: array[index] for variable, array in arrays.items()}
-            if layout := manifest.layout(key):
-                blocks = list(rows.blocks(key, cell.replications))
-                for own, run in itertools.groupby(blocks, lambda block: block.layout):
+            name, layout = manifest.series[key].name, manifest.layout(key)
+            blocks = list(rows.blocks(key, cell.replications)) if layout else []
+            _fill_checksums(checksums[place], blocks)
+            for method in methods[name]:
+                index = *place, positions["estimator"][label_of(name, method)]
+                targets = {variable: array[index] for variable, array in arrays.items()}
+                if layout is None:
+                    targets["status"][: cell.replications] = Status.NOT_APPLICABLE
+                    continue
+                own_blocks = [of_method(block, layout, method) for block in blocks]
+                for own, run in itertools.groupby(own_blocks, lambda block: block.layout):
                     _fill(targets, dimensions, positions, own or layout, list(run))
                 _fill_notes(targets, blocks, messages)
-                _fill_checksums(checksums[index[:-1]], blocks)
-            else:
-                targets["status"][: cell.replications] = Status.NOT_APPLICABLE
     draws = xr.Dataset(
         {name: ((*leading, *own, "replication"), arrays[name]) for name, own in dimensions.items()},
         coords=coordinates_of({**leading, **labels}, manifest.joint).assign(
@@ -136,8 +166,11 @@ def assemble(manifest: Manifest, rows: RowStore, at: Labels | None = None) -> xr
     )
     for name in manifest.implied:
         draws.coords[name] = _implied(manifest, name, swept)
+    draws = with_axes(draws, axes)
     if manifest.format_version > 2:
-        origins = {ATTRIBUTE: Origins.of(manifest).to_json()} if manifest.components else {}
+        origins = (
+            {ATTRIBUTE: Origins.of(manifest, methods).to_json()} if manifest.components else {}
+        )
         draws[SAMPLE_CHECKSUM] = (*swept, "replication"), checksums, origins
     if messages:
         draws["message"].attrs = {"texts": json.dumps(["", *messages])}
@@ -190,6 +223,8 @@ def _fill(
     blocks: Sequence[Block],
 ) -> None:
     for variable, own, columns in layout.slices():
+        if variable == AXES:
+            continue
         # A surface over fewer parameters than another estimator's is constant in the others.
         order = [*own, *(name for name in dimensions[variable] if name not in own)]
         target = targets[variable].transpose([*map(dimensions[variable].index, order), len(order)])

@@ -6,10 +6,12 @@ stays true of any part of the cube.
 
 import dataclasses
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mcsim.model.hashes import digest
+from mcsim.model.methods import ONLY, label_of
 from mcsim.model.settings.description import simplified
 from mcsim.store.manifest import CellRecord, Manifest
 
@@ -56,9 +58,9 @@ class Origins:
     cells: list[CellOrigin]
 
     @classmethod
-    def of(cls, manifest: Manifest) -> "Origins":
-        """Those of a run."""
-        cells = [_of_cell(manifest, cell) for cell in manifest.cells]
+    def of(cls, manifest: Manifest, methods: Mapping[str, list[str]] | None = None) -> "Origins":
+        """Those of a run, whose estimators have these methods."""
+        cells = [_of_cell(manifest, cell, methods or {}) for cell in manifest.cells]
         shape = list(manifest.axes), manifest.joint, manifest.implied
         return cls(*shape, constants_of(manifest), manifest.versions, cells)
 
@@ -83,7 +85,7 @@ class Origins:
         return cls(**fields)
 
 
-def _of_cell(manifest: Manifest, cell: CellRecord) -> CellOrigin:
+def _of_cell(manifest: Manifest, cell: CellRecord, methods: Mapping[str, list[str]]) -> CellOrigin:
     def identity(settings: list[Any], code: str | None, source: str | None) -> Identity:
         return Identity(digest(settings, code), source and digest(settings, source))
 
@@ -98,8 +100,11 @@ def _of_cell(manifest: Manifest, cell: CellRecord) -> CellOrigin:
             first.design_source,
         ),
         {
-            x.name: identity([x.estimator, x.scorer, x.fit_values], x.fit_code, x.fit_source)
+            label_of(x.name, method): identity(
+                [x.estimator, x.scorer, x.fit_values], x.fit_code, x.fit_source
+            )
             for x in own
+            for method in methods.get(x.name, [ONLY])
         },
         [Stretch(first.seed, first.stream, 0, cell.replications)],
     )

@@ -11,7 +11,7 @@ from mcsim.engine.keys import MOST_REPLICATIONS
 from mcsim.model import SettingError
 from mcsim.model.components import TracedSettings
 from mcsim.model.errors import unknown
-from mcsim.model.layout import AVERAGES, MEASURES
+from mcsim.model.layout import AVERAGES, FURTHER_MEASURES, MEASURES
 from mcsim.model.settings.base import setting_types
 from mcsim.model.settings.coercion import Count, Positive, Rule, coerce
 
@@ -20,7 +20,7 @@ Replications = Annotated[Count, Rule(lambda value: value <= MOST_REPLICATIONS, "
 
 # The arguments of `summarize`.
 SETTINGS_OF_A_CELL = ("level", "null_value", "reference")
-_FURTHER_MEASURES = ("quantiles", "measures", "size_adjusted_at")
+_ON_REQUEST = ("quantiles", "measures", "size_adjusted_at")
 
 
 class Precision(TracedSettings):
@@ -39,7 +39,7 @@ class Precision(TracedSettings):
     minimum: Count = 200
 
     def check(self) -> None:
-        if self.measure not in (valid := (*MEASURES, *AVERAGES.values())):
+        if self.measure not in (valid := (*MEASURES, *FURTHER_MEASURES, *AVERAGES.values())):
             raise SettingError(unknown("measure", self.measure, valid))
 
 
@@ -83,7 +83,7 @@ class Options:
             object.__setattr__(self, name, coerce(name, getattr(self, name), annotation))
         if not isinstance(self.until, Precision | None):
             raise SettingError("until takes a mcsim.Precision, as in Precision('bias', 0.001).")
-        valid = (*SETTINGS_OF_A_CELL, *_FURTHER_MEASURES)
+        valid = (*SETTINGS_OF_A_CELL, *_ON_REQUEST)
         if others := [name for name in self.summary if name not in valid]:
             raise SettingError(unknown("summary setting", others[0], valid))
         if self.device == "gpu" and not self.compile:

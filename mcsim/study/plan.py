@@ -118,6 +118,7 @@ def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]
     """Find every mistake that can be found without compiling."""
     cells, settings, axes, joint, implied = name_dimensions(cells)
     attributes = provenance.of_study(cells[0].seed, options, config)
+    attributes |= provenance.of_other_software(cells)
     stopping = digest(describe([options.until, options.summary])) if options.until else ""
     manifest = Manifest(
         axes, [], {}, {}, {}, attributes, joint=joint, implied=implied, stopping=stopping

@@ -11,9 +11,11 @@ from typing import Any
 
 from mcsim import _runtime
 from mcsim.engine.devices import ONE_CPU
+from mcsim.model import PythonEstimator
 from mcsim.model.settings.description import describe
 from mcsim.store.checkpoints import Machine
 from mcsim.study.options import Options
+from mcsim.study.sweep import Cell
 
 _PACKAGES = ("mcsim", "jax", "jaxlib", "numpy", "xarray")
 
@@ -35,6 +37,18 @@ def of_study(seed: int, options: Options, config: Mapping[str, Any]) -> dict[str
         "cores": machine.cores,
         "precision": "float64",
     }
+
+
+def of_other_software(cells: Sequence[Cell]) -> dict[str, str]:
+    """The versions of R and its packages, if an estimator uses them."""
+    estimators = (each for cell in cells for each in cell.estimators.values())
+    versions = {
+        f"{name} {version}": None
+        for each in estimators
+        if isinstance(each, PythonEstimator)
+        for name, version in each._software().items()
+    }
+    return {"other_software": ", ".join(versions)} if versions else {}
 
 
 def of_machines(machines: Sequence[Machine], are_others: bool) -> dict[str, Any]:

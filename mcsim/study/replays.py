@@ -27,7 +27,7 @@ from mcsim.model import (
     Scorer,
     SettingError,
 )
-from mcsim.model.errors import unknown
+from mcsim.model.methods import estimator_of, label_of
 from mcsim.model.settings.coercion import CountOrZero, coerce
 from mcsim.model.settings.description import record_of
 from mcsim.store.folder import RunFolder
@@ -154,13 +154,12 @@ def replay_of(
             f"This cell has replications 0 to {record.replications - 1}, not {replication}."
         )
     stored = {manifest.series[key].name: manifest.series[key] for key in record.series}
-    if estimator is not None and estimator not in stored:
-        raise SettingError(unknown("estimator", estimator, stored))
+    estimator = None if estimator is None else estimator_of(estimator, stored)
     first = next(iter(stored.values()))
     recorded = manifest.components[first.design]
     design = given.design or from_record(recorded)
     place = first.seed, first.stream, replication
-    traces, changed, fits = StudyTraces(), [], {}
+    traces, changed, fits = StudyTraces(), [], dict[str, SingleFit]()
     if traces.design(design).fingerprint != first.design_code:
         changed.append("the design")
     same_values = first.design_values in (None, values_digest(design))
@@ -177,7 +176,8 @@ def replay_of(
             jit and traces.fit(design, method, scorer or None).fingerprint != series.fit_code
         ):
             changed.append(f"the estimator {name!r}")
-        fits[name] = fit_replication(method, name, sample, *place, jit, placement)
+        own = fit_replication(method, name, sample, *place, jit, placement)
+        fits |= {label_of(name, each): fit for each, fit in own.items()}
     if not fits:
         raise DataError(stored[estimator or first.name].reason)
     if changed:

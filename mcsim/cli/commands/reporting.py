@@ -76,14 +76,18 @@ def _summary_settings(arguments: argparse.Namespace) -> dict[str, Any]:
 def _layout(arguments: argparse.Namespace) -> dict[str, Any]:
     mathematics = {old: Math(new) for old, new in flags.pairs(arguments.math).items()}
     layout = {
-        **{name: flags.names(getattr(arguments, name)) for name in ("measures", "rows", "columns")},
+        **{
+            name: flags.names(getattr(arguments, name))
+            for name in ("measures", "rows", "columns", "panels")
+        },
         **{name: getattr(arguments, name) for name in ("digits", "caption", "label", "notes")},
         "select": {
             key: re.split(r",(?![^\[]*\])", value)
             for key, value in flags.pairs(arguments.select).items()
         },
         "rename": flags.pairs(arguments.rename) | mathematics,
-        "mcse": False if arguments.no_mcse else None,
+        "mcse": False if arguments.no_mcse else "beneath" if arguments.mcse_beneath else None,
+        "percent": arguments.percent or None,
     }
     return {name: value for name, value in layout.items() if value not in (None, [], {})}
 
@@ -91,14 +95,16 @@ def _layout(arguments: argparse.Namespace) -> dict[str, Any]:
 def _plot(run: Run, arguments: argparse.Namespace, layout: dict[str, Any]) -> None:
     if not arguments.output:
         raise SettingError("A plot needs a file. Add --output FILE.png, .pdf or .svg.")
-    options: dict[str, Any] = {"select": layout.get("select")}
-    if arguments.plot in ("measure", "nested_loop", "heatmap") and "measures" in layout:
+    options: dict[str, Any] = {name: layout.get(name) for name in ("select", "rename")}
+    if arguments.plot in ("measure", "nested_loop", "heatmap", "path") and "measures" in layout:
         if len(layout["measures"]) > 1:
             raise SettingError("A plot shows one measure. Give --measures one name.")
         options["name"] = layout["measures"][0]
     if arguments.plot == "measure":
         options["against"] = arguments.against
     cube = run.draws if arguments.plot in ("density", "zipper") else run.summary
+    if arguments.plot == "path" and "name" not in options and run.draws is not None:
+        cube = run.draws  # whose spread gives the bands
     if cube is None:
         raise SettingError(
             f"The plot {arguments.plot} needs the draws. "

@@ -3,13 +3,14 @@
 import argparse
 import dataclasses
 
+from mcsim.analysis.measures import COUNTS
 from mcsim.cli import flags
 from mcsim.cli.config.building import cells_of, options_of
 from mcsim.cli.config.composition import compose
 from mcsim.cli.config.hydra_settings import is_basic_launcher
 from mcsim.engine.devices import cpu_first
 from mcsim.model import SettingError
-from mcsim.model.errors import unknown
+from mcsim.model.methods import estimator_of
 from mcsim.report.escaping import one_line
 from mcsim.study.options import Options
 from mcsim.study.search.solving import REPLICATIONS, Goal, OutOfRangeError, solve_cell
@@ -34,11 +35,11 @@ def solve(arguments: argparse.Namespace) -> int:
     options = _search_options(options_of(config), arguments.overrides)
     code = 0
     for cell in cells:
-        if select.get("estimator") not in (None, *cell.estimators):
-            raise SettingError(unknown("estimator", select["estimator"], cell.estimators))
         for name in [select["estimator"]] if "estimator" in select else cell.estimators:
             goal = Goal(arguments.measure, arguments.target, select | {"estimator": name})
-            alone = _alone(cell, name, options, goal.measure, arguments.vary)
+            alone = _alone(
+                cell, estimator_of(name, cell.estimators), options, goal.measure, arguments.vary
+            )
             try:
                 answer = str(solve_cell(alone, options, arguments.vary, arguments.between, goal))
             except OutOfRangeError as refusal:
@@ -74,7 +75,7 @@ def _without_axis(cells: list[Cell], vary: str) -> list[Cell]:
 def _alone(cell: Cell, name: str, options: Options, measure: str, vary: str) -> Cell:
     """The other estimators are not fitted, unless the measure or the setting needs them."""
     owners = [path.rpartition(".")[0] for path in cell.paths(vary)]
-    is_compared = "reference" in options.summary or measure.endswith(("difference", "gain"))
+    is_compared = "reference" in options.summary or measure in COUNTS["n_paired"]
     if is_compared or not {"design", "scorer", f"estimators.{name}"} & set(owners):
         return cell
     return dataclasses.replace(cell, estimators={name: cell.estimators[name]})

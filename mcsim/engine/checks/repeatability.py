@@ -31,10 +31,12 @@ def mistake_of_design(name: str, draw: Callable[[Any], Any], generators: Generat
 
 def mistake_of_fit(name: str, first: dict[str, Any], again: dict[str, Any]) -> str | None:
     """Whether two fits to one sample, with one seed, differ by more than rounding."""
-    for variable in {"estimate", "std_error", "p_value"} & first.keys() & again.keys():
-        (labels, values), (other_labels, others) = first[variable], again[variable]
-        if labels != other_labels or not np.allclose(values, others, rtol=1e-6, equal_nan=True):
-            return f"{name}.fit gives two results for one sample and seed. {_CAUSES}"
+    for method in first.keys() & again.keys():
+        one, other = first[method], again[method]
+        for variable in {"estimate", "std_error", "p_value"} & one.keys() & other.keys():
+            (labels, values), (other_labels, others) = one[variable], other[variable]
+            if labels != other_labels or not np.allclose(values, others, 1e-6, equal_nan=True):
+                return f"{name}.fit gives two results for one sample and seed. {_CAUSES}"
     return None
 
 

@@ -18,7 +18,9 @@ from mcsim.engine.single import draw_replication, fit_replication
 from mcsim.engine.trace import tracing
 from mcsim.engine.trace.python_stand_ins import as_arrays, shapes_of
 from mcsim.model import Estimator, PythonDesign, Sample, trees
-from mcsim.model.layout import Layout
+from mcsim.model.blocks import Block
+from mcsim.model.layout import AXES, Layout
+from mcsim.model.methods import of_method, one_row
 
 _NUDGES = 8
 
@@ -29,7 +31,9 @@ class RoundingProbe:
     def __init__(self) -> None:
         self._traces: dict[Hashable, tracing.TracedFit] = {}
 
-    def noise(self, job: Job, fit: PlannedFit, index: int, layout: Layout) -> np.ndarray:
+    def noise(
+        self, job: Job, fit: PlannedFit, index: int, layout: Layout, method: str
+    ) -> np.ndarray:
         """The range of each entry of a replication's row. It is 0 where nothing is learnt."""
         rng, rows = np.random.default_rng(0), [np.full(layout.width, np.nan)]
         sample = self._sample(job, index)
@@ -37,6 +41,14 @@ class RoundingProbe:
             observed, latent = _nudged((sample.observed, sample.latent), rng)
             nudged = dataclasses.replace(sample, observed=observed, latent=latent)
             own, row = self._row(job, fit, index, nudged)
+            if method:
+                part = of_method(Block("", 0, row[None], own), own, method)
+                own, row = part.layout or own, part.rows[0]
+            if AXES not in layout.variables:  # a cube has those as coordinates
+                is_axis = np.zeros(own.width, bool)
+                is_axis[own.columns_of(AXES)] = True
+                own, kept = own.without(is_axis)
+                row = row[kept]
             wider = Layout.union([layout, own])
             if wider == layout:
                 rows.append(own.spread(row[None], layout)[0])
@@ -53,8 +65,9 @@ class RoundingProbe:
     ) -> tuple[Layout, np.ndarray]:
         estimator = fit.estimator
         if not isinstance(estimator, Estimator):
-            single = fit_replication(estimator, fit.name, sample, job.seed, job.stream, index)
-            return record.to_row(np, single.variables, sample.valid, {})
+            fits = fit_replication(estimator, fit.name, sample, job.seed, job.stream, index)
+            rows = {m: record.to_row(np, x.variables, sample.valid, {}) for m, x in fits.items()}
+            return one_row(np, rows, sample.valid)
         arrays = as_arrays(python_calls.Drawn.of(sample))
         structure = tracing.structure_of((estimator, arrays))
         if structure not in self._traces:

@@ -20,6 +20,8 @@ def plain_row(estimate: Any, truth: Mapping[str, Any]) -> tuple[Hashable, list[f
     are_dicts = {*map(type, (value, errors, interval, tests, diagnostics))} == {dict}
     if not are_dicts or interval or estimate.df is not None or estimate.confidence_set is not None:
         return None
+    if estimate.resampled is not None or type(estimate.statistic) is not dict or estimate.statistic:
+        return None
     true = {name: truth[name] for name in value if name in truth}
     row: list[Any] = [0.0, *value.values(), *errors.values(), *true.values()]
     row += [*tests.values(), *diagnostics.values()]

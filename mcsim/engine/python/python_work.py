@@ -30,7 +30,8 @@ from mcsim.engine.python.python_calls import Drawn
 from mcsim.engine.python.time_limit import TimedOut, TimeLimit
 from mcsim.model import DataError, PythonDesign, PythonEstimator, Status
 from mcsim.model.blocks import CHECKSUMS, Block, joined
-from mcsim.model.layout import OPEN_LAYOUT, Layout
+from mcsim.model.layout import AXES, OPEN_LAYOUT, Layout
+from mcsim.model.methods import one_row
 
 if TYPE_CHECKING:  # these need JAX, which the workers of a Python study do without
     from mcsim.engine.compiled.compiling import Executable
@@ -246,8 +247,9 @@ class _Calls:
         estimator, scorer = self.parts.estimators[step.position], self.parts.scorers[step.position]
         assert estimator is not None
         generators = self.parts.generators[step.position]
+        estimator._prepare()
 
-        def fit(estimator: PythonEstimator, data: Any) -> tuple[Any, Any, record.Variables, float]:
+        def fit(estimator: PythonEstimator, data: Any) -> tuple[Any, Any, Any, float]:
             rng = generators.for_fit(step.replication, self.work.names[series])
             started = time.perf_counter()
             estimate = estimator.fit(data, rng)
@@ -256,7 +258,9 @@ class _Calls:
             if plain and plain[0] in self.layouts:
                 return estimate, plain, {}, seconds
             # This calls the test of a confidence set, which is the user's code too.
-            return estimate, plain, record.variables_of(np, estimate, sample.truth), seconds
+            estimates = record.by_method(estimate)
+            variables = {m: record.variables_of(np, x, sample.truth) for m, x in estimates.items()}
+            return estimates, plain, variables, seconds
 
         def fit_afresh() -> Any:
             try:
@@ -266,20 +270,23 @@ class _Calls:
                 if step.position not in self.random and generators.may_have_drawn():
                     self.random.add(step.position)
 
-        estimate, plain, variables, seconds = fit_afresh()
+        estimates, plain, variables, seconds = fit_afresh()
         if not variables:
             return self.layouts[plain[0]], [*plain[1], seconds]
         if step.replication == 0 and seconds < _SECONDS_WORTH_REPEATING and not self.mistake:
             with contextlib.suppress(Exception, SystemExit, TimedOut):
                 name = type(estimator).__name__
                 self.mistake = repeatability.mistake_of_fit(name, variables, fit_afresh()[2])
-        scores = {}
-        if scorer is not None and not variables["status"][1]:
-            reference = self.work.references[step.position]
-            scores = python_calls.scores_of(scorer, estimate, sample, reference)
-        layout, row = record.to_row(np, variables, sample.valid, scores)
+        rows = {}
+        for method, own in variables.items():
+            scores = {}
+            if scorer is not None and not own["status"][1]:
+                reference = self.work.references[step.position]
+                scores = python_calls.scores_of(scorer, estimates[method], sample, reference)
+            rows[method] = record.to_row(np, own, sample.valid, scores)
+        layout, row = one_row(np, rows, sample.valid)
         layout = Layout(layout.variables | {"seconds": {}})
-        if plain:
+        if plain and AXES not in layout.variables:
             self.layouts[plain[0]] = layout
         return layout, [*row.tolist(), seconds]
 

@@ -39,6 +39,7 @@ from mcsim.model import (
 )
 from mcsim.model.hashes import digest, hash_of_entries
 from mcsim.model.layout import Layout
+from mcsim.model.methods import one_row
 
 _NO_MASKS = (
     "JAX would take its masked entries for data. Give the values and the mask as two "
@@ -272,12 +273,12 @@ def invalid_unless(sample: Sample, possible: Any) -> Sample:
     return dataclasses.replace(sample, valid=jnp.logical_and(sample.valid, possible))
 
 
-def fit(estimator: Estimator, sample: Sample, key: PRNGKeyArray) -> Estimate:
-    """Fit an estimator to what it is allowed to see."""
+def fit(estimator: Estimator, sample: Sample, key: PRNGKeyArray) -> dict[str, Estimate]:
+    """Fit an estimator to what it is allowed to see. The result is by method."""
     # A copy, so that an estimator that writes into a dict of data cannot affect its scorer.
     seen = trees.map_leaves(lambda leaf: leaf, Sample(sample.observed, sample.latent))
     with blamed_on(estimator, "fit"):
-        return estimator.fit(seen if estimator.oracle else seen.observed, key)
+        return record.by_method(estimator.fit(seen if estimator.oracle else seen.observed, key))
 
 
 def trace_design(design: Design) -> Traced:
@@ -331,15 +332,17 @@ def trace_fit(
 
     def row_of(floats: Sequence[Any], sample: Sample, reference: Any, key: PRNGKeyArray) -> Any:
         traced_estimator, traced_scorer = with_floats((estimator, scorer), floats)
-        estimate, scores = fit(traced_estimator, sample, key), {}
-        if scorer is not None and isinstance(estimate, Estimate):
-            with blamed_on(scorer, "score"):
-                scored = traced_scorer.score(estimate, sample, reference).items()
-                scores = {name: scalars(jnp, f"[{name!r}]", row) for name, row in scored}
-        with blamed_on(estimator, "fit"):
-            layout, row = record.to_row(
-                jnp, record.variables_of(jnp, estimate, sample.truth), sample.valid, scores
-            )
+        rows = {}
+        for method, estimate in fit(traced_estimator, sample, key).items():
+            scores = {}
+            if scorer is not None:
+                with blamed_on(scorer, "score"):
+                    scored = traced_scorer.score(estimate, sample, reference).items()
+                    scores = {name: scalars(jnp, f"[{name!r}]", row) for name, row in scored}
+            with blamed_on(estimator, "fit"):
+                variables = record.variables_of(jnp, estimate, sample.truth)
+                rows[method] = record.to_row(jnp, variables, sample.valid, scores)
+        layout, row = one_row(jnp, rows, sample.valid)
         layouts.append(layout)
         return row
 

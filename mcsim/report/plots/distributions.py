@@ -9,6 +9,7 @@ from mcsim.analysis.labels import Selection, selected
 from mcsim.model import SettingError, Status
 from mcsim.report import cubes
 from mcsim.report.plots import figures
+from mcsim.report.plots.names import Names, Rename
 from mcsim.study.replays import Replay
 
 _MOST_POINTS = 2000
@@ -24,12 +25,14 @@ def _valid(draws: xr.Dataset, select: Selection) -> xr.Dataset:
     )
 
 
-def density(draws: xr.Dataset, *, select: Selection = None, share_axis: bool = True) -> Figure:
+def density(
+    draws: xr.Dataset, *, select: Selection = None, rename: Rename = None, share_axis: bool = True
+) -> Figure:
     """The sampling density of each estimator, with the truth. A parameter has one axis."""
-    draws = _valid(draws, select)
+    names, draws = Names(draws, rename), _valid(draws, select)
     estimate = draws["estimate"]
-    lines = figures.estimators(estimate)
-    figure, panels = figures.panels(estimate, ["estimator", "replication"])
+    lines = figures.estimators(estimate, names)
+    figure, panels = figures.panels(estimate, ["estimator", "replication"], names)
     figures.share(panels if share_axis else [], "x", ["parameter"])
     for panel, place in panels:
         for position, (label, line) in enumerate(lines):
@@ -59,10 +62,15 @@ def density(draws: xr.Dataset, *, select: Selection = None, share_axis: bool = T
 
 
 def zipper(
-    draws: xr.Dataset, *, level: float = 0.95, select: Selection = None, share_axis: bool = True
+    draws: xr.Dataset,
+    *,
+    level: float = 0.95,
+    select: Selection = None,
+    rename: Rename = None,
+    share_axis: bool = True,
 ) -> Figure:
     """Each interval less the truth, ranked by how far it is from missing (Morris et al. 2019)."""
-    draws = _valid(draws, select)
+    names, draws = Names(draws, rename), _valid(draws, select)
     tail, absent = (1 + level) / 2, xr.DataArray(np.nan)
     df = draws.get("df", absent)
     margin = xr.where(
@@ -76,7 +84,7 @@ def zipper(
         for name, sign in (("lower", -1), ("upper", 1))
     )
     figure, panels = figures.panels(
-        lower.where(draws["estimate"].notnull()).rename("intervals"), ["replication"]
+        lower.where(draws["estimate"].notnull()).rename("intervals"), ["replication"], names
     )
     figures.share(panels if share_axis else [], "x", ["parameter"])
     for panel, _ in panels:

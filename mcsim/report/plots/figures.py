@@ -18,6 +18,7 @@ from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.report import cubes
 from mcsim.report.escaping import one_line
+from mcsim.report.plots.names import Names
 from mcsim.store.files import write_atomically
 
 # The palette of Okabe and Ito. Lines differ in marker and dash too, for print in grey.
@@ -59,41 +60,42 @@ def style(position: int, label: str, markers: bool = True) -> dict[str, Any]:
     return look
 
 
-def places(array: xr.DataArray, dimensions: Sequence[str]) -> Iterator[tuple[str, dict[str, int]]]:
+def places(
+    array: xr.DataArray, dimensions: Sequence[str], names: Names
+) -> Iterator[tuple[str, dict[str, int]]]:
     """A title and an index for each combination of these dimensions that holds any data."""
     texts = {name: cubes.label_texts(array[name].values) for name in dimensions}
     for index in itertools.product(*(range(array.sizes[name]) for name in dimensions)):
         place = dict(zip(dimensions, index, strict=True))
         if array.isel(place).notnull().any():
-            labels = {name: texts[name][at] for name, at in place.items()}
             shown = [
-                label
-                if name in ("estimator", "parameter", "quantity", "test")
-                else f"{name} = {label}"
-                for name, label in labels.items()
+                names.title(name, texts[name][at])
+                for name, at in place.items()
                 if array.sizes[name] > 1 or name in ("estimator", "parameter")
             ]
             yield ", ".join(shown), place
 
 
-def estimators(array: xr.DataArray) -> list[tuple[str, dict[str, int]]]:
+def estimators(array: xr.DataArray, names: Names) -> list[tuple[str, dict[str, int]]]:
     """The `places` of the estimators, or a single one if the array has no such dimension."""
-    return list(places(array, ["estimator"] if "estimator" in array.dims else []))
+    return list(places(array, ["estimator"] if "estimator" in array.dims else [], names))
 
 
-def band(panel: Axes, x: np.ndarray, y: np.ndarray, margin: np.ndarray, **look: Any) -> None:
-    """Draw a line with a band of this margin on each side. It passes over missing values."""
-    x, y, margin = (each[~np.isnan(y)] for each in (x, y, margin))
+def band(
+    panel: Axes, x: np.ndarray, y: np.ndarray, lower: np.ndarray, upper: np.ndarray, **look: Any
+) -> None:
+    """Draw a line with a band. It passes over missing values."""
+    x, y, lower, upper = (each[~np.isnan(y)] for each in (x, y, lower, upper))
     panel.plot(x, y, **look)
-    panel.fill_between(x, y - margin, y + margin, color=look["color"], alpha=0.18, linewidth=0)
+    panel.fill_between(x, lower, upper, color=look["color"], alpha=0.18, linewidth=0)
 
 
 def panels(
-    array: xr.DataArray, inner: Sequence[str], **options: Any
+    array: xr.DataArray, inner: Sequence[str], names: Names, **options: Any
 ) -> tuple[Figure, list[tuple[Axes, dict[str, int]]]]:
     """A figure with a panel for each combination of the dimensions that are not `inner`."""
-    found = list(places(array, [name for name in map(str, array.dims) if name not in inner]))
-    if not found:
+    outer = [name for name in map(str, array.dims) if name not in inner]
+    if not (found := list(places(array, outer, names))):
         raise SettingError(f"There are no values of {array.name} to plot.")
     figure, axes = grid([title for title, _ in found], **options)
     return figure, [(panel, place) for panel, (_, place) in zip(axes, found, strict=True)]
@@ -154,8 +156,9 @@ def finish(figure: Figure, source: xr.Dataset | None, note: str = "") -> Figure:
     return figure
 
 
-def positions(panel: Axes, labels: np.ndarray) -> np.ndarray:
+def positions(panel: Axes, coordinate: xr.DataArray, names: Names) -> np.ndarray:
     """Places on the horizontal axis: logarithmic for sizes that multiply, even steps for text."""
+    labels, texts = coordinate.values, names.labels(coordinate)
     numeric = labels.dtype.kind in "iuf"
     x = labels.astype(float) if numeric else np.arange(len(labels), dtype=float)
     steps = np.diff(np.sort(x))
@@ -163,9 +166,9 @@ def positions(panel: Axes, labels: np.ndarray) -> np.ndarray:
         panel.set_xscale("log")
         panel.minorticks_off()
     if len(x) <= 8 or not numeric:
-        long_text = sum(len(str(label)) for label in labels) > 36 and not numeric
+        long_text = sum(map(len, texts)) > 36 and not numeric
         slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if long_text else {}
-        panel.set_xticks(x, list(map(plain, cubes.label_texts(labels))), **slant)
+        panel.set_xticks(x, list(map(plain, texts)), **slant)
     return x
 
 

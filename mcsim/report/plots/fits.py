@@ -98,7 +98,7 @@ def technical_bias(result: Any, level: float = 0.9) -> Figure:
             for each in (result.estimate, result.std_error)
         )
         half = special.ndtri((1 + level) / 2) * error
-        figures.band(panel, percentiles, value, half, color=color)
+        figures.band(panel, percentiles, value, value - half, value + half, color=color)
         panel.set(xlabel="percentile of productivity")
     panels[1].axhline(0, color="0.5", linewidth=0.8, zorder=0)
     banded = np.isfinite(result.std_error["mrts_p10"])

@@ -4,11 +4,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mcsim.analysis.labels import Selection
+from mcsim.analysis.labels import Selection, selected
 from mcsim.model import SettingError
 from mcsim.model.layout import GRID_PREFIX
 from mcsim.report import cubes
 from mcsim.report.plots import figures
+from mcsim.report.plots.names import Names, Rename
 
 
 def _surface(summary: xr.Dataset, axes: int) -> tuple[xr.DataArray, list[str]]:
@@ -28,32 +29,37 @@ def _surface(summary: xr.Dataset, axes: int) -> tuple[xr.DataArray, list[str]]:
     return surface, grids
 
 
-def power(cube: xr.Dataset, *, select: Selection = None) -> Figure:
+def power(cube: xr.Dataset, *, select: Selection = None, rename: Rename = None) -> Figure:
     """The rejection rate against the hypothesised value, with a line for each cell."""
-    summary = cubes.for_plot(cubes.as_summary(cube, select))
+    whole = cubes.as_summary(cube)
+    names, summary = Names(whole, rename), cubes.for_plot(selected(whole, select))
     surface, (grid,) = _surface(summary, 1)
     swept, x = cubes.swept_dimensions(surface), surface[grid].values
-    figure, panels = figures.panels(surface, [grid, *swept], size=(5.5, 3.2), across=2)
+    figure, panels = figures.panels(surface, [grid, *swept], names, size=(5.5, 3.2), across=2)
     for panel, place in panels:
-        for position, (label, line) in enumerate(figures.places(surface, swept)):
+        for position, (label, line) in enumerate(figures.places(surface, swept, names)):
             y = surface.isel(place | line).values
             margin = 1.96 * summary["rejection_surface_mcse"].isel(place | line).values
-            figures.band(panel, x, y, margin, **figures.style(position, label, len(x) < 15))
+            look = figures.style(position, label, len(x) < 15)
+            figures.band(panel, x, y, y - margin, y + margin, **look)
         panel.axhline(1 - cubes.levels_of(summary)[0], color="0.5", linewidth=0.8, zorder=0)
         panel.set(
-            xlabel=figures.plain(f"{grid.removeprefix(GRID_PREFIX)} under the null"),
+            xlabel=figures.plain(
+                f"{names.dimension(grid.removeprefix(GRID_PREFIX))} under the null"
+            ),
             ylabel="rejection rate",
             ylim=(0, 1.03),
         )
     return figures.finish(figure, summary, "Bands are 95% Monte Carlo intervals.")
 
 
-def confidence_set(cube: xr.Dataset, *, select: Selection = None) -> Figure:
+def confidence_set(cube: xr.Dataset, *, select: Selection = None, rename: Rename = None) -> Figure:
     """How often the set holds each point of a two-dimensional grid."""
-    summary = cubes.for_plot(cubes.as_summary(cube, select))
+    whole = cubes.as_summary(cube)
+    names, summary = Names(whole, rename), cubes.for_plot(selected(whole, select))
     surface, grids = _surface(summary, 2)
-    figure, panels = figures.panels(surface, grids, size=(4.4, 3.6), across=2)
-    names = [name.removeprefix(GRID_PREFIX) for name in grids]
+    figure, panels = figures.panels(surface, grids, names, size=(4.4, 3.6), across=2)
+    parameters = [name.removeprefix(GRID_PREFIX) for name in grids]
     for panel, place in panels:
         held = (1 - surface.isel(place)).dropna(grids[0], how="all").dropna(grids[1], how="all")
         x, y, z = held[grids[0]].values, held[grids[1]].values, held.transpose(*grids[::-1]).values
@@ -62,9 +68,12 @@ def confidence_set(cube: xr.Dataset, *, select: Selection = None) -> Figure:
         )
         if min(z.shape) > 1 and np.nanmin(z) < 0.95 < np.nanmax(z):
             panel.contour(x, y, z, levels=[0.95], colors="black", linewidths=0.8)
-        if "parameter" in summary.dims and set(names) <= set(summary["parameter"].values):
+        if "parameter" in summary.dims and set(parameters) <= set(summary["parameter"].values):
             truth = (
-                summary["mean_truth"].isel(place, missing_dims="ignore").sel(parameter=names).values
+                summary["mean_truth"]
+                .isel(place, missing_dims="ignore")
+                .sel(parameter=parameters)
+                .values
             )
             panel.plot(
                 *truth,
@@ -74,7 +83,8 @@ def confidence_set(cube: xr.Dataset, *, select: Selection = None) -> Figure:
                 markersize=9,
                 label="truth",
             )
-        panel.set(xlabel=figures.plain(names[0]), ylabel=figures.plain(names[1]))
+        across, up = (figures.plain(names.dimension(each)) for each in parameters)
+        panel.set(xlabel=across, ylabel=up)
         figure.colorbar(image, ax=panel, label="share of sets that hold the point")
     return figures.finish(
         figure, summary, "The line encloses the points that 95% of the sets hold."

@@ -11,8 +11,8 @@ import shutil
 import sys
 import textwrap
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Annotated
 
@@ -45,9 +45,14 @@ class Entry:
         return self.shown + (f" ({self.shown_mcse})" if self.shown_mcse else "") + self.mark
 
     @property
+    def _on_two_lines(self) -> tuple["Entry", "Entry"]:
+        error = f"({self.shown_mcse})" if self.shown_mcse else ""
+        return replace(self, shown_mcse=""), Entry(shown=error)
+
+    @property
     def _tail(self) -> str:
         """What follows the whole part of the value, with zeros for digits."""
-        tail = re.sub(r"^[^.e %]*", "", self.text.removesuffix(self.mark))
+        tail = re.sub(r"^[^.e %)]*", "", self.text.removesuffix(self.mark))
         return re.sub(r"\d", "0", tail) + self.mark
 
 
@@ -62,9 +67,53 @@ class Table:
     caption: str = ""
     notes: Sequence[str] = ()
     label: str = ""
+    # These change how it is shown, in all formats but CSV.
+    constants: Mapping[int, str] = field(default_factory=dict)  # row labels that go in the caption
+    panels: Sequence[str] = ()  # for each row, the title that stands for its first labels
+    panel_levels: int = 0
+    errors_beneath: bool = False
 
     def __post_init__(self) -> None:
         coerce("label", self.label, LatexLabel)
+
+    def _as_shown(self) -> "Table":
+        """With its constants in the caption, and a heading that repeats above all others."""
+        kept = [
+            at for at in range(len(self.row_names))[self.panel_levels :] if at not in self.constants
+        ]
+        sentences = [self.caption] if self.caption else []
+        if self.caption and self.constants and self.caption[-1] not in ".?!:":
+            sentences = [joined("", [self.caption, "."])]
+        sentences += [joined("; ", self.constants.values())] if self.constants else []
+        levels = sorted(zip(*self.columns, strict=True), key=lambda level: len(set(level)) > 1)
+        rows = [tuple(row[at] for at in kept) for row in self.rows]
+        entries, panels = self.entries, self.panels
+        if self.errors_beneath:
+            rows = [row for row in rows for _ in range(2)]
+            panels = [title for title in panels for _ in range(2)]
+            entries = [
+                line
+                for row in entries
+                for line in zip(*(x._on_two_lines for x in row), strict=True)
+            ]
+        return Table(
+            [self.row_names[at] for at in kept],
+            rows,
+            list(zip(*levels, strict=True)),
+            entries,
+            joined(" ", sentences),
+            self.notes,
+            self.label,
+            panels=panels,
+        )
+
+    def _panel_titles(self) -> Iterator[str]:
+        """For each row, the title of the panel that it begins, or nothing."""
+        if not self.panels:
+            yield from [""] * len(self.rows)
+        for at, (title, rows) in enumerate(itertools.groupby(self.panels)):
+            yield joined(": ", [f"Panel {chr(ord('A') + at) if at < 26 else at + 1}", title])
+            yield from [""] * (len(list(rows)) - 1)
 
     def _header_rows(self) -> Iterator[list[tuple[str, int]]]:
         """For each level of the column labels, each label and the columns that it spans."""
@@ -74,7 +123,10 @@ class Table:
 
     def _stubs(self) -> Iterator[list[str]]:
         """The row labels, blank where they repeat the row above."""
-        for above, row in zip([(), *self.rows], self.rows, strict=False):
+        for above, row, title in zip(
+            [(), *self.rows], self.rows, self._panel_titles(), strict=False
+        ):
+            above = () if title else above
             yield [
                 "" if above[: at + 1] == row[: at + 1] else label for at, label in enumerate(row)
             ]
@@ -87,79 +139,68 @@ class Table:
             lacking = ("".join((a - b).elements()) for a, b in zip(longest, own, strict=True))
             yield list(zip(row, lacking, strict=True))
 
+    def _body(self) -> Iterator[tuple[str, list[str], list[tuple[Entry, str]]]]:
+        """For each row, the title of any panel that it begins, its labels and its entries."""
+        return zip(self._panel_titles(), self._stubs(), self._with_padding(), strict=True)
+
     def to_text(self, width: int | None = None) -> str:
         """Aligned plain text. Columns that pass `width` continue in further blocks."""
-        parts = [_part(self, columns) for columns in _blocks(self, width or math.inf)]
+        table = self._as_shown()
+        parts = [_part(table, columns) for columns in _blocks(table, width or math.inf)]
         blocks = ["\n".join(_text_lines(part)) for part in parts]
-        caption, *notes = (paragraph(text, width) for text in [self.caption, *self.notes])
+        caption, *notes = (paragraph(text, width) for text in [table.caption, *table.notes])
         return "\n".join(filter(None, [caption, "\n\n".join(blocks), *notes])) + "\n"
 
     def to_markdown(self) -> str:
         """A pipe table."""
-        names = (joined(", ", filter(None, column)) for column in self.columns)
-        header = [*self.row_names, *names]
-        body = [
-            [*stub, *(e.text for e in row)]
-            for stub, row in zip(self._stubs(), self.entries, strict=True)
-        ]
-        lines = [f"| {' | '.join(map(_markdown, row))} |" for row in [header, *body]]
-        lines.insert(1, "|" + "---|" * len(self.row_names) + "--:|" * len(self.columns))
-        caption = f"**{_markdown(self.caption).strip()}**" if self.caption else ""
-        parts = [caption, "\n".join(lines), *map(_markdown, self.notes)]
+        table = self._as_shown()
+        names = (joined(", ", filter(None, column)) for column in table.columns)
+        header = [*map(_markdown, [*table.row_names, *names])]
+        body = []
+        for title, stub, row in zip(
+            table._panel_titles(), table._stubs(), table.entries, strict=True
+        ):
+            if title:
+                body.append([f"*{_markdown(title).strip()}*", *[""] * (len(header) - 1)])
+            body.append([*map(_markdown, [*stub, *(each.text for each in row)])])
+        lines = [f"| {' | '.join(row)} |" for row in [header, *body]]
+        lines.insert(1, "|" + "---|" * len(table.row_names) + "--:|" * len(table.columns))
+        caption = f"**{_markdown(table.caption).strip()}**" if table.caption else ""
+        parts = [caption, "\n".join(lines), *map(_markdown, table.notes)]
         return "\n\n".join(filter(None, parts)) + "\n"
 
-    def to_latex(self) -> str:
-        """A booktabs table; a longtable if it would not fit on a page."""
-        head = [r"\toprule", *_latex_head(self), r"\midrule"]
-        body = [
-            " & ".join([*map(_latex, labels), *itertools.starmap(_latex_entry, row)]) + r" \\"
-            for labels, row in zip(self._stubs(), self._with_padding(), strict=True)
-        ]
-        alignment = "l" * len(self.row_names) + "r" * len(self.columns)
-        # A label takes its number from a caption.
-        label = rf"\label{{{self.label}}}" if self.label else ""
-        caption = [rf"\caption{{{_latex(self.caption)}}}{label}"] if self.caption or label else []
-        notes = rf"\par{{\footnotesize\noindent {_latex(joined(' ', self.notes))}\par}}"
-        if len(body) > _MOST_ROWS_ON_A_PAGE:
-            lines = [
-                r"% Needs \usepackage{booktabs,longtable}",
-                r"{\scriptsize\setlength{\tabcolsep}{3pt}",
-                rf"\begin{{longtable}}{{{alignment}}}",
-                *(rf"{text} \\" for text in caption),
-                *(*head, r"\endfirsthead", *head, r"\endhead"),
-                *(*body, r"\bottomrule", r"\end{longtable}}", notes),
-            ]
-        else:
-            lines = [
-                r"% Needs \usepackage{booktabs}",
-                *(r"\begin{table}[htbp]", r"\centering\small", *caption),
-                r"\smallskip" if caption else "",
-                # The box is measured, so that the notes are as wide as the self.
-                rf"\sbox0{{\begin{{tabular}}{{{alignment}}}",
-                *(*head, *body, r"\bottomrule", r"\end{tabular}}"),
-                r"\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
-                r"\begin{minipage}{\wd0}\usebox0\par\smallskip",
-                *(notes, r"\end{minipage}", r"\end{table}"),
-            ]
-        return "\n".join(filter(None, lines)) + "\n"
+    def to_latex(self, bare: bool = False) -> str:
+        """A booktabs table; a longtable if it would not fit on a page.
+
+        Args:
+            bare: Give only the `tabular`, to put in a float of your own. The caption and the notes
+                are then comments.
+        """
+        return "\n".join(filter(None, _latex_lines(self._as_shown(), bare))) + "\n"
 
     def to_html(self) -> str:
         """A table element."""
-        levels, lines = list(self._header_rows()), ["<table>"]
-        if self.caption:
-            lines.append(f"<caption>{_html(self.caption)}</caption>")
+        table = self._as_shown()
+        levels, lines = list(table._header_rows()), ["<table>"]
+        if table.caption:
+            lines.append(f"<caption>{_html(table.caption)}</caption>")
         lines.append("<thead>")
         for level in levels:
-            names = self.row_names if level is levels[-1] else [""] * len(self.row_names)
+            names = table.row_names if level is levels[-1] else [""] * len(table.row_names)
             cells = [f'<th class="stub">{_html(name)}</th>' for name in names]
             cells += [f'<th colspan="{span}">{_html(label)}</th>' for label, span in level]
             lines.append(f"<tr>{''.join(cells)}</tr>")
         lines.append("</thead><tbody>")
-        for stub, row in zip(self._stubs(), self._with_padding(), strict=True):
+        width = len(table.row_names) + len(table.columns)
+        for title, stub, row in table._body():
+            if title:
+                lines.append(
+                    f'<tr><th class="stub" colspan="{width}"><i>{_html(title)}</i></th></tr>'
+                )
             cells = [f'<th class="stub">{_html(label)}</th>' for label in stub]
             cells += [f"<td>{_padded_html(*each)}</td>" for each in row]
             lines.append(f"<tr>{''.join(cells)}</tr>")
-        notes = [f'<p class="note">{_html(note)}</p>' for note in self.notes]
+        notes = [f'<p class="note">{_html(note)}</p>' for note in table.notes]
         return "\n".join([*lines, "</tbody></table>", *notes]) + "\n"
 
     def to_csv(self) -> str:
@@ -199,6 +240,44 @@ def _padded_html(entry: Entry, padding: str) -> str:
     text = html.escape(entry.text)
     width = sum(1 if each in "0e†‡§¶~" else 0.5 for each in padding)
     return f'<span style="margin-right:{width:g}ch">{text}</span>' if width and text else text
+
+
+def _latex_lines(table: Table, bare: bool) -> list[str]:
+    head, body = [r"\toprule", *_latex_head(table), r"\midrule"], list[str]()
+    alignment = "l" * len(table.row_names) + "r" * len(table.columns)
+    for title, labels, row in table._body():
+        if title:
+            heading = rf"\multicolumn{{{len(alignment)}}}{{l}}{{\textit{{{_latex(title)}}}}} \\*"
+            body += [r"\addlinespace", heading] if body else [heading]
+        cells = [*map(_latex, labels), *itertools.starmap(_latex_entry, row)]
+        body.append(" & ".join(cells) + r" \\")
+    tabular = [rf"\begin{{tabular}}{{{alignment}}}", *head, *body, r"\bottomrule", r"\end{tabular}"]
+    if bare:
+        comments = [r"Needs \usepackage{booktabs}", *map(_latex, [table.caption, *table.notes])]
+        return [*(f"% {escaping.one_line(text)}" for text in comments if text), *tabular]
+    # A label takes its number from a caption.
+    label = rf"\label{{{table.label}}}" if table.label else ""
+    caption = [rf"\caption{{{_latex(table.caption)}}}{label}"] if table.caption or label else []
+    notes = rf"\par{{\footnotesize\noindent {_latex(joined(' ', table.notes))}\par}}"
+    if len(body) > _MOST_ROWS_ON_A_PAGE:
+        return [
+            r"% Needs \usepackage{booktabs,longtable}",
+            r"{\scriptsize\setlength{\tabcolsep}{3pt}",
+            rf"\begin{{longtable}}{{{alignment}}}",
+            *(rf"{text} \\" for text in caption),
+            *(*head, r"\endfirsthead", *head, r"\endhead"),
+            *(*body, r"\bottomrule", r"\end{longtable}}", notes),
+        ]
+    return [
+        r"% Needs \usepackage{booktabs}",
+        *(r"\begin{table}[htbp]", r"\centering\small", *caption),
+        r"\smallskip" if caption else "",
+        # The box is measured, so that the notes are as wide as the table.
+        r"\sbox0{" + "\n".join(tabular) + "}",
+        r"\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi",
+        r"\begin{minipage}{\wd0}\usebox0\par\smallskip",
+        *(notes, r"\end{minipage}", r"\end{table}"),
+    ]
 
 
 def _latex_head(table: Table) -> list[str]:
@@ -252,6 +331,7 @@ def _part(table: Table, columns: Sequence[int]) -> Table:
         rows=[table.rows[at] for at in kept],
         columns=[table.columns[at] for at in columns],
         entries=[entries[at] for at in kept],
+        panels=[table.panels[at] for at in kept] if table.panels else (),
     )
 
 
@@ -312,4 +392,6 @@ def _text_lines(table: Table) -> list[str]:
     blank = [[""] * len(stub_widths)] * (len(head) - 1)
     lines = list(itertools.starmap(line, zip(blank + stubs, head + body, strict=True)))
     rule = "-" * max(map(cell_len, lines))
-    return [rule, *lines[: len(head)], rule, *lines[len(head) :], rule]
+    titled = zip(map(escaping.one_line, table._panel_titles()), lines[len(head) :], strict=True)
+    rows = [each for title, row in titled for each in ([title, row] if title else [row])]
+    return [rule, *lines[: len(head)], rule, *rows, rule]

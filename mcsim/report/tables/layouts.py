@@ -2,7 +2,8 @@
 
 import math
 import statistics
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from mcsim.model import SettingError
@@ -28,25 +29,27 @@ def show_number(value: float, decimals: int) -> str:
 
 
 def with_digits(
-    records: Sequence[Record], columns: Sequence[str], mcse: bool, fixed: Mapping[str, int]
+    records: Sequence[Record], rows: Sequence[str], mcse: bool, fixed: Mapping[str, int]
 ) -> list[Record]:
-    """Format each entry, with its measure's `fixed` decimals or by its column's median error."""
+    """Format each entry. A measure has its `fixed` decimals, or else one number of them in a row.
 
-    def group(labels: Mapping[str, str]) -> tuple[str, ...]:
-        return _key(labels, ["measure", *columns])
-
-    errors: dict[tuple[str, ...], list[float]] = {}
+    That number suits the measure's median error in the whole table, unless the row's own errors
+    would then be shown as zero, or all to many digits.
+    """
+    of_measure, of_row = defaultdict(list), defaultdict(list)
     for labels, entry in records:
         if 1e-14 < entry.mcse < math.inf:
-            errors.setdefault(group(labels), []).append(entry.mcse)
-    usual = {key: decimals_for(statistics.median(values)) for key, values in errors.items()}
+            of_measure[labels["measure"]].append(entry.mcse)
+            of_row[_key(labels, ["measure", *rows])].append(decimals_for(entry.mcse))
+    usual = {name: decimals_for(statistics.median(own)) for name, own in of_measure.items()}
+    fractional = {labels["measure"] for labels, entry in records if not entry.value.is_integer()}
     shown = []
     for labels, entry in records:
-        decimals = usual.get(group(labels), 0 if entry.value.is_integer() else 3)
-        if 1e-14 < entry.mcse < math.inf:  # an error is never shown as zero, nor to many digits
-            own = decimals_for(entry.mcse)
-            decimals = min(max(decimals, own - 1), own + 1)
-        decimals = fixed.get(labels["measure"], decimals)
+        name = labels["measure"]
+        decimals = usual.get(name, 3 if name in fractional else 0)
+        if own := of_row.get(_key(labels, ["measure", *rows])):
+            decimals = max(min(decimals, min(own) + 1), max(own) - 1)
+        decimals = fixed.get(name, decimals)
         error = show_number(entry.mcse, decimals) if mcse and not math.isnan(entry.mcse) else ""
         value = show_number(entry.value, decimals)
         shown.append((labels, replace(entry, shown=value, shown_mcse=error)))
@@ -59,8 +62,16 @@ def pivot(
     columns: Sequence[str],
     order: Mapping[str, Sequence[str]],
     renaming: Renaming,
+    panels: Sequence[str] = (),
+    constants: Sequence[str] = (),
+    percentages: Collection[str] = (),
 ) -> Table:
-    """Lay records out. Labels come in the given order, or else as they first appear."""
+    """Lay records out. Labels come in the given order, or else as they first appear.
+
+    Args:
+        panels, constants: Those of the rows' dimensions that head panels, and that the caption has.
+        percentages: The measures that are in per cent.
+    """
 
     def title(name: str) -> str:
         new = renaming.dimension(name)
@@ -68,7 +79,8 @@ def pivot(
 
     def shown(name: str, label: str) -> str:
         new = renaming.label(name, label)
-        return (heading(label) if name in _OUR_LABELS else label) if new is None else new
+        text = (heading(label) if name in _OUR_LABELS else label) if new is None else new
+        return joined(" ", [text, "(%)"]) if name == "measure" and label in percentages else text
 
     def above(name: str, label: str) -> str:
         """A column's heading. A bare number or truth value needs the name of its dimension."""
@@ -76,6 +88,10 @@ def pivot(
         if not label or is_word or renaming.label(name, label) is not None:
             return shown(name, label)
         return Wording.of(f"{title(name)}={label}", joined(" = ", [title(name), label]).parts)
+
+    def in_caption(name: str, label: str) -> str:
+        is_ours = name in _OUR_DIMENSIONS and renaming.dimension(name) is None
+        return joined(": " if is_ours else " = ", [title(name), shown(name, label)])
 
     for name in [*rows, *columns]:
         held = {labels.get(name, "") for labels, _ in records}
@@ -88,6 +104,14 @@ def pivot(
         [tuple(map(shown, rows, each)) for each in row_keys],
         [tuple(map(above, columns, each)) or (heading("value"),) for each in column_keys],
         [[entries.get((row, column), Entry()) for column in column_keys] for row in row_keys],
+        constants={rows.index(x): in_caption(x, records[0][0].get(x, "")) for x in constants},
+        panels=[
+            joined(
+                ", ", [above(name, label) for name in panels if (label := key[rows.index(name)])]
+            )
+            for key in (row_keys if panels else ())
+        ],
+        panel_levels=len(panels),
     )
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ import xarray as xr
 from mcsim.model import SettingError
 from mcsim.model.errors import unknown
 from mcsim.model.joint import labels_along
-from mcsim.model.layout import ASKED
+from mcsim.model.layout import ASKED, FURTHER_MEASURES
 from mcsim.model.settings.coercion import Rule, coerce
 from mcsim.report import cubes
 from mcsim.report.tables import remarks
@@ -21,6 +21,7 @@ from mcsim.report.tables.layouts import Record, pivot, with_digits
 from mcsim.report.wording import Renaming, as_wording
 
 _MOST_ENTRIES = 200_000
+_SHARES = ("coverage", "_rate", "_power", "rejection_surface", "mean_set_share")
 _Digits = Annotated[int, Rule(lambda value: 0 <= value <= 15, "from 0 to 15")]
 
 
@@ -30,8 +31,10 @@ def table(
     *,
     rows: Sequence[str] | str | None = None,
     columns: Sequence[str] | str | None = None,
+    panels: Sequence[str] | str | None = None,
     select: Mapping[str, Any] | None = None,
-    mcse: bool = True,
+    mcse: bool | Literal["beneath"] = True,
+    percent: bool | Sequence[str] | str = False,
     caption: str = "",
     rename: Mapping[Any, Any] | None = None,
     digits: int | Mapping[str, int] | None = None,
@@ -47,9 +50,13 @@ def table(
             what is needed to read them: failed fits, counts, and estimates that have no truth.
         rows: Dimensions that go down the table. `measure` counts as a dimension.
         columns: Dimensions that go across. A dimension named in neither goes down, except
-            `measure`, `level` and `probability`, which go across.
+            `measure`, `level` and `probability`, which go across. If it has only one label, the
+            caption gives that.
+        panels: Dimensions that split the table into panels, one below the other.
         select: Labels to keep, by dimension.
-        mcse: Whether to show Monte Carlo errors. They set the digits either way.
+        mcse: Whether to show Monte Carlo errors, or `"beneath"` for a line of their own. They set
+            the digits either way.
+        percent: Measures to show in per cent, with their errors. True means coverage and rates.
         caption: The title.
         rename: New names of dimensions, measures and labels, as text or `Math`. For the labels of
             one dimension alone, nest them: `{"n": {10: "small"}}`.
@@ -61,7 +68,7 @@ def table(
     summary = cubes.as_summary(whole, select)
     names = default_measures(summary) if measures is None else _listed(measures)
     own_notes = [notes] if isinstance(notes, str | Mapping) else list(notes or ())
-    renaming = check_wording(whole, caption, rename, digits, label, own_notes)
+    renaming = check_wording(whole, caption, rename, digits, label, own_notes, mcse, percent)
     records = [record for name in names for record in _records(summary, name)]
     remarked = [remarks.explain_failures(summary)]
     counts = _counts(summary, names)
@@ -73,9 +80,8 @@ def table(
         records += left_out
     if not records:
         records = _records(summary, "n_run") if "n_run" in summary else []
-    across = [
-        d for d in cubes.asked_dimensions(summary) if d not in _listed(rows) + _listed(columns)
-    ]
+    panels, placed = _listed(panels), [*_listed(panels), *_listed(rows), *_listed(columns)]
+    across = [d for d in cubes.asked_dimensions(summary) if d not in placed]
     records += [
         ({name: text for name, text in labels.items() if name not in across}, entry)
         for labels, entry in counts + _failures(summary, records)
@@ -83,24 +89,38 @@ def table(
     if not records:
         raise SettingError(f"The cube has no values of {', '.join(names)}.")
     order = cubes.texts_along(summary, *summary.dims)
-    rows, columns = _arrange(records, _listed(rows), _listed(columns), across)
-    groups = [name for name in columns if name != "measure"]
-    records = with_digits(records, groups, mcse, _decimals(whole, digits))
+    rows, columns = _arrange(records, panels, _listed(rows), _listed(columns), across)
+    percentages = _percentages(whole, percent)
+    records = [
+        (
+            labels,
+            Entry(100 * x.value, 100 * x.mcse, mark=x.mark)
+            if labels["measure"] in percentages
+            else x,
+        )
+        for labels, x in records
+    ]
+    records = with_digits(records, rows, bool(mcse), _decimals(whole, digits))
     marks = dict.fromkeys(mark for _, entry in records for mark in entry.mark)
     remarked = [
         *(as_wording("A note", note) for note in own_notes),
-        _replications_note(summary, mcse),
+        _replications_note(summary, bool(mcse)),
         "A count beside an entry gives the replications behind it." if counts else "",
         remarks.explain_level(summary, names),
+        remarks.explain_reference(summary, names, renaming),
         *remarked,
         remarks.explain_thin_tails(summary, names) if mcse else "",
         *(f"{mark} {remarks.explain_mark(summary, mark)}" for mark in marks),
         *cubes.warnings_of(summary),
     ]
     caption = as_wording("The caption", caption or "")
-    made = pivot(records, rows, columns, order, renaming)
+    constants = _constants(records, [name for name in rows if name not in panels], placed)
     return dataclasses.replace(
-        made, caption=caption, notes=list(filter(None, remarked)), label=label
+        pivot(records, rows, columns, order, renaming, panels, constants, percentages),
+        caption=caption,
+        notes=list(filter(None, remarked)),
+        label=label,
+        errors_beneath=mcse == "beneath",
     )
 
 
@@ -119,7 +139,7 @@ def default_measures(summary: xr.Dataset) -> list[str]:
         robust = [] if "quantile" in summary else ["median", "iqr"]
         names = list(filter(has, ["mean", "sd", *robust, "mean_se", "interval_length"]))
         names += filter(has, ["test_rejection_rate"])
-    names += filter(has, asked_measures(summary))
+    names += filter(has, [*FURTHER_MEASURES, *asked_measures(summary)])
     return names or list(filter(has, ["mean_diagnostic", "mean_score"])) or ["n_run"]
 
 
@@ -130,14 +150,38 @@ def check_wording(
     digits: Any = None,
     label: Any = "",
     notes: Any = (),
+    mcse: Any = True,
+    percent: Any = False,
 ) -> Renaming:
     """Refuse a mistake in the arguments of `table` that do not depend on the numbers."""
     coerce("label", label, LatexLabel)
     _decimals(summary, digits)
     for text in [caption or "", *(notes if isinstance(notes, list | tuple) else [notes])]:
         as_wording("A caption or note", text)
-    labels = cubes.texts_along(summary, *summary.dims)
-    return Renaming(rename or {}, labels | {"measure": [*map(str, summary), "failed"]})
+    if mcse not in (True, False, "beneath"):
+        raise SettingError(f"mcse must be true, false or 'beneath', not {mcse!r}.")
+    _percentages(summary, percent)
+    return Renaming(rename or {}, cubes.known_names(summary))
+
+
+def _percentages(summary: xr.Dataset, percent: Any) -> list[str]:
+    if percent is True:
+        return [name for name in map(str, summary) if name.endswith(_SHARES)]
+    names = _listed(percent or None)
+    for name in names:
+        cubes.variable(summary, name)
+        if name in ("model_se_error", "precision_gain"):
+            raise SettingError(f"{name} is in per cent already.")
+    return names
+
+
+def _constants(records: Sequence[Record], rows: list[str], placed: Sequence[str]) -> list[str]:
+    """The dimensions with one label that the user has not placed. The rows keep at least one."""
+    held = {name: {labels.get(name, "") for labels, _ in records} for name in rows}
+    constants = [name for name in rows if name not in placed and len(held[name]) == 1]
+    if constants and constants == rows:
+        constants.remove("estimator" if "estimator" in rows else rows[-1])
+    return constants
 
 
 def _decimals(summary: xr.Dataset, digits: Any) -> dict[str, int]:
@@ -223,18 +267,23 @@ def _failures(summary: xr.Dataset, records: Sequence[Record]) -> list[Record]:
 
 
 def _arrange(
-    records: Sequence[Record], rows: list[str], columns: list[str], across: list[str]
+    records: Sequence[Record],
+    panels: list[str],
+    rows: list[str],
+    columns: list[str],
+    across: list[str],
 ) -> tuple[list[str], list[str]]:
-    dimensions = list(dict.fromkeys(name for labels, _ in records for name in labels))
-    for name in rows + columns:
+    """All dimensions of the rows, with those of the panels first, and all of the columns."""
+    # A setting or an axis is left out where none of the table's entries has a label of it.
+    dimensions = list(dict.fromkeys(k for labels, _ in records for k, x in labels.items() if x))
+    placed = panels + rows + columns
+    for name in placed:
         if name not in dimensions:
             raise SettingError(unknown("dimension", name, dimensions))
-        if (rows + columns).count(name) > 1:
-            raise SettingError(f"The dimension {name} is named twice in rows and columns.")
-    if "measure" not in rows + columns:
-        columns = [*columns, "measure"]
-    columns = [*columns, *(name for name in across if name in dimensions)]
-    return [name for name in dimensions if name not in rows + columns] + rows, columns
+        if placed.count(name) > 1:
+            raise SettingError(f"The dimension {name} is named twice in panels, rows and columns.")
+    columns = [*columns, *(x for x in ("measure", *across) if x in dimensions and x not in placed)]
+    return panels + [name for name in dimensions if name not in placed + columns] + rows, columns
 
 
 def _replications_note(summary: xr.Dataset, mcse: bool) -> str:

@@ -10,15 +10,34 @@ from mcsim.model import Status
 from mcsim.model.flags import FLAGS
 from mcsim.model.layout import MEASURES
 from mcsim.report import cubes
+from mcsim.report.wording import Renaming, joined
 
 HEAVY_TAILS, OWN_LEVEL, CUT_OFF, FLAGGED = "†", "‡", "§", "¶"
 
-_MOMENTS = ("mean", "bias", "relative_bias", "sd", "mse", "rmse", "mean_absolute_error")
-_OF_INTERVALS = ("coverage", "rejection_rate", "interval_length")
+_MOMENTS = (
+    "mean",
+    "bias",
+    "relative_bias",
+    "sd",
+    "mse",
+    "rmse",
+    "mean_absolute_error",
+    "relative_rmse",
+    "relative_mse",
+    "relative_sd",
+)
+_OF_INTERVALS = (
+    "coverage",
+    "rejection_rate",
+    "interval_length",
+    "median_interval_length",
+    "relative_interval_length",
+)
 _OF_LIMITS = ("mean_lower", "mean_upper", "mean_set_share")
 _NEEDING_TRUTH = (
     *("bias", "relative_bias", "mse", "rmse", "mean_absolute_error", "median_bias"),
     *("median_absolute_error", "coverage", "precision_gain", "bias_difference", "mse_difference"),
+    *("relative_rmse", "relative_mse", "relative_sd"),
 )
 _MOST_NAMES = 8
 _OFTEN = 0.1
@@ -104,7 +123,21 @@ def explain_level(summary: xr.Dataset, measures: Sequence[str]) -> str:
     if "level" in cubes.asked_dimensions(summary) or not any(x.endswith(endings) for x in measures):
         return ""
     level = float(summary.attrs.get("level", 0.95))
+    if any(name.startswith("warp_speed") for name in measures):
+        return (
+            f"Intervals have the level {100 * level:g}%, and tests a size of {1 - level:.6g}. "
+            "Warp-speed measures take one resample a replication."
+        )
     return f"Wald intervals have the level {100 * level:g}%, and tests a size of {1 - level:.6g}."
+
+
+def explain_reference(summary: xr.Dataset, measures: Sequence[str], renaming: Renaming) -> str:
+    """The note that names what paired measures compare with."""
+    labels = [summary[name].attrs.get("reference") for name in measures if name in summary]
+    if not (label := next(filter(None, labels), None)):
+        return ""
+    shown = renaming.label("estimator", label) or label
+    return joined("", ["The reference is ", shown, ", on the replications that both have."])
 
 
 def explain_thin_tails(summary: xr.Dataset, measures: Sequence[str]) -> str:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from mcsim.engine.checks.repeatability import MISTAKE
 from mcsim.model import Status
+from mcsim.model.methods import METHOD
 from mcsim.store.rows import RowStore
 from mcsim.study.checks.mistakes import unmatched_names
 from mcsim.study.plan import Plan
@@ -34,14 +35,22 @@ def never_reported(plan: Plan, rows: RowStore, draws: xr.Dataset) -> Iterator[st
         if not type(fit.estimator).__module__.startswith("mcsim.")
         for variable, labels in (rows.layout(key) or fit.traced.layout).variables.items()
         if variable in _KINDS and variable in draws
-        for dimension in labels
+        for dimension in labels.keys() - {METHOD}
         for label in labels[dimension]
     }
     for name, variable, dimension, label in declared:
-        own = draws.sel(estimator=name)
+        own = _fits_of(draws, name)
         values = own[variable].where(own[dimension] == label, drop=True)
         if values.isnull().all() and (own["status"] == Status.OK).any():
             yield f"The {_KINDS[variable]} of {label!r} from the estimator {name!r} is always NaN."
+
+
+def _fits_of(draws: xr.Dataset, name: str) -> xr.Dataset:
+    """The draws of an estimator, or of all its methods."""
+    held = draws["estimator"].values.tolist()
+    return draws.sel(
+        estimator=[name] if name in held else [x for x in held if x.startswith(f"{name}.")]
+    )
 
 
 def invalid_samples(plan: Plan, rows: RowStore) -> Iterator[str]:
@@ -93,6 +102,6 @@ def warned(plan: Plan, rows: RowStore, draws: xr.Dataset) -> Iterator[str]:
         elif not name:
             yield f"The design gave {kind}: {text}"
         elif kind in draws.get("warning", ()):
-            flags = draws["warned"].sel(estimator=name, warning=kind)
+            flags = _fits_of(draws, name)["warned"].isel(estimator=0).sel(warning=kind)
             count = f"{int(flags.sum()):,} of {int(flags.count()):,}"
             yield f"{kind} in {count} fits of the estimator {name!r}, or in their samples: {text}"

@@ -10,6 +10,7 @@ from mcsim.engine.sources import line_of_method, warn
 from mcsim.engine.trace.study_traces import StudyTraces
 from mcsim.model import DataError, TraceError
 from mcsim.model.layout import Layout, stem
+from mcsim.model.paths import axes_among
 from mcsim.study.options import Options
 from mcsim.study.sweep import Cell
 
@@ -102,6 +103,8 @@ def _unequal_vectors(
 ) -> Iterator[str]:
     """An intercept that only one of them has would shift every element."""
     for vector in dict.fromkeys(map(stem, estimated)):
+        if vector in axes_among(truth):  # its points are matched, and the truth may have more
+            continue
         own, true = (
             [each for each in names if stem(each) == vector] for names in (estimated, truth)
         )

@@ -15,6 +15,7 @@ from mcsim.model import DataError, Status
 from mcsim.model.blocks import Block
 from mcsim.model.hashes import digest
 from mcsim.model.layout import SAMPLE_CHECKSUM
+from mcsim.model.paths import axes_of, with_axes
 from mcsim.model.settings.coordinates import as_coordinate
 from mcsim.store import cube, unpacking
 from mcsim.store.manifest import FORMAT_VERSION, CellRecord, Manifest, Series
@@ -83,7 +84,8 @@ def combine(runs: Iterable[Source]) -> xr.Dataset:
     manifest = Manifest(
         grid.axes, records, series, {}, variables, {}, joint=grid.joint, implied=implied
     )
-    draws = cube.assemble(manifest, rows)
+    axes = {path: axis for part in parts for path, axis in axes_of(part.draws).items()}
+    draws = with_axes(cube.assemble(manifest, rows), axes)
     draws.attrs = _attributes(parts, draws)
     first, *others = (part.origins for part in parts)
     constants = {

@@ -101,8 +101,11 @@ def _lay_along(dimension: str, variable: str) -> bool:
     if dimension in ("estimator", "replication"):
         return dimension == "replication" or variable != SAMPLE_CHECKSUM
     own = {
-        "parameter": ("estimate", "std_error", "truth", "lower", "upper", "df", "covered"),
-        "test": ("p_value",),
+        "parameter": (
+            *("estimate", "std_error", "truth", "lower", "upper", "df", "covered"),
+            *("resampled_estimate", "resampled_std_error"),
+        ),
+        "test": ("p_value", "test_statistic", "resampled_statistic"),
         "diagnostic": ("diagnostics",),
         "warning": ("warned",),
     }

@@ -1,6 +1,6 @@
 """Compute replications of a study again, and compare them with its stored draws."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, partial
 
@@ -9,9 +9,10 @@ import xarray as xr
 
 from mcsim.engine.checks.rounding import RoundingProbe
 from mcsim.engine.jax_settings import standard_numbers
-from mcsim.engine.jobs import Job
+from mcsim.engine.jobs import Job, PlannedFit
 from mcsim.model import Status
 from mcsim.model.blocks import Block, joined
+from mcsim.model.layout import Layout
 from mcsim.store import cube, unpacking
 from mcsim.store.manifest import CellRecord, Manifest
 from mcsim.store.rows import RowStore
@@ -42,17 +43,13 @@ def recompute(
         of_cell = draws.sel({name: manifest.place(cell)[name] for name in manifest.dimensions})
         for key in filter(manifest.layout, cell.series):
             name, own = manifest.series[key].name, keys[key]
-            difference: str | None = "it no longer applies to the design"
+            found = {name: "it no longer applies to the design"}
             if own in job_of:
-                fits = of_cell.sel(estimator=name).isel(replication=slice(cell.replications))
-                stored = unpacking.block_of(fits, layout)
-                again = _as_stored(plan, own, cell.replications, rows)
-                difference = _difference(
-                    stored, again, partial(noise_of, probe, job_of[own], plan.fits[own])
-                )
-            if difference:
-                where = "".join(f", {axis}={label}" for axis, label in cell.labels.items())
-                differences.append(f"{name!r}{where}: {difference}")
+                stored = of_cell.isel(replication=slice(cell.replications))
+                noise = partial(_noise, probe, job_of[own], plan.fits[own])
+                found = _differences(plan, own, rows, stored, layout, noise)
+            where = "".join(f", {axis}={label}" for axis, label in cell.labels.items())
+            differences += [f"{label!r}{where}: {text}" for label, text in found.items()]
     return rows.size(), differences
 
 
@@ -64,10 +61,38 @@ def _parts(job: Job, count: int | None) -> Iterator[Job]:
         yield replace(job, replications=range(index, index + 1))
 
 
-def _as_stored(plan: Plan, key: str, replications: int, rows: RowStore) -> Block:
-    """Rows that have been through a cube, which marks impossible numbers as failures."""
-    draws = cube.assemble_cell(plan.manifest, CellRecord({}, [key], replications), rows)
-    return unpacking.block_of(draws.isel(estimator=0), unpacking.layout_of(draws))
+def _differences(
+    plan: Plan,
+    key: str,
+    rows: RowStore,
+    stored: xr.Dataset,
+    layout: Layout,
+    noise: Callable[[str, int, Layout], np.ndarray],
+) -> dict[str, str]:
+    """The first difference of each method of a series."""
+    # The new rows go through a cube too, which marks impossible numbers as failures.
+    cell = CellRecord({}, [key], stored.sizes["replication"])
+    again, name = cube.assemble_cell(plan.manifest, cell, rows), plan.fits[key].name
+    held, found = stored["estimator"].values.tolist(), {}
+    for at, label in enumerate(again["estimator"].values.tolist()):
+        # A fit that has raised in all these replications shows none of its methods.
+        namesake = next(
+            (x for x in (label, *held) if x in held and f"{x}.".startswith(f"{label}.")), None
+        )
+        if namesake is None:
+            found[label] = "the stored draws have no such estimator"
+            continue
+        was = unpacking.block_of(stored.sel(estimator=namesake), layout)
+        now = unpacking.block_of(again.isel(estimator=at), unpacking.layout_of(again))
+        if text := _difference(was, now, partial(noise, label[len(name) + 1 :])):
+            found[label] = text
+    return found
+
+
+def _noise(
+    probe: RoundingProbe, job: Job, fit: PlannedFit, method: str, index: int, layout: Layout
+) -> np.ndarray:
+    return noise_of(probe, job, fit, index, layout, method)
 
 
 def _difference(stored: Block, again: Block, noise: partial[np.ndarray]) -> str | None:

@@ -36,6 +36,7 @@ class Recorder:
             command = Command(words, [script], [] if words[1] == "-m" else [script.parent])
         command = command or Command([], [], [])
         files, roots = sources.with_modules(command.files, manifest)
+        files = sources.with_r_files(files, manifest)
         self._contents = {file: file.read_bytes() for file in files}
         self._texts = [content.decode(errors="replace") for content in self._contents.values()]
         self._folder = folder

@@ -62,6 +62,19 @@ def with_modules(files: Sequence[Path], manifest: Manifest) -> tuple[list[Path],
     return list(found), list(roots)
 
 
+def with_r_files(files: Sequence[Path], manifest: Manifest) -> list[Path]:
+    """These files, those of the study's estimators in R, and the R files that those name."""
+    records = manifest.components.values()
+    own = [x["file"] for x in records if str(x.get("_target_")).endswith(".REstimator")]
+    found, waiting = dict.fromkeys(files), [Path(os.path.normpath(Path.cwd() / x)) for x in own]
+    while waiting:
+        if (file := waiting.pop()) not in found and file.is_file():
+            found[file] = None
+            named = map(Path, named_in([file.read_text("utf-8", "replace")], [file]))
+            waiting += [each for each in named if each.suffix.lower() == ".r"]
+    return list(found)
+
+
 def named_in(texts: Iterable[str], files: Collection[Path]) -> dict[str, str]:
     """A hash of each further file that the source names, near itself or the working folder."""
     text = "\n".join(texts)

@@ -9,6 +9,7 @@ from mcsim.engine.identity.checksums import agree
 from mcsim.model import PythonDesign, Status
 from mcsim.model.blocks import CHECKSUMS, Block, joined
 from mcsim.model.layout import Layout
+from mcsim.model.methods import STATUSES
 from mcsim.store.folder import RunFolder
 from mcsim.store.rows import RowStore
 from mcsim.study.plan import Plan
@@ -218,6 +219,8 @@ def _reports(block: Block, parameter: str) -> np.ndarray:
     """The fits of a Python estimator that name a parameter. A failed one hides which it names."""
     status = block.rows[:, 0]
     reports = (status != Status.OK) & ~np.isin(status, _WITHOUT_ESTIMATE)
+    assert block.layout is not None
+    reports |= (block.rows[:, block.layout.columns_of(STATUSES)] > Status.OK).any(axis=1)
     for variable in ("estimate", "lower", "covered"):
         reports |= ~np.isnan(block.by_parameter(variable).get(parameter, np.nan))
     return reports

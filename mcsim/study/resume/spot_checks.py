@@ -78,12 +78,12 @@ def spot_check(
 
 
 def noise_of(
-    probe: RoundingProbe, job: Job, fit: PlannedFit, index: int, layout: Layout
+    probe: RoundingProbe, job: Job, fit: PlannedFit, index: int, layout: Layout, method: str = ""
 ) -> np.ndarray:
-    """How far rounding moves each entry of a replication's row."""
+    """How far rounding moves each entry of a replication's row, or of one method's."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            return probe.noise(job, fit, index, layout)
+            return probe.noise(job, fit, index, layout, method)
     except Exception:  # the user's code may raise on a nudged sample, and then excuses nothing
         return np.zeros(layout.width)
 

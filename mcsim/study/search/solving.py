@@ -31,7 +31,8 @@ REPLICATIONS = 20_000
 _SHARES = ("coverage", "rate", "surface")
 _POSITIVE = (
     *("sd", "mse", "rmse", "mean_absolute_error", "median_absolute_error", "iqr", "mean_se"),
-    *("model_se", "mean_variance", "median_variance", "interval_length"),
+    *("model_se", "mean_variance", "median_variance", "interval_length", "median_interval_length"),
+    *("relative_rmse", "relative_mse", "relative_sd", "relative_interval_length"),
 )
 
 

@@ -1,0 +1,1 @@
+"""Estimators in R, which workers run through rpy2."""
