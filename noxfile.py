@@ -47,6 +47,8 @@ def benchmarks(session):
         "back_ends",
         "side_by_side",
         "toolkit",
+        "dips",
+        "points",
         "checksums",
         "rules",
         "samplers",
@@ -63,6 +65,7 @@ def results(session):
     session.install("--no-compile", "-e", ".[test]")  # most of those modules are never imported
     session.env["PYTHONDONTWRITEBYTECODE"] = ""  # or each process would compile the others again
     session.run("python", "scripts/publish_results.py", *session.posargs)
+    session.run("python", "scripts/worst_cases.py")
     session.run("pytest", "tests/test_results.py")
 
 

@@ -7,6 +7,8 @@ from .analysis.frames import tidy as tidy
 from .analysis.outcomes import failures as failures
 from .analysis.power import size_adjusted_power as size_adjusted_power
 from .analysis.summary import summarize as summarize
+from .analysis.surfaces.surface import Surface as Surface
+from .analysis.surfaces.surface import surface as surface
 from .engine.single import SingleFit as SingleFit
 from .model import ConfidenceSet as ConfidenceSet
 from .model import CrossSection as CrossSection
@@ -40,5 +42,8 @@ from .study.replays import Replay as Replay
 from .study.replays import replay as replay
 from .study.search.solving import Solution as Solution
 from .study.search.solving import solve as solve
+from .study.search.worst_cases import WorstCase as WorstCase
+from .study.search.worst_cases import worst_case as worst_case
+from .study.spaces import space as space
 
 __version__: str

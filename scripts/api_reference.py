@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import inspect
 import re
 from pathlib import Path
@@ -41,11 +42,17 @@ def members(cls):
     if issubclass(cls, enum.Enum):
         yield "- " + ", ".join(f"`{each.name}` ({each.value})" for each in cls)
     for name, member in vars(cls).items():
-        function = getattr(member, "fget", None) or getattr(cls, name, None)
+        function = getattr(member, "fget", None) or getattr(
+            member, "func", getattr(cls, name, None)
+        )
         if name.startswith("_") or not inspect.isroutine(function) or not function.__doc__:
             continue
         takes_self = "self" in inspect.signature(function).parameters
-        call = "" if isinstance(member, property) else signature(function, takes_self)
+        call = (
+            ""
+            if isinstance(member, property | functools.cached_property)
+            else signature(function, takes_self)
+        )
         yield f"- `.{name}{call}`: " + one_line(
             " ".join(filter(None, body(function))).replace("- `", "`")
         )

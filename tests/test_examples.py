@@ -205,3 +205,20 @@ class TestAgainstOutsideValues:
         links = (np.roll(np.eye(300), 1, 0) + np.roll(np.eye(300), -1, 0)) / 2
         expected = np.linalg.solve(np.eye(300) - 0.4 * links, alone["y"])
         np.testing.assert_allclose(data["y"], expected, atol=1e-10)
+
+    def test_the_t_test_of_2sls_is_worst_where_staiger_and_stock_say(self, tmp_path):
+        found = example("worst_case")
+        worst, size = found["worst"], found["size"]
+        assert worst.settings["concentration"] < 2 and worst.settings["endogeneity"] > 0.9
+
+        def in_the_limit(concentration, endogeneity):
+            first, other = np.random.default_rng(0).normal(size=(2, 10**6))
+            reduced = endogeneity * first + (1 - endogeneity**2) ** 0.5 * other
+            error = reduced / (concentration**0.5 + first)
+            return np.mean(reduced**2 / (1 - 2 * endogeneity * error + error**2) > 1.96**2)
+
+        assert abs(worst.value - in_the_limit(**worst.settings)) < np.ptp(worst.interval)
+        fitted = size.predict(concentration=4, endogeneity=0.8)["test_rejection_rate"]
+        assert fitted.item() == pytest.approx(in_the_limit(4, 0.8), abs=0.012)
+        assert len((EXAMPLES / "worst_case.py").read_text().splitlines()) <= 30
+        assert (tmp_path / "worst_case.pdf").stat().st_size > 1000

@@ -24,6 +24,9 @@ _PLOTS = (
     "power",
     "confidence_set",
     "heatmap",
+    "curve",
+    "contours",
+    "winner",
 )
 
 
@@ -58,7 +61,10 @@ def parse(argv: list[str]) -> argparse.Namespace:
     example = "experiment=mine.yaml --vary n --between 10 500 --target 0.8"
     solve = command("solve", "solving:solve", "find the setting that reaches a target", example)
     _add_solve(solve)
-    for own in (reproduce, run, solve):
+    example = "experiment=mine.yaml --within rho=0,0.95 sd=0.1,2,log --measure coverage"
+    worst = command("worst-case", "solving:worst_case", "find where a measure is worst", example)
+    _add_worst_case(worst)
+    for own in (reproduce, run, solve, worst):
         own.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
     report = command("report", "reporting:report", "tabulate or plot a run", "DIR --format latex")
     _add_report(report)
@@ -147,7 +153,9 @@ def _add_report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--plot", choices=_PLOTS, help="draw this into --output, in place of a table"
     )
-    parser.add_argument("--against", metavar="NAME", help="the horizontal axis of --plot measure")
+    parser.add_argument(
+        "--against", metavar="NAME", help="a plot's horizontal axis, or X,Y for a map"
+    )
     parser.add_argument("--output", "-o", metavar="FILE", help="write here, not to standard output")
     parser.add_argument(
         "--tidy", choices=("draws", "summary"), help="write these as long CSV, in place of a table"
@@ -176,6 +184,19 @@ def _add_solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--between", required=True, nargs=2, type=float, metavar=("LOW", "HIGH"))
     parser.add_argument("--measure", default="rejection_rate", help="default: rejection_rate")
     parser.add_argument("--target", required=True, type=float, help="the value to reach")
+    _add_choice(parser)
+
+
+def _add_worst_case(parser: argparse.ArgumentParser) -> None:
+    summary = "ranges, or values in brackets; by default the experiment's own space"
+    _add_list(parser, "--within", "NAME=LOW,HIGH", summary)
+    parser.add_argument("--measure", default="coverage", help="default: coverage")
+    parser.add_argument("--worst", choices=("lowest", "highest", "largest"))
+    parser.add_argument("--budget", type=int, metavar="N", help="the replications of the search")
+    _add_choice(parser)
+
+
+def _add_choice(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--parameter", metavar="NAME", help="needed if there are several")
     parser.add_argument(
         "--select",

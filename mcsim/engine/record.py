@@ -147,7 +147,7 @@ def _axes(estimate: Estimate, reported: Sequence[str], truth: Mapping[str, Any])
         if is_shifted or true.get(path, axis) != axis:
             raise TraceError(
                 f"only one of the estimate and the truth of {path!r} lies along {axis}. Give both "
-                f"as mcsim.along(values, {axis}=...), so that their points are matched."
+                f"as mcsim.along(values, {true.get(path, axis)}=...), so that their points match."
             )
     return [f"{path}:{axis}" for path, axis in axes.items()]
 

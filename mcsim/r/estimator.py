@@ -34,7 +34,8 @@ class REstimator(PythonEstimator):
         arguments: Further arguments of that function, by name.
     """
 
-    file: str = dataclasses.field(metadata={"converter": os.fspath})
+    # A relative path is the same wherever the project is moved or unpacked.
+    file: str = dataclasses.field(metadata={"converter": os.path.relpath})
     function: str = dataclasses.field()
     arguments: dict[str, Any] = dataclasses.field(default_factory=dict)
 

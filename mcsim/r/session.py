@@ -1,12 +1,14 @@
 """The R that runs inside a worker: its start, and the data that pass in and out."""
 
+import atexit
+import contextlib
 import functools
 import math
 import os
 import signal
 import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,18 +35,38 @@ class RWarning(UserWarning):
     """A warning in R."""
 
 
+@contextlib.contextmanager
+def _handler_kept(number: int, meanwhile: Any = None) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(number, meanwhile) if meanwhile else signal.getsignal(number)
+    try:
+        yield
+    finally:
+        signal.signal(number, handler)
+
+
+@functools.cache
+def _started() -> dict[str, str]:
+    """Start R, and return the variables that it has put in the environment."""
+    with _handler_kept(signal.SIGINT):
+        rinterface.initr()
+    # R ends with a shell command, which complains if the working folder has gone.
+    atexit.register(os.chdir, os.sep)
+    return {name: value for name, value in os.environ.items() if name.startswith("R_")}
+
+
 @functools.cache
 def _evaluated(code: str) -> Any:
-    handler = signal.getsignal(signal.SIGINT)
-    rinterface.initr()
-    if threading.current_thread() is threading.main_thread():  # rpy2 puts its own in place
-        signal.signal(signal.SIGINT, handler)
+    _started()
     return rinterface.evalr(code)
 
 
 @functools.cache
 def loaded(code: str, function: str, files: tuple[Any, ...]) -> Any:
     """The user's function in its harness. A change in the files that it reads loads it again."""
+    os.environ.update(_started())
     return _evaluated(Path(__file__).with_name("harness.R").read_text("utf-8"))(code, function)
 
 
@@ -53,7 +75,10 @@ def call(
 ) -> Estimate | dict[str, Estimate]:
     """Fit one sample. R's errors and warnings become Python's."""
     unused, seed = rng.bit_generator.state, int(rng.integers(_LARGEST_INTEGER))
-    error, result, warned, (has_drawn,) = harness(seed, _sample(data), _list(arguments))
+    os.environ.update(_started())  # a worker takes its caller's environment again for each study
+    # R would swallow the exception of a timeout, so the limit is judged after the call.
+    with _handler_kept(getattr(signal, "SIGALRM", signal.SIGINT), signal.SIG_IGN):
+        error, result, warned, (has_drawn,) = harness(seed, _sample(data), _list(arguments))
     if not has_drawn:  # so that the fit is known not to depend on its name
         rng.bit_generator.state = unused
     for text in warned:

@@ -59,6 +59,7 @@ def known_names(cube: xr.Dataset) -> dict[str, list[str]]:
     labels = texts_along(cube, *cube.dims)
     if "parameter" in cube.dims:
         labels["parameter"] = [*labels["parameter"], *label_texts(cube["parameter"].values)]
+    labels |= {str(x): [] for x in cube.coords if x not in labels}
     return labels | {"measure": [*map(str, cube), *MEASURES, "failed"]}
 
 

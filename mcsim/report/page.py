@@ -14,7 +14,9 @@ from matplotlib.figure import Figure
 
 from mcsim.analysis.labels import Selection, selected
 from mcsim.analysis.outcomes import failures
-from mcsim.model import SettingError
+from mcsim.analysis.surfaces.surface import surface
+from mcsim.model import McsimError, SettingError
+from mcsim.model.box import BOX
 from mcsim.model.paths import axis_coordinates
 from mcsim.report import cubes, plots
 from mcsim.report.plots.figures import as_png
@@ -84,6 +86,9 @@ def _section(run: Run, layout: Mapping[str, Any] | None) -> dict[str, Any]:
 
 def figures_of(run: Run, select: Selection = None) -> Iterator[tuple[str, Figure]]:
     """The plots that suit this run, each with its title."""
+    if BOX in run.summary.attrs:
+        yield from _figures_of_box(selected(run.summary, select))
+        return
     summary = cubes.for_plot(selected(run.summary, select))
     swept = [name for name in cubes.swept_dimensions(summary["bias"]) if summary.sizes[name] > 1]
     few = summary.isel(parameter=slice(_MOST_PARAMETERS))
@@ -113,6 +118,16 @@ def figures_of(run: Run, select: Selection = None) -> Iterator[tuple[str, Figure
     for title, drawer in drawers.items():
         with contextlib.suppress(SettingError):  # the run has nothing of this kind
             yield title, drawer()
+
+
+def _figures_of_box(summary: xr.Dataset) -> Iterator[tuple[str, Figure]]:
+    """The main measure against each setting."""
+    names = ("coverage", "test_rejection_rate", "bias", "mean")
+    name = next((each for each in names if cubes.has_values(summary, each)), "mean")
+    with contextlib.suppress(McsimError):  # too few points, or too many panels
+        fitted = surface(summary.isel(parameter=slice(_MOST_PARAMETERS)), name)
+        for setting in fitted.box.sides:
+            yield f"{name} against {setting}", plots.curve(fitted, setting)
 
 
 def _first_cell(draws: xr.Dataset, summary: xr.Dataset) -> xr.Dataset:

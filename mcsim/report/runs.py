@@ -18,7 +18,9 @@ from mcsim.analysis.comparison import read_comparison
 from mcsim.analysis.labels import selected
 from mcsim.analysis.summary import summarize
 from mcsim.model import FolderError, SettingError
+from mcsim.model.box import BOX, POINT
 from mcsim.model.errors import unknown
+from mcsim.model.flags import FLAGS
 from mcsim.model.settings.coercion import coerce
 from mcsim.report import cubes
 from mcsim.report.tables import remarks
@@ -141,6 +143,8 @@ class Run:
 
     def default_tables(self) -> list[Table]:
         """A table for each kind of result."""
+        if BOX in self.summary.attrs and self.summary.sizes.get(POINT, 0) > 1:
+            return [self._over_the_box()]
         unjudged = (self.summary["mean"].notnull() & self.summary["mean_truth"].isnull()).any()
         asked = asked_measures(self.summary)
         of_tests = ["test_rejection_rate", "size_adjusted_power", "warp_speed_rejection_rate"]
@@ -167,9 +171,25 @@ class Run:
             table(self.summary.assign(done=self.summary["n_run"]), "done", caption=self.title)
         ]
 
+    def _over_the_box(self) -> Table:
+        """A row for each of hundreds of points would say nothing."""
+        summary, averages = self.summary, {}
+        has = partial(cubes.has_values, summary)
+        names = [*filter(has, default_measures(summary))]
+        for name in [*names, *filter(has, (f"{flag}_rate" for flag in FLAGS))]:
+            averages[name] = summary[name].mean(POINT, keep_attrs=False)
+            errors = summary[name].std(POINT, ddof=1) / summary[name].count(POINT) ** 0.5
+            averages[f"{name}_mcse"] = errors
+        totals = summary[["n_run", "n_failed", "status_count"]].sum(POINT, keep_attrs=True)
+        note = (
+            f"Averages over the {summary.sizes[POINT]:,} points of the box. For how they vary, use "
+            "mcsim.surface, or --plot curve and --plot contours."
+        )
+        return table(totals.assign(averages), names, caption=self.title, notes=note)
+
     def _heavy_tailed_table(self) -> list[Table]:
         flagged = self.summary["heavy_tailed"]
-        if not flagged.any():
+        if not flagged.any() or BOX in self.summary.attrs:
             return []
         names = [name + suffix for name in _ROBUST for suffix in ("", "_mcse")]
         caption = "Median measures of the cells whose moments a few replications dominate"

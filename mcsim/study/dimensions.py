@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from mcsim.engine.identity.contents import contents_of
 from mcsim.model import SettingError
+from mcsim.model.box import Box
 from mcsim.model.layout import is_reserved
 from mcsim.model.settings.coordinates import as_coordinate
 from mcsim.model.settings.description import record_of, undescribed
@@ -25,6 +26,7 @@ class Dimensions(NamedTuple):
     axes: dict[str, list[Any]]
     joint: dict[str, list[str]]
     implied: dict[str, str]
+    box: Box | None
 
 
 def name_dimensions(cells: Sequence[Cell]) -> Dimensions:
@@ -57,11 +59,17 @@ def name_dimensions(cells: Sequence[Cell]) -> Dimensions:
     varied = {path: axis for cell in cells for path, axis in cell.varied.items()}
     shown = [path for path in varied if path not in names and all(c.has(path) for c in cells)]
     implied, settings = {}, [dict[str, Any]() for _ in cells]
-    for path, name in _names(shown, [*axes, *joint], with_python).items():
+    shown_as = _names(shown, [*axes, *joint], with_python)
+    for path, name in shown_as.items():
         implied[name] = names[varied[path]]
         for own, value in zip(settings, as_coordinate([c.value(path) for c in cells]), strict=True):
             own[name] = value
-    return Dimensions(cells, settings, axes, joint, implied)
+    box = cells[0].box
+    if box is not None:
+        # A setting that the command line has fixed is no side any more.
+        moves = [x for x in box.sides if x in shown and len({c.value(x) for c in cells}) > 1]
+        box = Box({shown_as[path]: box.sides[path] for path in moves})
+    return Dimensions(cells, settings, axes, joint, implied, box)
 
 
 def joint_dimensions(

@@ -17,6 +17,7 @@ from mcsim.engine.python.generators import stable_hash
 from mcsim.engine.trace.study_traces import StudyTraces
 from mcsim.engine.trace.tracing import hidden_outline, values_digest
 from mcsim.model import AnyDesign, DataError, PythonDesign, PythonEstimator, SettingError
+from mcsim.model.box import BOX
 from mcsim.model.errors import unknown
 from mcsim.model.hashes import data_unchanged, digest
 from mcsim.model.python_components import any_python
@@ -116,9 +117,10 @@ class Plan:
 @data_unchanged()
 def make_plan(cells: Sequence[Cell], options: Options, config: Mapping[str, Any]) -> Plan:
     """Find every mistake that can be found without compiling."""
-    cells, settings, axes, joint, implied = name_dimensions(cells)
+    cells, settings, axes, joint, implied, box = name_dimensions(cells)
     attributes = provenance.of_study(cells[0].seed, options, config)
     attributes |= provenance.of_other_software(cells)
+    attributes |= {BOX: box.to_json()} if box and box.sides else {}
     stopping = digest(describe([options.until, options.summary])) if options.until else ""
     manifest = Manifest(
         axes, [], {}, {}, {}, attributes, joint=joint, implied=implied, stopping=stopping
@@ -155,7 +157,8 @@ def plan_of_series(manifest: Manifest, keys: Sequence[str], options: Options) ->
         design = from_record(manifest.components[series.design])
         estimators = {series.name: from_record(manifest.components[series.estimator])}
         scorer = from_record(manifest.components[series.scorer]) if series.scorer else None
-        cells.append(Cell(design, estimators, scorer, series.seed, {"at": len(cells)}))
+        labels = {"at": len(cells)}
+        cells.append(Cell(design, estimators, scorer, series.seed, labels, stream=series.stream))
     with warnings.catch_warnings(action="ignore"):  # the study itself has given them
         return make_plan(cells, options, {})
 
@@ -166,7 +169,6 @@ def plan_of_study(manifest: Manifest) -> Plan:
     options = Options(
         replications=1,
         timeout=next(filter(None, (each.timeout for each in series)), None),
-        common_random_numbers=not any(each.stream for each in series),
         skip_unsuitable=any(each.skip_unsuitable or not each.layout for each in series),
         compile=json.loads(manifest.attributes["config"]).get("compile", "auto"),
     )
@@ -179,6 +181,7 @@ class _Planner:
     def __init__(self, plan: Plan, traces: StudyTraces) -> None:
         self._plan = plan
         self._traces = traces
+        self._keys: dict[int, str] = {}
         self._files: dict[frozenset[str], str] = {}
         self._variants: dict[Hashable, dict[Hashable, int]] = {}
 
@@ -188,9 +191,10 @@ class _Planner:
         check_memory(cell.design, simulate)
         design = self._register(cell.design)
         common = self._plan.options.common_random_numbers
+        stream = ((cell.stream or 0) + (0 if common else _stream_of(cell.design))) % 2**32
         shared = {
             "seed": cell.seed,
-            "stream": 0 if common else _stream_of(cell.design),
+            "stream": stream,
             "design": design,
             "design_code": simulate.fingerprint,
             "design_values": values_digest(cell.design),
@@ -247,12 +251,14 @@ class _Planner:
         return self._files[texts]
 
     def _register(self, component: Any) -> str:
+        if id(component) in self._keys:  # cells share those that their sweep leaves alone
+            return self._keys[id(component)]
         records, record = self._plan.manifest.components, record_of(component)
         key = settings_key(component)
         # Settings of one study may differ only in a type, as the keys 1 and "1" do.
         if json.dumps(records.setdefault(key, record)) != json.dumps(record):
             records[key := digest(json.dumps(record))] = record
-        return key
+        return self._keys.setdefault(id(component), key)
 
 
 def _stream_of(design: AnyDesign) -> int:

@@ -1,6 +1,7 @@
 """Expand a sweep into cells."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections import Counter
@@ -9,10 +10,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mcsim.model import AnyDesign, AnyEstimator, Scorer, SettingError
+from mcsim.model.box import POINT, Box
 from mcsim.model.errors import unknown
 from mcsim.model.layout import is_reserved
 from mcsim.model.python_components import any_python
 from mcsim.model.settings.base import Settings, setting_types
+from mcsim.model.settings.coercion import Count, coerce
+from mcsim.study.spaces import is_space, side_of
 
 MOST_CELLS = 100_000
 
@@ -28,6 +32,9 @@ class Cell:
         labels: By setting path, or by the name of an axis.
         together: The paths of each group of settings that move together.
         varied: The path of each setting that a named variant sets, with that variant's axis.
+        stream: Its random numbers, if they are not those that all cells share.
+        box: For a point of a space, the box by setting path.
+        warnings: What its sweep has to say.
     """
 
     design: AnyDesign
@@ -37,6 +44,9 @@ class Cell:
     labels: dict[str, Any] = field(default_factory=dict)
     together: tuple[tuple[str, ...], ...] = ()
     varied: dict[str, str] = field(default_factory=dict)
+    stream: int | None = None
+    box: Box | None = None
+    warnings: tuple[str, ...] = ()
 
     def components(self) -> dict[str, Settings]:
         """The design, estimators and scorer, by the prefix of their setting paths."""
@@ -84,11 +94,25 @@ class Cell:
             prefix, _, name = path.rpartition(".")
             grouped.setdefault(prefix, {})[name] = value
         new: dict[str, Any] = {
-            prefix: component._replace(grouped.get(prefix, {}))
+            prefix: component._replace(grouped[prefix]) if prefix in grouped else component
             for prefix, component in self.components().items()
         }
         estimators = {name: new[f"estimators.{name}"] for name in self.estimators}
         return Cell(new["design"], estimators, new.get("scorer"), self.seed, self.labels)
+
+
+def box_of(base: Cell, within: Any) -> Box:
+    """The box that these ranges describe, by the names that the user gave its settings."""
+    if not isinstance(within, Mapping) or not within:
+        raise SettingError("A box needs a range for each of its settings, as in {'rho': (0, 0.9)}.")
+    sides, components = {}, base.components()
+    for key, given in within.items():
+        prefix, _, name = (path := base.paths(key)[0]).rpartition(".")
+        annotation = setting_types(type(components[prefix]))[name]
+        sides[key] = side_of(key, given, annotation, base.value(path))
+    if len({base.paths(key)[0] for key in sides}) < len(sides):
+        raise SettingError("The box has a setting twice, under two names.")
+    return Box(sides)
 
 
 def grids_of(sweep: Any) -> list[Grid]:
@@ -117,7 +141,10 @@ def expand(
     name of an axis of variants picks one of them. `copies` is how many such sweeps the study has.
     """
     pinned = dict(pinned or {})
-    grids = grids_of(sweep)
+    grids, boxes = zip(*(_with_points(base, grid) for grid in grids_of(sweep)), strict=True)
+    if any(each != boxes[0] for each in boxes):
+        raise SettingError("Every grid of a sweep needs the same space.")
+    box = boxes[0]
     variants = {
         key for grid in grids for key, values in grid.items() if isinstance(values, Mapping)
     }
@@ -127,8 +154,8 @@ def expand(
         if key not in variants
         for path in base.paths(key)
     }
-    cells = []
-    all_axes = [[list(_steps(base, *axis, pinned)) for axis in grid.items()] for grid in grids]
+    cells, impossible = [], []
+    all_axes = [[list(_steps(base, k, x, pinned)) for k, x in grid.items()] for grid in grids]
     check_cell_count(copies * sum(math.prod(map(len, axes)) for axes in all_axes))
     for axes in all_axes:
         for steps in itertools.product(*axes):
@@ -136,18 +163,48 @@ def expand(
             for path, times in Counter(path for path, _ in changes).items():
                 if times > 1:
                     raise SettingError(f"The sweep sets {path} twice. Keep one of them.")
-            cell = base.changed(dict(changes) | fixed)
+            try:
+                cell = base.changed(dict(changes) | fixed)
+            except SettingError as refusal:
+                if box is None:
+                    raise
+                impossible.append(refusal)
+                continue
             labels = {axis: label for step, _ in steps for axis, label in step.items()}
             # A setting's label is its value after coercion, so n=1e3 and n=1000 are one cell.
             labels |= {axis: cell.value(axis) for axis in labels if "." in axis}
             together = tuple(tuple(step) for step, _ in steps if len(step) > 1)
             varied = {p: x for step, own in steps for x in step if x in variants for p in own}
+            labels, stream = base.labels | labels, labels[POINT] + 1 if box else None
             cells.append(
                 dataclasses.replace(
-                    cell, labels=base.labels | labels, together=together, varied=varied
+                    cell, labels=labels, together=together, varied=varied, stream=stream, box=box
                 )
             )
+    if not cells:
+        raise impossible[0]
+    if impossible:
+        left_out = (
+            f"{len(impossible):,} of the {len(impossible) + len(cells):,} points have impossible "
+            f"settings, and are left out. {impossible[0]}"
+        )
+        cells[0] = dataclasses.replace(cells[0], warnings=(left_out,))
     return cells
+
+
+def _with_points(base: Cell, grid: Grid) -> tuple[Grid, Box | None]:
+    """The grid with any space as numbered variants, and that space's box by setting path."""
+    for key, values in grid.items():
+        if isinstance(values, Mapping) and is_space(values.get(POINT)):
+            raise SettingError(
+                f"A space takes no name, such as {key!r}. Write space(...) | {{'n': [50, 100]}}."
+            )
+    if not is_space(grid.get(POINT)):
+        return grid, None
+    box, count = box_of(base, grid[POINT]["within"]), coerce("points", grid[POINT]["points"], Count)
+    check_cell_count(count)
+    points = dict(enumerate(box.points(box.filled(count, base.seed))))
+    return {**grid, POINT: points}, Box({base.paths(k)[0]: x for k, x in box.sides.items()})
 
 
 def _steps(
@@ -189,8 +246,9 @@ def _variant_steps(
     labels = [label for label in variants if axis not in pinned or str(label) == str(pinned[axis])]
     if not labels:
         raise SettingError(unknown(axis, pinned.get(axis), variants))
+    paths = functools.cache(base.paths)
     for label in labels:
         settings = variants[label] or {}
         if not isinstance(settings, Mapping):
             raise SettingError(f"The variant {axis}={label} must map settings to values.")
-        yield {axis: label}, {path: v for key, v in settings.items() for path in base.paths(key)}
+        yield {axis: label}, {path: v for key, v in settings.items() for path in paths(key)}

@@ -10,12 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
+import mcsim
 from mcsim import numerics
-from mcsim.engine import jax_internals
+from mcsim.engine import back_ends, jax_internals
 from mcsim.engine.interpreted import elementwise
 from mcsim.engine.interpreted.routine import with_lanes
 from mcsim.engine.interpreted.translation import RULES, NotInterpretable, to_numpy, translate
 from mcsim.engine.trace.jaxprs import _equations
+from mcsim.engine.trace.tracing import Traced
 
 FLOATS, SIGNED, UNSIGNED = ["f4", "f8"], ["i1", "i2", "i4", "i8"], ["u1", "u2", "u4", "u8"]
 INTEGERS = SIGNED + UNSIGNED
@@ -316,3 +318,21 @@ def test_every_rule_is_tried_above():
     traces += [jax_internals.expansion_of(x) for each in traces for x in _equations(each)]
     tried = {each.primitive.name for traced in filter(None, traces) for each in _equations(traced)}
     assert RULES.keys() - tried <= elementwise.SPECIAL.keys()
+
+
+@pytest.mark.built_in
+def test_the_toolkits_fits_leave_nothing_to_jax():
+    def fits(y, x):
+        effects = mcsim.numerics.ols(y, x, absorb=[y > 0, x[:, 0] > 0, x[:, 1] > 0])
+        quantile = mcsim.numerics.quantile_regression(y, x, quantile=0.1)
+        return (
+            effects.std_error,
+            quantile.std_error,
+            mcsim.numerics.lasso(y, x, penalty=0.1).residual,
+        )
+
+    y, x = np.random.default_rng(0).normal(size=40), np.random.default_rng(1).normal(size=(40, 2))
+    traced = Traced.of(fits, y, x)
+    assert back_ends.routine_of(traced).left_to_jax == ()
+    for ours, theirs in zip(back_ends.call(traced, y, x), jax.jit(fits)(y, x), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7)

@@ -92,7 +92,7 @@ def test_data_arrive_as_r_users_expect_and_methods_come_back(r):
         is.na(frame$size[2]), identical(matrix[1, ], 0:2), n == 3))
       first <- c(a = data$frame[1, 1], b = 2)
       list(own = list(estimate = first, lower = first - 1, upper = first + 1, p_value = c(J = 0.3)),
-           t = list(estimate = first, std_error = c(b = 4), df = 7))""")
+           t = list(estimate = first, std_error = c(b = 4), df = 7), no = NULL)""")
     draws = mcsim.run(Mixed(), {"r": method}, replications=3).sel(parameter="b", replication=0)
     own, t = draws.sel(estimator="r.own"), draws.sel(estimator="r.t")
     assert [own[name].item() for name in ("lower", "upper", "p_value")] == [1, 3, 0.3]
@@ -117,12 +117,29 @@ def test_a_panel_arrives_as_a_long_frame(r):
         ("list(estimate = c(mu = 1), se = 1)", "entry 'se'"),
         ("list(estimate = c(mu = '1'))", "only numbers"),
         ("list(estimate = c(mu = 1), std_error = 1:2)", "std_error needs a name"),
+        ("lm(x ~ 1, data)", "not of class lm"),
+        ("list(estimate = c(mu = 1), converged = 0)", "convergence == 0"),
         ("nowhere::f(1)", "no package called"),
     ],
 )
 def test_a_result_that_is_none_stops_the_run(r, body, message):
     with pytest.raises(mcsim.TraceError, match=message):
         mcsim.run(Normal(), r(body), replications=30)
+
+
+def test_a_later_study_can_load_more_of_r(r):
+    mcsim.run(Normal(), r(MEAN, "average"), replications=30)
+    method = r("list(estimate = c(mu = nchar(R.home()) * chol2inv(matrix(2))[1]))")
+    assert (mcsim.run(Normal(), method, replications=30)["status"] == Status.OK).all()
+
+
+def test_a_replay_knows_a_file_that_was_given_as_a_path(r, tmp_path, python):
+    r(MEAN, "average")
+    mcsim.run(Normal(), mcsim.REstimator(tmp_path / "est.R", "average"), replications=3, out="run")
+    assert '"file": "est.R"' in (tmp_path / "run" / "study.json").read_text()
+    program = "import mcsim; print(mcsim.replay('run', 2).estimates()['estimate'].item())"
+    replayed = float(python(program, PYTHONWARNINGS="error::UserWarning"))
+    assert replayed == pytest.approx(mcsim.load("run")["estimate"][..., 2].item())
 
 
 def test_a_file_that_cannot_be_used_is_refused_at_once(r):

@@ -17,6 +17,8 @@ from mcsim.report.runs import Run, runs_in
 from mcsim.store.files import write_text
 from mcsim.store.folder import RunFolder
 
+_OF_A_BOX = {"curve": 1, "contours": 2, "winner": 2}  # the settings that each plot shows
+
 
 def report(arguments: argparse.Namespace) -> None:
     """Print or write a run's tables, its HTML report, one plot, or its long data."""
@@ -96,10 +98,26 @@ def _plot(run: Run, arguments: argparse.Namespace, layout: dict[str, Any]) -> No
     if not arguments.output:
         raise SettingError("A plot needs a file. Add --output FILE.png, .pdf or .svg.")
     options: dict[str, Any] = {name: layout.get(name) for name in ("select", "rename")}
-    if arguments.plot in ("measure", "nested_loop", "heatmap", "path") and "measures" in layout:
+    if (
+        arguments.plot in ("measure", "nested_loop", "heatmap", "path", *_OF_A_BOX)
+        and "measures" in layout
+    ):
         if len(layout["measures"]) > 1:
             raise SettingError("A plot shows one measure. Give --measures one name.")
         options["name"] = layout["measures"][0]
+    if arguments.plot in _OF_A_BOX:
+        settings, count = flags.names([arguments.against or ""]), _OF_A_BOX[arguments.plot]
+        if len([*filter(None, settings)]) != count:
+            raise SettingError(
+                f"This plot needs {count} setting(s) in --against, joined by a comma."
+            )
+        name = options.get("name", "relative_rmse" if arguments.plot == "winner" else "coverage")
+        fitted = mcsim.surface(run.summary, name, select=options["select"])
+        figure = getattr(mcsim.report.plots, arguments.plot)(
+            fitted, *settings, rename=options["rename"]
+        )
+        mcsim.report.plots.save(figure, arguments.output)
+        return
     if arguments.plot == "measure":
         options["against"] = arguments.against
     cube = run.draws if arguments.plot in ("density", "zipper") else run.summary

@@ -172,7 +172,7 @@ class _Dispatcher:
             self._warned = True
             warn(
                 "This study's Python code cannot be sent to a worker "
-                f"({task.group.reason or 'a compiled part of it calls Python'}). It runs in this "
+                f"({task.group.reason or 'a JAX part of it cannot be pickled'}). It runs in this "
                 "process, on one core, where a crash ends the run."
             )
         # On this thread, since what cannot be pickled is often tied to it.

@@ -26,6 +26,13 @@ def rem(x: Array, y: Array) -> Array:
     return np.fmod(x, y) if x.dtype.kind == "f" else np.where(y == 0, x, np.fmod(x, y))
 
 
+def polynomial(x: np.ndarray, *coefficients: np.ndarray, unroll: int | None) -> np.ndarray:
+    total = coefficients[-1] + np.zeros_like(x)
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
 def integer_pow(x: Array, y: int) -> Array:
     """By repeated squaring, which is quicker than NumPy's power."""
     if y < 0:
@@ -147,6 +154,8 @@ ELEMENTARY: dict[str, Rule] = {
     "expm1": np.expm1,
     "log": np.log,
     "log1p": np.log1p,
+    "log2": np.log2,
+    "polynomial": polynomial,
     "logistic": special.expit,
     "sin": np.sin,
     "cos": np.cos,

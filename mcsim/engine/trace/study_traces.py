@@ -1,6 +1,6 @@
 """The traces of one study, and the mistakes that can be read off them."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, cast
 
 import jax
@@ -55,10 +55,12 @@ class StudyTraces:
         self.warnings: dict[str, None] = {}
         self._traces: dict[Hashable, Any] = {}
         self._contents: dict[Hashable, Contents] = {}
+        self._components: dict[int, tuple[Hashable, bool, Any]] = {}
+        self._structures: dict[Hashable, Hashable] = {}
 
     def contents(self, *components: Any) -> Contents:
         """What the code of these components refers to, apart from their floats."""
-        if (key := structure_of(components)) not in self._contents:
+        if (key := self._structure(components)) not in self._contents:
             self._contents[key] = contents_of(without_floats(components))
         return self._contents[key]
 
@@ -133,7 +135,20 @@ class StudyTraces:
     def _place_of(self, *components: Any) -> tuple[dict[Hashable, Any], Hashable]:
         if len(_built_in) > _MOST_BUILT_IN:
             del _built_in[next(iter(_built_in))]
-        return _built_in if _are_built_in(*components) else self._traces, structure_of(components)
+        is_ours = all(self._known(each)[1] for each in components)
+        return _built_in if is_ours else self._traces, self._structure(components)
+
+    def _structure(self, components: Sequence[Any]) -> Hashable:
+        return tuple(self._known(each)[0] for each in components)
+
+    def _known(self, component: Any) -> tuple[Hashable, bool, Any]:
+        """Its structure, whether it is built in, and itself, so that no other gets its id."""
+        if id(component) not in self._components:
+            structure = structure_of(component)
+            # Equal structures become one object, which is then quick to compare.
+            structure = self._structures.setdefault(structure, structure)
+            self._components[id(component)] = structure, _are_built_in(component), component
+        return self._components[id(component)]
 
     def _watched(self, trace: Callable[[], Any], method: str, *components: Any) -> Any:
         with notices_into(self.warnings):

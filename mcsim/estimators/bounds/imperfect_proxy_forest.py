@@ -7,7 +7,6 @@ then comes from its leaves, for any theta.
 
 import dataclasses
 import functools
-import importlib.util
 from collections.abc import Callable
 from typing import Any
 
@@ -30,7 +29,7 @@ _FEWEST_LEAVES = 3  # a tree that cannot split would ignore the state
 
 
 class ImperfectProxyForest(PythonEstimator, BoundSettings):
-    """The confidence set of `imperfect_proxy`, with the paper's random forests. Needs `[forest]`.
+    """The confidence set of `imperfect_proxy`, with the paper's random forests.
 
     Attributes:
         trees: Those of each forest (our choice).
@@ -43,8 +42,6 @@ class ImperfectProxyForest(PythonEstimator, BoundSettings):
     _unread_roles = ("instruments", "law_controls", "exit")
 
     def check(self) -> None:
-        if importlib.util.find_spec("sklearn") is None:
-            raise ValueError("it needs the extra [forest], or: pip install scikit-learn")
         self._bounds()
 
     def _bounds(self) -> ImperfectProxy:

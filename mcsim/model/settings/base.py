@@ -80,7 +80,8 @@ class Settings:
         return cls(**values)
 
     def _values(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in setting_types(type(self))}
+        # Equinox looks at each attribute that it is asked for, which slows a large sweep.
+        return {name: object.__getattribute__(self, name) for name in setting_types(type(self))}
 
     def _replace(self, changes: Mapping[str, Any]) -> Self:
         if not changes:

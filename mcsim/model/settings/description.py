@@ -28,7 +28,7 @@ def describe(value: Any) -> Any:
 def record_of(value: Any) -> Any:
     """A value as JSON data that keep its types. Classes and functions are named by import path."""
     if isinstance(value, Settings):
-        settings = {name: record_of(item) for name, item in value._values().items()}
+        settings = {name: record_of(item) for name, item in Settings._values(value).items()}
         return {"_target_": import_path(type(value)), **settings}
     if isinstance(value, Enum) and isinstance(value, _PLAIN):
         return {"_member_": value.value, "type": import_path(type(value))}
@@ -99,7 +99,7 @@ def simplified(record: Any) -> Any:
 def undescribed(value: Any) -> Iterator[Any]:
     """The parts of a value that its description does not tell from others of their kind."""
     if isinstance(value, Settings):
-        yield from undescribed(value._values())
+        yield from undescribed(Settings._values(value))
         if isinstance(value, PythonSettings) and not value.__dataclass_params__.init:  # type: ignore[attr-defined]
             yield value
     elif isinstance(value, Mapping | list | tuple):

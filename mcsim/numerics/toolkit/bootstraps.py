@@ -102,7 +102,8 @@ class Bootstrap(eqx.Module):
         if self.under_null and level is None:
             tests = named(names, self.p_value())
             return Estimate({}, p_value=tests, status=self.status, diagnostics=diagnostics)
-        lower, upper = (named(names, each) for each in self.interval(level)) if level else ({}, {})
+        limits = [] if level is None else self.interval(level)
+        lower, upper = [named(names, each) for each in limits] or ({}, {})
         return Estimate(
             named(names, self.value),
             named(names, self.std_error),

@@ -3,6 +3,7 @@
 Each of a study takes `select` and `rename`, as `table` does.
 """
 
+from mcsim.report.plots.boxes import contours, curve, winner
 from mcsim.report.plots.distributions import density, fitted, zipper
 from mcsim.report.plots.figures import save
 from mcsim.report.plots.fits import markups, productivity, technical_bias
@@ -12,6 +13,8 @@ from mcsim.report.plots.surfaces import confidence_set, power
 
 __all__ = [
     "confidence_set",
+    "contours",
+    "curve",
     "density",
     "fitted",
     "heatmap",
@@ -23,5 +26,6 @@ __all__ = [
     "productivity",
     "save",
     "technical_bias",
+    "winner",
     "zipper",
 ]

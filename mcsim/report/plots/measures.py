@@ -20,7 +20,8 @@ from mcsim.report.tables import remarks
 _UNLIKE = ("diagnostic", "quantity", "score")
 
 
-def _ideal(summary: xr.Dataset, name: str, place: Mapping[str, int]) -> float | None:
+def ideal_of(summary: xr.Dataset, name: str, place: Mapping[str, int]) -> float | None:
+    """The value that a measure should have, if there is one."""
     levels = cubes.levels_of(summary)
     level = levels[place.get("level", 0) if len(levels) > 1 else 0]
     if name.endswith("coverage"):
@@ -36,7 +37,7 @@ def mark_ideal(
     panel: Axes, summary: xr.Dataset, name: str, place: Mapping[str, int], names: Names
 ) -> None:
     """Name the measure on the vertical axis, and draw a line at the value that it should have."""
-    if (ideal := _ideal(summary, name, place)) is not None:
+    if (ideal := ideal_of(summary, name, place)) is not None:
         panel.axhline(ideal, color="0.5", linewidth=0.8, zorder=0)
     panel.set_ylabel(figures.plain(names.measure(name)))
 
@@ -151,7 +152,7 @@ def heatmap(
     failed = summary.get("n_failed", xr.DataArray(0)) > 0.1 * summary.get("n_run", 0)
     failed = failed.broadcast_like(values)
     for panel, place in panels:
-        ideal = _ideal(summary, name, place) or 0.0
+        ideal = ideal_of(summary, name, place) or 0.0
         cells = [[place | row | column for _, column in columns] for _, row in rows]
         table = np.array([[values.isel(cell).item() for cell in row] for row in cells])
         distance = np.abs(table - ideal)

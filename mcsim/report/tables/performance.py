@@ -127,7 +127,7 @@ def table(
 def asked_measures(summary: xr.Dataset) -> list[str]:
     """The measures that `summarize` has computed on request."""
     own = [str(name) for name in summary if ASKED in summary[name].attrs]
-    return [name for name in ("quantile", *own, "size_adjusted_power") if name in summary]
+    return [name for name in ("quantile", *own, "size_adjusted_power") if name in summary.data_vars]
 
 
 def default_measures(summary: xr.Dataset) -> list[str]:
@@ -136,7 +136,7 @@ def default_measures(summary: xr.Dataset) -> list[str]:
     if has("mean_truth") or has("coverage"):
         names = ["bias", "rmse", "coverage"]
     else:
-        robust = [] if "quantile" in summary else ["median", "iqr"]
+        robust = [] if "quantile" in summary.data_vars else ["median", "iqr"]
         names = list(filter(has, ["mean", "sd", *robust, "mean_se", "interval_length"]))
         names += filter(has, ["test_rejection_rate"])
     names += filter(has, [*FURTHER_MEASURES, *asked_measures(summary)])
@@ -231,6 +231,8 @@ def _records(summary: xr.Dataset, name: str, where: xr.DataArray | bool = True) 
             f"{name} has {values.size:,} entries, too many for a table. Select some."
         )
     errors = summary.get(f"{name}_mcse", xr.full_like(values, np.nan, float))
+    if "reference" in values.attrs:  # which is compared with itself, and has no error
+        errors = errors.where(errors != 0)
     mcse = errors.transpose(*values.dims).values
     marks = {mark: marked.values for mark, marked in remarks.marks_of(summary, name)}
     labels = [cubes.texts_along(values, dimension) for dimension in values.dims]

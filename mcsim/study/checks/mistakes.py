@@ -11,6 +11,7 @@ from mcsim.engine.trace.study_traces import StudyTraces
 from mcsim.model import DataError, TraceError
 from mcsim.model.layout import Layout, stem
 from mcsim.model.paths import axes_among
+from mcsim.model.settings.base import Settings
 from mcsim.study.options import Options
 from mcsim.study.sweep import Cell
 
@@ -21,6 +22,7 @@ def review(cells: Sequence[Cell], traces: StudyTraces, options: Options) -> list
     """Refuse what cannot be right. Returns the warnings of what may be deliberate."""
     found = dict(traces.warnings)
     for cell in cells:
+        found |= dict.fromkeys(cell.warnings)
         fits = {}
         for name, estimator in cell.estimators.items():
             with contextlib.suppress(DataError):  # it does not apply to this design
@@ -63,7 +65,7 @@ def _constant_sample(
 
 def _stale(cell: Cell) -> Iterator[str]:
     for component in cell.components().values():
-        for name, source in component._stale_defaults():
+        for name, source in Settings._stale_defaults(component):
             yield (
                 f"{type(component).__name__}.{name} was computed from the default of {source} when "
                 f"the class was defined, and does not follow another {source}. Make {name} a "

@@ -1,30 +1,23 @@
 """`mcsim.solve`: the setting at which a measure reaches a target."""
 
 import math
-import sys
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import special
 
 from mcsim.analysis.crossing import Flat, NotCrossed, Search, Trial
-from mcsim.analysis.labels import selected
-from mcsim.analysis.summary import summarize
+from mcsim.analysis.entries import Choice
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.jobs import Compile
 from mcsim.engine.sources import warn
 from mcsim.model import AnyDesign, AnyEstimator, DataError, Scorer, SettingError
-from mcsim.model.errors import unknown
 from mcsim.model.settings.coercion import coerce
 from mcsim.study.api import base_cells
-from mcsim.study.execution import execute
 from mcsim.study.options import Options
-from mcsim.study.plan import make_plan
+from mcsim.study.search.trials import Measure, Trials, asked_for
 from mcsim.study.sweep import Cell
 
 REPLICATIONS = 20_000
@@ -72,7 +65,7 @@ def solve(
     vary: str,
     between: Sequence[float],
     target: float,
-    measure: str | Callable[[np.ndarray, np.ndarray], float] = "rejection_rate",
+    measure: Measure = "rejection_rate",
     parameter: str | None = None,
     select: Mapping[str, Any] | None = None,
     level: float = 0.95,
@@ -105,9 +98,7 @@ def solve(
     """
     if isinstance(design, Mapping):
         raise SettingError("solve takes one design.")
-    summary: dict[str, Any] = {"level": level, "null_value": null_value}
-    if callable(measure):
-        summary["measures"], measure = {"own_measure": measure}, "own_measure"
+    choice, summary = asked_for(measure, parameter, select, level=level, null_value=null_value)
     options = Options(
         replications,
         timeout=timeout,
@@ -116,9 +107,8 @@ def solve(
         progress=progress,
         summary=summary,
     )
-    chosen = {**(select or {}), **({} if parameter is None else {"parameter": parameter})}
     (cell,) = base_cells(design, estimator, scorer, seed)
-    return solve_cell(cell, options, vary, between, Goal(measure, target, chosen))
+    return solve_cell(cell, options, vary, between, Goal(choice.measure, target, choice.select))
 
 
 @dataclass(frozen=True)
@@ -144,33 +134,6 @@ class Goal:
         rarer = min(self.target, 1 - self.target) if self.measure.endswith(_SHARES) else 1
         return max(math.ceil(round(20 / rarer, 6)), 100)
 
-    def entry(self, summary: xr.Dataset) -> tuple[float, float, int]:
-        """Its value, Monte Carlo error and count."""
-        name, summary = self.measure, selected(summary, self.select)
-        if name == "rejection_rate" and "test_rejection_rate" in summary:
-            of_a_test = "test" in self.select or summary[name].isnull().all()
-            name = "test_rejection_rate" if of_a_test else name
-        if f"{name}_mcse" not in summary:
-            valid = [str(each) for each in summary if f"{each}_mcse" in summary]
-            raise SettingError(unknown("measure", name, valid))
-        values = summary[name]
-        places = np.argwhere(values.notnull().values)
-        for dimension, found in zip(values.dims, places.T, strict=True):
-            if len(labels := values[dimension].values[np.unique(found)].tolist()) > 1:
-                raise SettingError(
-                    f"{name} has a value for each {dimension} of {labels}. Select one, as in "
-                    f"select={ ({dimension: labels[0]}) } or --select {dimension}={labels[0]}."
-                )
-        if not len(places):
-            return math.nan, math.nan, 0
-        place = dict(zip(values.dims, places[0], strict=True))
-        cell = summary.isel(place)
-        return (
-            cell[name].item(),
-            cell[f"{name}_mcse"].item(),
-            cell[values.attrs.get("count", "n_run")].item(),
-        )
-
     def trial(self, setting: float, value: float, error: float, count: int) -> Trial:
         """Power is nearly straight in probits, and a spread in logs."""
         if self.measure.endswith(_SHARES):
@@ -193,29 +156,15 @@ def solve_cell(cell: Cell, options: Options, vary: str, between: Any, goal: Goal
     low, high = _range(cell, paths, between)
     if options.replications < 2 * goal.fewest:
         raise SettingError(f"This target needs at least replications={2 * goal.fewest}.")
-    if goal.measure == "size_adjusted_power":
-        raise SettingError("solve takes measures of one cell, and size_adjusted_power needs two.")
-    if goal.measure == "quantile" and "quantiles" not in options.summary:
-        if "probability" not in goal.select:
-            raise SettingError("Name the quantile, as in select={'probability': 0.05}.")
-        asked = {"quantiles": [float(goal.select["probability"])]}
-        options = replace(options, summary={**options.summary, **asked})
+    choice = Choice(goal.measure, goal.select)
+    runs = Trials(options, cell.seed, choice)
     whole = isinstance(low, int)
     records: list[tuple[float, int, int, float, float]] = []
-    said: set[str] = set()
 
     def evaluate(setting: float, replications: int) -> Trial:
-        seed = np.random.SeedSequence([cell.seed, len(records)]).generate_state(1, np.uint64)[0]
-        changed = replace(
-            cell.changed(dict.fromkeys(paths, setting)), seed=int(seed) // 2, labels={}
-        )
-        own = replace(options, replications=replications, progress=False, until=None, summary={})
-        with warnings.catch_warnings(record=True) as caught:
-            summary = summarize(execute(make_plan([changed], own, {}), None), **options.summary)
-        for message in {str(each.message) for each in caught} - said:
-            said.add(message)
-            warn(message)
-        (value, error, count), failed = goal.entry(summary), int(summary["n_failed"].sum())
+        changed = replace(cell.changed(dict.fromkeys(paths, setting)), labels={})
+        summary = runs.summary([changed], replications)
+        (value, error, count), failed = choice.of(summary).tolist(), int(summary["n_failed"].sum())
         if not (math.isfinite(value) and math.isfinite(error)):
             raise DataError(
                 f"At {vary}={setting:g} there is no {goal.measure} with a Monte Carlo error; "
@@ -223,9 +172,8 @@ def solve_cell(cell: Cell, options: Options, vary: str, between: Any, goal: Goal
                 "estimator reports what the measure needs."
             )
         records.append((setting, replications, failed, value, error))
-        if options.progress:
-            line = f"{vary}={setting:g}: {goal.measure} {value:.4g} ({error:.2g})"
-            print(f"{line} in {replications:,} replications", file=sys.stderr, flush=True)
+        line = f"{vary}={setting:g}: {goal.measure} {value:.4g} ({error:.2g})"
+        runs.say(f"{line} in {replications:,} replications")
         return goal.trial(setting, value, error, count)
 
     try:
