@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mcsim.analysis.surfaces.searching import Search
+from mcsim.analysis.surfaces.searching import BoxSearch
 from mcsim.analysis.surfaces.smoothing import Measured, Smooth
-from mcsim.model.box import Box, Side
+from mcsim.model.dimensions.box import Box, Side
 from mcsim.study.search.worst_cases import BUDGET
 
 DEPTH, WIDTH = 0.25, 0.2
@@ -49,7 +49,9 @@ class Dip:
 
 def search_once(dip, seed, budget=BUDGET):
     rng = np.random.default_rng([seed, 1])
-    search = Search(dip.box, lambda x, count: dip.measured(x, count, rng), np.negative, True, seed)
+    search = BoxSearch(
+        dip.box, lambda x, count: dip.measured(x, count, rng), np.negative, True, seed
+    )
     return dip.regret(search.run(budget, 10)[0])
 
 

@@ -26,7 +26,7 @@ from .model import Scorer as Scorer
 from .model import SettingError as SettingError
 from .model import Status as Status
 from .model import TraceError as TraceError
-from .model.paths import along as along
+from .model.dimensions.paths import along as along
 from .panels.calibration import calibrate as calibrate
 from .panels.fitting import fit as fit
 from .panels.read.reading import read_table as read_table

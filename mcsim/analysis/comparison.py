@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from mcsim.analysis.labels import matches
+from mcsim.model.dimensions.joint import labels_along
 from mcsim.model.errors import DataError, unknown
-from mcsim.model.joint import labels_along
 from mcsim.model.layout import MEASURES
 
 VERDICTS = ("agrees", "near", "differs")

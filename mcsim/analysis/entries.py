@@ -35,7 +35,7 @@ def variable_of(summary: xr.Dataset, measure: str, is_test: bool) -> str:
 
 
 @dataclass(frozen=True)
-class Choice:
+class ChosenMeasure:
     """A measure, and the labels that leave one value of it in a cell."""
 
     measure: str

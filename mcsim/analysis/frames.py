@@ -9,8 +9,8 @@ import xarray as xr
 from mcsim.analysis.labels import making_room
 from mcsim.analysis.outcomes import NOT_FITTED, status_labels
 from mcsim.model import DataError, SettingError
+from mcsim.model.dimensions.joint import as_plain, indexed, labels_along
 from mcsim.model.errors import unknown
-from mcsim.model.joint import as_plain, indexed, labels_along
 from mcsim.model.layout import SAMPLE_CHECKSUM
 from mcsim.model.validity import screened
 

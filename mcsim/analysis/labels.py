@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from mcsim.model import SettingError
+from mcsim.model.dimensions.joint import indexed, joint_dimensions, labels_along
 from mcsim.model.errors import unknown
-from mcsim.model.joint import indexed, joint_dimensions, labels_along
 from mcsim.model.layout import stem
 
 Selection = Mapping[str, Any] | None

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from mcsim.model import Status
-from mcsim.model.joint import indexed, labels_along
+from mcsim.model.dimensions.joint import indexed, labels_along
 from mcsim.model.validity import screened
 
 NOT_FITTED = (Status.NOT_RUN, Status.NOT_APPLICABLE)

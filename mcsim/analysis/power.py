@@ -13,9 +13,9 @@ from mcsim.analysis.checks import check_draws
 from mcsim.analysis.labels import in_cell, making_room, one_label_each, selected, setting_of
 from mcsim.analysis.outcomes import status_counts
 from mcsim.model import DataError, SettingError, Status
-from mcsim.model.joint import indexed
+from mcsim.model.dimensions.joint import indexed
+from mcsim.model.dimensions.paths import axis_coordinates
 from mcsim.model.layout import RESULT_DIMENSIONS
-from mcsim.model.paths import axis_coordinates
 from mcsim.model.validity import screened
 
 _NAME = "size_adjusted_power"

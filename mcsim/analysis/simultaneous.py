@@ -7,8 +7,8 @@ import xarray as xr
 
 from mcsim.analysis import statistics as stats
 from mcsim.analysis.measures import ValidDraws
+from mcsim.model.dimensions.paths import axis_coordinates, paths_along
 from mcsim.model.layout import ASKED
-from mcsim.model.paths import axis_coordinates, paths_along
 
 _NAME = "simultaneous_coverage"
 

@@ -15,10 +15,10 @@ from mcsim.analysis.outcomes import status_counts
 from mcsim.analysis.simultaneous import simultaneous_coverage
 from mcsim.analysis.warp_speed import warp_speed_measures
 from mcsim.model import Status
+from mcsim.model.dimensions.joint import indexed
+from mcsim.model.dimensions.paths import axis_coordinates
 from mcsim.model.flags import FLAGS
-from mcsim.model.joint import indexed
 from mcsim.model.layout import ASKED, AVERAGES, GRID_PREFIX, MEASURES
-from mcsim.model.paths import axis_coordinates
 from mcsim.model.validity import rounding_of, screened
 
 _BLOCK_ENTRIES = 2**17

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mcsim.model import TraceError
-from mcsim.model.paths import Along, point
+from mcsim.model.dimensions.paths import Along, point
 
 Array = Any  # of either library
 

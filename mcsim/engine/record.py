@@ -12,9 +12,9 @@ import numpy as np
 from mcsim.engine.checks.user_errors import notice
 from mcsim.engine.naming import Array, limits, one_number, scalars
 from mcsim.model import ConfidenceSet, Estimate, Status, TraceError
+from mcsim.model.dimensions.paths import axes_among, place_of
 from mcsim.model.layout import AXES, GRID_PREFIX, KEPT_ON_FAILURE, Layout, stem
 from mcsim.model.methods import ONLY
-from mcsim.model.paths import axes_among, place_of
 
 Variables = dict[str, tuple[dict[str, list[Any]], Array]]
 

@@ -13,6 +13,10 @@ FLAGS = {
     "on_boundary": (
         "the estimate lies on the boundary of its search, where standard errors do not hold"
     ),
+    "doubtful_root": (
+        "the root has an elasticity outside 0 to 1, or another root has a lower and plausible one "
+        "for the free inputs, so its productivity may be their cost shock"
+    ),
     "often_floored": (
         "in over a quarter of the rows a fitted slope, scale or imputation is held at a limit, so "
         "the series does not fit the data"

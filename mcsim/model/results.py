@@ -11,7 +11,7 @@ from mcsim.model.status import Status
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float
 
-    from mcsim.model.paths import Along
+    from mcsim.model.dimensions.paths import Along
 
 
 @dataclass(frozen=True)

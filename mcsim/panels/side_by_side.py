@@ -10,8 +10,9 @@ import pandas as pd
 from mcsim.model import CrossSection, DataError, SettingError, Status
 from mcsim.panels import aggregates
 from mcsim.panels.results import FitResult
-from mcsim.report.tables.formats import Entry, Table
+from mcsim.report.tables.formats import Table
 from mcsim.report.tables.layouts import show_number
+from mcsim.report.tables.sheets import Entry
 
 _Row = tuple[int, str, str]  # the block of the table, and the two labels
 _COUNTS = {

@@ -10,10 +10,10 @@ import xarray as xr
 from mcsim.analysis.labels import Selection, selected
 from mcsim.analysis.summary import summarize
 from mcsim.model import SettingError
+from mcsim.model.dimensions.joint import joint_dimensions, labels_along
+from mcsim.model.dimensions.paths import axis_coordinates, paths_along, place_of
 from mcsim.model.errors import unknown
-from mcsim.model.joint import joint_dimensions, labels_along
 from mcsim.model.layout import ASKED, GRID_PREFIX, MEASURES, RESULT_DIMENSIONS, stem
-from mcsim.model.paths import axis_coordinates, paths_along, place_of
 
 
 def label_texts(labels: Iterable[Any]) -> list[str]:

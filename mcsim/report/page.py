@@ -16,8 +16,8 @@ from mcsim.analysis.labels import Selection, selected
 from mcsim.analysis.outcomes import failures
 from mcsim.analysis.surfaces.surface import surface
 from mcsim.model import McsimError, SettingError
-from mcsim.model.box import BOX
-from mcsim.model.paths import axis_coordinates
+from mcsim.model.dimensions.box import BOX
+from mcsim.model.dimensions.paths import axis_coordinates
 from mcsim.report import cubes, plots
 from mcsim.report.plots.figures import as_png
 from mcsim.report.plots.reproductions import against_published

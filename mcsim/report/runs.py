@@ -18,7 +18,7 @@ from mcsim.analysis.comparison import read_comparison
 from mcsim.analysis.labels import selected
 from mcsim.analysis.summary import summarize
 from mcsim.model import FolderError, SettingError
-from mcsim.model.box import BOX, POINT
+from mcsim.model.dimensions.box import BOX, POINT
 from mcsim.model.errors import unknown
 from mcsim.model.flags import FLAGS
 from mcsim.model.settings.coercion import coerce

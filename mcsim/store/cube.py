@@ -12,10 +12,10 @@ import xarray as xr
 
 from mcsim.model import SettingError, Status
 from mcsim.model.blocks import CHECKSUMS, Block
-from mcsim.model.joint import coordinates_of
+from mcsim.model.dimensions.joint import coordinates_of
+from mcsim.model.dimensions.paths import with_axes
 from mcsim.model.layout import AXES, GRID_PREFIX, SAMPLE_CHECKSUM, Layout
 from mcsim.model.methods import METHOD, ONLY, STATUSES, label_of, methods_of, of_method
-from mcsim.model.paths import with_axes
 from mcsim.model.validity import screened
 from mcsim.store.manifest import CellRecord, Labels, Manifest
 from mcsim.store.origins import ATTRIBUTE, Origins

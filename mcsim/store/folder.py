@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from mcsim.model import FolderError
-from mcsim.model.joint import joint_dimensions
+from mcsim.model.dimensions.joint import joint_dimensions
 from mcsim.model.settings.coercion import Count, coerce
 from mcsim.store import checkpoints, cube, lock, ownership
 from mcsim.store.files import write_text

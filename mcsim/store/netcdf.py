@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from mcsim.model import FolderError
-from mcsim.model.joint import as_plain, indexed
+from mcsim.model.dimensions.joint import as_plain, indexed
 from mcsim.store.files import write_atomically
 
 _COMPRESSED = ("truth", "status", "rejected", "covered", "df")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from mcsim.engine.identity.contents import contents_of
 from mcsim.model import SettingError
-from mcsim.model.box import Box
+from mcsim.model.dimensions.box import Box
 from mcsim.model.layout import is_reserved
 from mcsim.model.settings.coordinates import as_coordinate
 from mcsim.model.settings.description import record_of, undescribed

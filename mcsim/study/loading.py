@@ -12,7 +12,7 @@ from mcsim._memory import shortage
 from mcsim.analysis.labels import selected, setting_of
 from mcsim.analysis.summary import summarize
 from mcsim.model import FolderError
-from mcsim.model.joint import coordinates_of, labels_along
+from mcsim.model.dimensions.joint import coordinates_of, labels_along
 from mcsim.store import cube
 from mcsim.store.folder import Extent, RunFolder
 from mcsim.store.manifest import Labels

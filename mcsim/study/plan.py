@@ -17,7 +17,7 @@ from mcsim.engine.python.generators import stable_hash
 from mcsim.engine.trace.study_traces import StudyTraces
 from mcsim.engine.trace.tracing import hidden_outline, values_digest
 from mcsim.model import AnyDesign, DataError, PythonDesign, PythonEstimator, SettingError
-from mcsim.model.box import BOX
+from mcsim.model.dimensions.box import BOX
 from mcsim.model.errors import unknown
 from mcsim.model.hashes import data_unchanged, digest
 from mcsim.model.python_components import any_python

@@ -8,7 +8,7 @@ from typing import Any, get_args
 import numpy as np
 
 from mcsim.model import SettingError
-from mcsim.model.box import POINT, Side
+from mcsim.model.dimensions.box import POINT, Side
 
 _VALUES_OF_AN_INTEGER = 5  # each has a program of its own
 

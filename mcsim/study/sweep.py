@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mcsim.model import AnyDesign, AnyEstimator, Scorer, SettingError
-from mcsim.model.box import POINT, Box
+from mcsim.model.dimensions.box import POINT, Box
 from mcsim.model.errors import unknown
 from mcsim.model.layout import is_reserved
 from mcsim.model.python_components import any_python

@@ -7,7 +7,7 @@ import xarray as xr
 import mcsim
 from benchmarks.dips import Dip, bands_cover, search_once
 from mcsim.analysis.surfaces.smoothing import Measured
-from mcsim.model.box import Box, Side
+from mcsim.model.dimensions.box import Box, Side
 
 BOX = Box({"a": Side(0.0, 1.0), "b": Side(0.1, 10.0, log=True), "c": Side(values=("x", "y"))})
 

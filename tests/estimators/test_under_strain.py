@@ -129,3 +129,25 @@ def test_a_first_stage_that_rests_on_its_floor_is_flagged():
     flags = [fit(estimators.MatchedTsls(), each).named("diagnostics") for each in (data, falling)]
     assert [each["often_floored"] for each in flags] == [0, 1]
     assert flags[0]["floored_slopes"] == 0 and flags[1]["floored_slopes"] > 0.9
+
+
+@pytest.mark.monte_carlo
+def test_acf_finds_the_true_root_where_labour_moves_mostly_with_productivity():
+    design = mcsim.designs.Textbook(
+        n=500, periods=5, rho=0.55, sigma_omega=0.24, rho_labor=0.8, sigma_labor=0.14
+    )
+    cube = mcsim.summarize(
+        mcsim.run(design, mcsim.estimators.AckerbergCavesFrazer(), replications=40)
+    )
+    assert (cube["coverage"] >= 0.8).all() and abs(cube["median_bias"]).max() < 0.1
+
+
+@pytest.mark.monte_carlo
+def test_acf_is_flagged_where_it_takes_the_root_of_a_more_persistent_cost_shock():
+    design = mcsim.designs.Textbook(rho=0.6, response=3.0, sigma_omega=0.15)
+    method, sweep = mcsim.estimators.AckerbergCavesFrazer(), {"rho_labor": [0.2, 0.85]}
+    draws = mcsim.run(design, method, sweep=sweep, replications=20).squeeze()
+    flagged = draws["diagnostics"].sel(diagnostic="doubtful_root")
+    is_spurious = draws["estimate"].sel(parameter="beta_l") > 0.85
+    assert is_spurious.sel(rho_labor=0.85).sum() >= 10
+    assert flagged.where(is_spurious).mean() > 0.9 and flagged.sel(rho_labor=0.2).sum() <= 1

@@ -157,3 +157,67 @@ def test_a_reproduction_opens_and_ends_with_its_verdict_and_fits_the_terminal(co
     assert page.index(verdict) < page.index("Published against reproduced") < page.index("<table")
     latex = command("report", folder, "--format", "latex", "--math", r"alpha_0=\alpha_0")[1]
     assert verdict in latex and "Paper" in latex and r"$\alpha_0$" in latex
+
+
+JOURNAL = {"panels": "n", "columns": "parameter", "mcse": "beneath", "percent": True}
+
+
+def test_panels_percentages_and_errors_beneath():
+    plain = table(DRAWS, "coverage", columns="parameter")
+    made = table(DRAWS, "coverage", **JOURNAL)
+    for row, scaled in zip(plain.entries, made.entries, strict=True):
+        assert [(100 * x.value, 100 * x.mcse) for x in row] == [(x.value, x.mcse) for x in scaled]
+    lines = made.to_text().splitlines()
+    first = lines.index("Panel B: n=100")
+    assert lines[first + 1].split() == ["mean", *(x.shown for x in made.entries[2])]
+    assert lines[first + 2].split() == [f"({x.shown_mcse})" for x in made.entries[2]]
+    assert r"\multicolumn{2}{c}{Coverage (\%)} \\ \cmidrule(lr){2-3}" in made.to_latex()
+    assert "*Panel C: n = 1000*" in made.to_markdown() and "Panel A: n = 10<" in made.to_html()
+    assert pd.read_csv(io.StringIO(made.to_csv()))["n"].tolist() == [10, 10, 100, 100, 1000, 1000]
+
+
+def test_a_constant_goes_into_the_caption_unless_it_is_placed():
+    options = {"select": {"n": 10, "parameter": "beta[0]"}, "caption": "Bias"}
+    made = table(DRAWS, "bias", **options)
+    assert r"\caption{Bias. n = 10; Parameter: beta[0]}" in made.to_latex().replace(
+        "{[}", "["
+    ).replace("{]}", "]")
+    assert "{lr}" in made.to_latex() and made.to_csv().startswith("n,estimator,parameter")
+    assert "{llr}" in table(DRAWS, "bias", rows="n", **options).to_latex()
+
+
+def test_a_measure_has_one_number_of_digits_in_a_row():
+    made = table(DRAWS, "bias", columns="n")
+    for row in made.entries:
+        assert len({len(entry.shown.partition(".")[2]) for entry in row}) == 1
+        assert all(float(entry.shown_mcse) > 0 for entry in row)
+
+
+@pytest.mark.skipif(not shutil.which("pdftotext"), reason="pdflatex and poppler are not installed")
+@pytest.mark.processes
+def test_a_journal_table_compiles_whole_and_bare(tmp_path):
+    made = table(
+        DRAWS, ["relative_rmse", "coverage"], **JOURNAL, caption="a\n\\stop", notes="b\n\\stop"
+    )
+    bare = made.to_latex(bare=True)
+    assert next(line for line in bare.splitlines() if line[0] != "%").startswith(r"\begin{tabular}")
+    (tmp_path / "t.tex").write_text(
+        r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}"
+        + f"\n{made.to_latex()}\n{bare}\n"
+        + r"\end{document}"
+    )
+    for command in (["pdflatex", "-halt-on-error", "t.tex"], ["pdftotext", "t.pdf"]):
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=120)
+    text = (tmp_path / "t.txt").read_text()
+    assert text.count("Panel C") == 2 and text.count("The reference is mean") == 1
+
+
+def test_plots_take_new_names():
+    names = {"n": "Size", "mean": "Average", "beta": Math(r"\beta"), "bias": "Error"}
+    panel = plots.measure(DRAWS, rename=names).axes[0]
+    assert (panel.get_xlabel(), panel.get_ylabel(), panel.get_title()) == ("Size", "Error", "β[0]")
+    assert panel.lines[0].get_label() == "Average"
+    for plot in (plots.density, plots.zipper, plots.heatmap, plots.nested_loop):
+        assert "β[0]" in plot(DRAWS, rename=names).axes[0].get_title()
+    with pytest.raises(mcsim.SettingError, match="rename"):
+        plots.measure(DRAWS, rename={"maen": "Average"})

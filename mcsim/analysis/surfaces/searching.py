@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mcsim.analysis.surfaces.smoothing import Measured, Smooth
-from mcsim.model.box import Box
+from mcsim.model.dimensions.box import Box
 
 # From points of the unit cube and the replications of each, to values, errors and counts.
 Evaluate = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -25,7 +25,7 @@ def least_budget(fewest: int) -> int:
     return int(fewest * _ROUNDS * _POINTS_A_ROUND / (1 - _FIRST_SHARE)) + 1
 
 
-class Search:
+class BoxSearch:
     """Points are those of the unit cube. A point at which there is no value has NaN.
 
     Args:

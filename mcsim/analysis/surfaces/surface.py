@@ -15,8 +15,8 @@ from mcsim.analysis.labels import dimension_of, selected
 from mcsim.analysis.statistics import Z_95
 from mcsim.analysis.summary import summarize
 from mcsim.model import DataError, SettingError
-from mcsim.model.box import BOX, POINT, Box
-from mcsim.model.joint import labels_along
+from mcsim.model.dimensions.box import BOX, POINT, Box
+from mcsim.model.dimensions.joint import labels_along
 
 if TYPE_CHECKING:
     from mcsim.analysis.surfaces.smoothing import Measured, Smooth

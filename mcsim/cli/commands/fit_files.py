@@ -11,8 +11,9 @@ from mcsim.model import DataError, McsimError, SettingError
 from mcsim.panels.roles import pick_columns
 from mcsim.panels.side_by_side import Fits
 from mcsim.report.escaping import frame_as_csv
-from mcsim.report.tables.formats import Entry, Table
+from mcsim.report.tables.formats import Table
 from mcsim.report.tables.layouts import show_number
+from mcsim.report.tables.sheets import Entry
 from mcsim.report.wording import heading
 from mcsim.store.files import check_writable, write_text
 

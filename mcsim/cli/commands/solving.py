@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from mcsim.analysis.entries import Choice
+from mcsim.analysis.entries import ChosenMeasure
 from mcsim.analysis.measures import COUNTS
 from mcsim.cli import flags
 from mcsim.cli.config.building import cells_of, options_of
@@ -16,7 +16,7 @@ from mcsim.cli.config.overrides import single_values
 from mcsim.engine.devices import cpu_first
 from mcsim.engine.sources import warn
 from mcsim.model import SettingError
-from mcsim.model.box import POINT
+from mcsim.model.dimensions.box import POINT
 from mcsim.model.methods import estimator_of
 from mcsim.report.escaping import one_line
 from mcsim.study.options import Options
@@ -88,7 +88,7 @@ def _point_of(arguments: argparse.Namespace, command: str) -> Point:
 
 def _searches(
     arguments: argparse.Namespace, cells: list[Cell], options: Options, varied: list[str]
-) -> Iterator[tuple[str, Cell, Choice]]:
+) -> Iterator[tuple[str, Cell, ChosenMeasure]]:
     """For each cell and estimator, its title, the cell to search from, and the entry to judge."""
     select, measure = flags.pairs(arguments.select), arguments.measure
     if arguments.parameter:
@@ -101,7 +101,11 @@ def _searches(
         for name in names:
             labels = (f"{key.rpartition('.')[2]}={label}" for key, label in cell.labels.items())
             alone = _alone(cell, estimator_of(name, cell.estimators), options, measure, varied)
-            yield ", ".join([*labels, name]), alone, Choice(measure, select | {"estimator": name})
+            yield (
+                ", ".join([*labels, name]),
+                alone,
+                ChosenMeasure(measure, select | {"estimator": name}),
+            )
 
 
 def _search_options(options: Options, overrides: list[str], replications: int) -> Options:

@@ -31,10 +31,11 @@ from mcsim.estimators.one_proxy._law_of_motion import LawOfMotion
 from mcsim.model import Status
 from mcsim.model.settings.coercion import Count
 from mcsim.numerics import solvers
-from mcsim.numerics.linalg import with_constant
+from mcsim.numerics.linalg import combine, with_constant
 from mcsim.numerics.regression import binary_choice, regress
 
 Selection = Literal["admissible", "most_persistent", "largest_state"]
+_APART = 0.05
 
 
 class ControlFunction(CriterionEstimator):
@@ -45,6 +46,7 @@ class ControlFunction(CriterionEstimator):
             it is 2, then 3 from 5,000 firms and 4 from 50,000.
         law_degree: The degree of the law of motion; by default 3, and 4 from 50,000 firms.
         starts: Searches start from OLS, and from its returns to scale split in several ways.
+            In ACF, every other one sets the free inputs' elasticities and fits the state's.
         bounds: The range searched for each elasticity.
         selection: Which minimum is reported. `admissible` prefers elasticities from 0 to 1 among
             those that the data do not reject. The others prefer the most persistent productivity,
@@ -117,6 +119,11 @@ class ControlFunction(CriterionEstimator):
             exact = minima.converged & ~minima.on_boundary & (minima.value <= solvers.ROOT)
             diagnostics["roots"] = solvers.distinct(minima.point, exact).sum()
             diagnostics |= law.strength(best.point)
+            if (is_free := np.array([name in rows.free for name in deferred])).any():
+                # A root at which productivity is labour's cost shock has the larger elasticity.
+                free = minima.point @ is_free
+                lower = exact & _minima.is_admissible(minima.point) & (free < free[0] - _APART)
+                diagnostics["doubtful_root"] = lower.any() | ~diagnostics["admissible"]
 
         # Where just-identified moments have no root their Jacobian is singular by construction.
         rootless = (surplus == 0) & (best.value > solvers.ROOT)
@@ -190,7 +197,20 @@ class ControlFunction(CriterionEstimator):
             is_state, share / max(is_state.sum(), 1), (1 - share) / max((~is_state).sum(), 1)
         )
         own = slopes[np.array([list(rows.inputs).index(name) for name in deferred])]
-        return jnp.vstack([own, slopes.sum() * splits])
+        starts = slopes.sum() * splits
+        if not is_state.all():
+            # Where labour moves mostly with productivity, OLS and its returns to scale are far
+            # off. So every other start holds the free inputs low, and fits the state to the rest.
+            free = jnp.asarray(splits[1::2] * ~is_state)
+            inputs = rows.stack(rows.inputs[name] for name in deferred)
+            given = jnp.concatenate([inputs[np.flatnonzero(is_state)], rows.controls])
+            rest = jax.vmap(
+                lambda beta: (
+                    regress(rows.y - combine(beta, inputs), given, weight=rows.weight).coefficients
+                )
+            )(free)
+            starts = starts.at[1::2].set(free.at[:, is_state].set(rest[:, 1 : 1 + is_state.sum()]))
+        return jnp.vstack([own, starts])
 
     def _search(
         self, law: LawOfMotion, starts: Array, surplus: int | None

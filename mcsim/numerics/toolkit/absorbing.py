@@ -22,7 +22,7 @@ _MOST_STEPS = 20_000
 _NOT_ROUNDING = 1e-6
 
 
-class FixedEffects:
+class AbsorbedEffects:
     """Effects given by their labels, for rows with these weights. Variables are columns here."""
 
     def __init__(self, absorb: Any, weight: Float[Array, " n"]) -> None:

@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 from mcsim.model import Status
 from mcsim.numerics.linalg import COLLINEAR, combine, cross, invert_gram
 from mcsim.numerics.strength import WEAK
-from mcsim.numerics.toolkit.absorbing import FixedEffects
+from mcsim.numerics.toolkit.absorbing import AbsorbedEffects
 from mcsim.numerics.toolkit.fits import Fit, unless
-from mcsim.numerics.toolkit.observations import Basis, Observations
+from mcsim.numerics.toolkit.observations import Observations, Orthogonalized
 from mcsim.numerics.toolkit.sandwiches import Dependence
 
 Errors = Literal["classical", "HC0", "HC1", "HC2", "HC3", "cluster", "newey_west"]
@@ -179,7 +179,7 @@ class _Rows(Observations):
         super().__init__(y, weight)
         used = None if weight is None else self.used
         self.dependence = Dependence(errors, cluster, lags, kinds, self.root**2, used)
-        self._effects = None if absorb is None else FixedEffects(absorb, self.root**2)
+        self._effects = None if absorb is None else AbsorbedEffects(absorb, self.root**2)
         self._stalled: Any = False
         self.spare = self.dependence.observations  # less the effects
         if self._effects:
@@ -194,11 +194,11 @@ class _Rows(Observations):
         self._stalled |= ~converged
         return residuals.T * self.root
 
-    def basis(self, x: Float[Array, "k n"]) -> Basis:
+    def basis(self, x: Float[Array, "k n"]) -> Orthogonalized:
         """The basis of what the effects leave of these variables."""
         if not self._effects:
-            return Basis.of(x)
-        return Basis.of(self._absorbed(x), _LOST_IN_ABSORBING * (x**2).sum(axis=1))
+            return Orthogonalized.of(x)
+        return Orthogonalized.of(self._absorbed(x), _LOST_IN_ABSORBING * (x**2).sum(axis=1))
 
     def _effects_counted(self) -> Any:
         """The effects that count in the small-sample factor."""
@@ -210,7 +210,7 @@ class _Rows(Observations):
 
     def fit(
         self,
-        regressors: Basis,
+        regressors: Orthogonalized,
         instruments: Array,
         coefficients: Array,
         bread: Array,

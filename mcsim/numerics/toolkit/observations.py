@@ -46,7 +46,7 @@ class Observations:
         return jnp.where(self.used, values / self.root, 0.0)
 
 
-class Basis(NamedTuple):
+class Orthogonalized(NamedTuple):
     """Nearly orthogonal variables, of which the first j span the same space as those of x."""
 
     variables: Float[Array, "k n"]
@@ -56,7 +56,7 @@ class Basis(NamedTuple):
     finite: Array
 
     @classmethod
-    def of(cls, x: Float[Array, "k n"], squares: Array | None = None) -> "Basis":
+    def of(cls, x: Float[Array, "k n"], squares: Array | None = None) -> "Orthogonalized":
         """The basis of x, which is singular if the others explain one variable to rounding.
 
         `squares` are the sums of squares that rounding is measured against, if not those of x.

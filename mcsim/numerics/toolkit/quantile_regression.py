@@ -13,7 +13,7 @@ from mcsim.model import Status
 from mcsim.numerics.linalg import cross, inverse_root, invert_gram
 from mcsim.numerics.sorting import quantiles
 from mcsim.numerics.toolkit.fits import Fit, unless
-from mcsim.numerics.toolkit.observations import Basis, Observations
+from mcsim.numerics.toolkit.observations import Observations, Orthogonalized
 from mcsim.numerics.toolkit.sandwiches import Dependence
 
 _MOST_STEPS = 200
@@ -52,7 +52,7 @@ def quantile_regression(
     rows = Observations(y, weight)
     weights, used = rows.root**2, None if weight is None else rows.used
     dependence = Dependence(errors, cluster, lags, ("robust", "classical"), weights, used)
-    basis = Basis.of(rows.columns("x", x))
+    basis = Orthogonalized.of(rows.columns("x", x))
 
     # The search is for a correction to least squares, so it is free of the outcome's origin.
     start = basis.inverse @ (basis.variables @ rows.y)
@@ -107,7 +107,7 @@ def _bandwidth(level: Array, residual: Array, spread_of: Array, used: Array) -> 
     return scale * (ndtri(level + width) - ndtri(level - width))
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     """The residual of a row is `above - below`. At the optimum its rank is 1 above the fit."""
 
     coefficients: Float[Array, " k"]
@@ -120,7 +120,7 @@ class _Point(NamedTuple):
     def gap(self) -> Array:
         return (self.rank * self.below + self.rest * self.above).mean()
 
-    def moved(self, change: "_Point") -> "_Point":
+    def moved(self, change: "_Iterate") -> "_Iterate":
         """As far along the change as keeps all parts positive, and a whole step at most."""
 
         def length(*pairs: tuple[Array, Array]) -> Array:
@@ -129,26 +129,26 @@ class _Point(NamedTuple):
 
         of_ranks = length((self.rank, change.rank), (self.rest, change.rest))
         of_fit = length((self.above, change.above), (self.below, change.below))
-        lengths = _Point(of_fit, of_ranks, of_ranks, of_fit, of_fit)
+        lengths = _Iterate(of_fit, of_ranks, of_ranks, of_fit, of_fit)
         return jax.tree.map(lambda value, size, step: value + size * step, self, lengths, change)
 
 
 def _search(y: Float[Array, " n"], x: Float[Array, "k n"], level: Array) -> tuple[Array, ...]:
     """The coefficients, the regression rank scores, and whether Mehrotra's steps converged."""
 
-    def step(state: tuple[_Point, Array]) -> tuple[_Point, Array]:
+    def step(state: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
         at, steps = state
         ease = 1 / (at.below / at.rank + at.above / at.rest)
         root = inverse_root(cross(x * ease, x))
 
-        def newton(for_rank: Any, for_rest: Any) -> _Point:
+        def newton(for_rank: Any, for_rest: Any) -> _Iterate:
             """The change that brings `rank * below` and `rest * above` to these."""
             pull = at.above - at.below + for_rank / at.rank - for_rest / at.rest
             coefficients = root.T @ (root @ (x @ (ease * pull + at.rank - (1 - level))))
             rank = ease * (pull - coefficients @ x)
             above = (for_rest + at.above * rank) / at.rest - at.above
             below = (for_rank - at.below * rank) / at.rank - at.below
-            return _Point(coefficients, rank, -rank, above, below)
+            return _Iterate(coefficients, rank, -rank, above, below)
 
         bold = newton(0.0, 0.0)
         aim = at.gap / 2 * (at.moved(bold).gap / at.gap) ** 3
@@ -157,7 +157,7 @@ def _search(y: Float[Array, " n"], x: Float[Array, "k n"], level: Array) -> tupl
 
     ones = jnp.ones_like(y)
     above, below = jnp.maximum(y, 0) + 1 - level, jnp.maximum(-y, 0) + 1 - level
-    start = _Point(jnp.zeros(len(x)), (1 - level) * ones, level * ones, above, below)
+    start = _Iterate(jnp.zeros(len(x)), (1 - level) * ones, level * ones, above, below)
     # A typical residual is far above the mean if a few are huge, and so the gap goes by the small.
     enough = _GAP / len(y) ** 0.5
     end, _ = jax.lax.while_loop(

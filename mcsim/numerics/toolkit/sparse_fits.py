@@ -137,7 +137,7 @@ def _few_at_a_time(y: Array, x: Array, limits: Array) -> tuple[Array, Array]:
     return coefficients, optimal
 
 
-class _State(NamedTuple):
+class _ActiveSet(NamedTuple):
     tableau: Float[Array, "k k"]  # the cross-products, swept on the active variables
     coefficients: Float[Array, " k"]
     gradient: Float[Array, " k"]  # each variable's product with the residual
@@ -170,7 +170,7 @@ def _least_squares(
     def excess(gradient: Array, signs: Array) -> Array:
         return jnp.where(signs == 0, (gradient if positive else jnp.abs(gradient)) - limits, 0.0)
 
-    def step(state: _State) -> _State:
+    def step(state: _ActiveSet) -> _ActiveSet:
         tableau, coefficients, gradient, signs, entering, steps = state
         column, sign, active = tableau[entering], jnp.sign(gradient[entering]), signs != 0
         change = sign * jnp.where(active, -column, places == entering)
@@ -186,16 +186,20 @@ def _least_squares(
         signs = jnp.where(is_swept, sign * enters, signs)
         following = jnp.where(enters, excess(gradient, signs).argmax(), entering)
         tableau = _sweep(tableau, swept, is_swept, enters)
-        return _State(tableau, coefficients, gradient, signs, following, steps + 1 + stuck * most)
+        return _ActiveSet(
+            tableau, coefficients, gradient, signs, following, steps + 1 + stuck * most
+        )
 
-    def goes_on(state: _State) -> Array:
+    def goes_on(state: _ActiveSet) -> Array:
         is_partway = (state.coefficients != 0) & (state.signs == 0)
         can_gain = excess(state.gradient, state.signs)[state.entering] > _NO_GAIN
         return (can_gain | is_partway.any()) & (state.steps < most)
 
     zeros, gradient, most = jnp.zeros(len(x)), x @ y / (size * lengths), _STEPS_A_VARIABLE * len(x)
     first = excess(gradient, zeros).argmax()
-    start = _State(gram / jnp.outer(lengths, lengths), zeros, gradient, zeros, first, jnp.array(0))
+    start = _ActiveSet(
+        gram / jnp.outer(lengths, lengths), zeros, gradient, zeros, first, jnp.array(0)
+    )
     end = jax.lax.while_loop(goes_on, step, start)
 
     def misses(gradient: Array) -> Array:

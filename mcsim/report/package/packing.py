@@ -25,7 +25,7 @@ from mcsim.store.files import check_writable, write_atomically, write_text
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import Manifest, RunRecord
 from mcsim.study.handover import rerun, sources
-from mcsim.study.handover.placement import Placement, data_files
+from mcsim.study.handover.placement import PackagePaths, data_files
 from mcsim.study.plan import plan_of_study
 
 _ENVIRONMENT = re.compile(r"\b(?:os\.environ|getenv|oc\.env)\b")
@@ -39,7 +39,7 @@ def pack(folder: RunFolder, output: Path, data: Sequence[str]) -> list[str]:
     manifest = folder.manifest()
     record = _record_of(folder, manifest)
     named = data_files(record, data)
-    placement = Placement(record, named)
+    placement = PackagePaths(record, named)
     code = {path: sources.read(folder, copy) for path, copy in record.sources.items()}
     _warn_of_omissions(manifest, record, code, named)
     with tempfile.TemporaryDirectory() as temporary:

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from mcsim.analysis.labels import Selection, selected
 from mcsim.analysis.summary import summarize
 from mcsim.model import SettingError
-from mcsim.model.paths import axis_coordinates, paths_along
+from mcsim.model.dimensions.paths import axis_coordinates, paths_along
 from mcsim.report import cubes
 from mcsim.report.plots import figures
 from mcsim.report.plots.measures import mark_ideal

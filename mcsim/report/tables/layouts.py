@@ -8,7 +8,8 @@ from dataclasses import replace
 
 from mcsim.model import SettingError
 from mcsim.model.layout import RESULT_DIMENSIONS
-from mcsim.report.tables.formats import Entry, Table
+from mcsim.report.tables.formats import Table
+from mcsim.report.tables.sheets import Entry
 from mcsim.report.wording import Renaming, Wording, heading, joined
 
 Record = tuple[dict[str, str], Entry]

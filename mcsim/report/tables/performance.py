@@ -10,14 +10,15 @@ import numpy as np
 import xarray as xr
 
 from mcsim.model import SettingError
+from mcsim.model.dimensions.joint import labels_along
 from mcsim.model.errors import unknown
-from mcsim.model.joint import labels_along
 from mcsim.model.layout import ASKED, FURTHER_MEASURES
 from mcsim.model.settings.coercion import Rule, coerce
 from mcsim.report import cubes
 from mcsim.report.tables import remarks
-from mcsim.report.tables.formats import Entry, LatexLabel, Table
+from mcsim.report.tables.formats import LatexLabel, Table
 from mcsim.report.tables.layouts import Record, pivot, with_digits
+from mcsim.report.tables.sheets import Entry
 from mcsim.report.wording import Renaming, as_wording
 
 _MOST_ENTRIES = 200_000

@@ -9,8 +9,10 @@ import pandas as pd
 
 from mcsim.analysis.comparison import VERDICTS
 from mcsim.report import escaping
-from mcsim.report.tables.formats import Entry, Table, paragraph
+from mcsim.report.tables.formats import Table
 from mcsim.report.tables.layouts import Record, decimals_for, pivot, show_number
+from mcsim.report.tables.sheets import Entry
+from mcsim.report.tables.text import paragraph
 from mcsim.report.wording import Renaming
 
 _MARKS = {"agrees": "", "near": "~", "differs": "!"}

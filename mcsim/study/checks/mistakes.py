@@ -9,8 +9,8 @@ from mcsim.engine.jobs import FitTrace
 from mcsim.engine.sources import line_of_method, warn
 from mcsim.engine.trace.study_traces import StudyTraces
 from mcsim.model import DataError, TraceError
+from mcsim.model.dimensions.paths import axes_among
 from mcsim.model.layout import Layout, stem
-from mcsim.model.paths import axes_among
 from mcsim.model.settings.base import Settings
 from mcsim.study.options import Options
 from mcsim.study.sweep import Cell

@@ -13,9 +13,9 @@ from mcsim.analysis.checks import check_draws
 from mcsim.engine.identity.checksums import agree
 from mcsim.model import DataError, Status
 from mcsim.model.blocks import Block
+from mcsim.model.dimensions.paths import axes_of, with_axes
 from mcsim.model.hashes import digest
 from mcsim.model.layout import SAMPLE_CHECKSUM
-from mcsim.model.paths import axes_of, with_axes
 from mcsim.model.settings.coordinates import as_coordinate
 from mcsim.store import cube, unpacking
 from mcsim.store.manifest import FORMAT_VERSION, CellRecord, Manifest, Series

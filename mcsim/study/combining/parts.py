@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from mcsim.model import DataError
-from mcsim.model.joint import indexed, joint_dimensions, labels_along
+from mcsim.model.dimensions.joint import indexed, joint_dimensions, labels_along
 from mcsim.model.layout import RESULT_DIMENSIONS, SAMPLE_CHECKSUM, is_reserved
 from mcsim.model.settings.coordinates import as_coordinate
 from mcsim.store.folder import RunFolder

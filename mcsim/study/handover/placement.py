@@ -13,7 +13,7 @@ from mcsim.store.ownership import is_manifest
 _MOST_LEVELS_UP = 2  # as in "../../data/wages.csv"
 
 
-class Placement:
+class PackagePaths:
     """Files near the working folder keep their places beside it. Others go under `outside`.
 
     Args:

@@ -11,7 +11,7 @@ from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import CellRecord, Manifest
 from mcsim.store.migrations import from_record
 from mcsim.study.handover import rerun, sources
-from mcsim.study.handover.placement import Placement, data_files
+from mcsim.study.handover.placement import PackagePaths, data_files
 from mcsim.study.plan import Plan
 from mcsim.study.replays import Given
 
@@ -40,7 +40,7 @@ def with_source(
     record = manifest.runs[-1]
     code = {path: sources.read(folder, copy) for path, copy in record.sources.items()}
     named = {x: Path(x) for x in record.named if Path(x).is_file()} | data_files(record, data)
-    placement = Placement(record, named)
+    placement = PackagePaths(record, named)
     placed = placement.record()
 
     def with_plan(plan: Plan) -> Result:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from mcsim.analysis.crossing import Flat, NotCrossed, Search, Trial
-from mcsim.analysis.entries import Choice
+from mcsim.analysis.entries import ChosenMeasure
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.jobs import Compile
 from mcsim.engine.sources import warn
@@ -156,7 +156,7 @@ def solve_cell(cell: Cell, options: Options, vary: str, between: Any, goal: Goal
     low, high = _range(cell, paths, between)
     if options.replications < 2 * goal.fewest:
         raise SettingError(f"This target needs at least replications={2 * goal.fewest}.")
-    choice = Choice(goal.measure, goal.select)
+    choice = ChosenMeasure(goal.measure, goal.select)
     runs = Trials(options, cell.seed, choice)
     whole = isinstance(low, int)
     records: list[tuple[float, int, int, float, float]] = []

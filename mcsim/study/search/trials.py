@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mcsim.analysis.entries import Choice
+from mcsim.analysis.entries import ChosenMeasure
 from mcsim.analysis.summary import summarize
 from mcsim.engine.sources import warn
 from mcsim.model import SettingError
@@ -23,18 +23,18 @@ Measure = str | Callable[..., float]
 
 def asked_for(
     measure: Measure, parameter: str | None, select: Any, **summary: Any
-) -> tuple[Choice, Any]:
+) -> tuple[ChosenMeasure, Any]:
     """The entry that a search's arguments name, and the arguments of `summarize` that it needs."""
     if callable(measure):
         summary["measures"], measure = {"own_measure": measure}, "own_measure"
     chosen = {**(select or {}), **({} if parameter is None else {"parameter": parameter})}
-    return Choice(measure, chosen), summary
+    return ChosenMeasure(measure, chosen), summary
 
 
 class Trials:
     """Each run has a seed of its own, so no two share a draw. A warning is given once."""
 
-    def __init__(self, options: Options, seed: int, choice: Choice) -> None:
+    def __init__(self, options: Options, seed: int, choice: ChosenMeasure) -> None:
         if choice.measure == "size_adjusted_power":
             raise SettingError(
                 "A search takes measures of one cell, and size_adjusted_power needs two."

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mcsim.analysis.entries import MEANS, Choice, is_share
+from mcsim.analysis.entries import MEANS, ChosenMeasure, is_share
 from mcsim.analysis.statistics import Z_95
 from mcsim.engine.jax_settings import standard_numbers
 from mcsim.engine.jobs import Compile
 from mcsim.engine.sources import warn
 from mcsim.model import AnyDesign, AnyEstimator, DataError, Scorer, SettingError
-from mcsim.model.box import POINT
+from mcsim.model.dimensions.box import POINT
 from mcsim.model.flags import FLAGS
 from mcsim.model.settings.coercion import Count, coerce
 from mcsim.study.api import base_cells
@@ -119,10 +119,10 @@ def worst_case(
 
 @standard_numbers()
 def worst_case_of(
-    cell: Cell, options: Options, within: Any, choice: Choice, worst: Any, budget: Any
+    cell: Cell, options: Options, within: Any, choice: ChosenMeasure, worst: Any, budget: Any
 ) -> WorstCase:
     """`worst_case`, for a cell that has been built."""
-    from mcsim.analysis.surfaces.searching import Search, least_budget
+    from mcsim.analysis.surfaces.searching import BoxSearch, least_budget
 
     name = coerce("measure", choice.measure, str)
     badness = _BADNESS[coerce("worst", worst or _default_direction(name), Worst)]
@@ -130,7 +130,7 @@ def worst_case_of(
     if coerce("budget", budget, Count) < least_budget(fewest):
         raise SettingError(f"A search for {name} needs at least budget={least_budget(fewest)}.")
     points = _Points(cell, within, choice, Trials(options, cell.seed, choice))
-    candidates = Search(points.box, points.evaluate, badness, is_share(name), cell.seed).run(
+    candidates = BoxSearch(points.box, points.evaluate, badness, is_share(name), cell.seed).run(
         budget, fewest
     )
     trials = pd.DataFrame(points.records)
@@ -170,7 +170,7 @@ def _default_direction(measure: str) -> Worst:
 class _Points:
     """Runs points of the unit cube, and keeps a record of each."""
 
-    def __init__(self, cell: Cell, within: Any, choice: Choice, trials: Trials) -> None:
+    def __init__(self, cell: Cell, within: Any, choice: ChosenMeasure, trials: Trials) -> None:
         self._cell, self._choice = replace(cell, labels={}), choice
         self.box, self.trials = box_of(cell, within), trials
         self.records: list[dict[str, Any]] = []

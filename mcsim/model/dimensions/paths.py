@@ -25,7 +25,7 @@ class Along:
     points: tuple[str, ...]
 
 
-class Point(str):
+class PathLabel(str):
     """The label of an element of such a vector, as in `irf[6]`."""
 
     axis: str
@@ -63,16 +63,16 @@ def along(values: Any, /, **axis: Any) -> Along:
     return Along(values, name, texts)
 
 
-def point(name: str, place: str, axis: str) -> Point:
+def point(name: str, place: str, axis: str) -> PathLabel:
     """The label of one element."""
-    label = Point(f"{name}[{place}]")
+    label = PathLabel(f"{name}[{place}]")
     label.axis = axis
     return label
 
 
 def axes_among(labels: Iterable[str]) -> dict[str, str]:
     """The axis of each path that these labels belong to."""
-    return {stem(label): label.axis for label in labels if isinstance(label, Point)}
+    return {stem(label): label.axis for label in labels if isinstance(label, PathLabel)}
 
 
 def place_of(label: str) -> str:
