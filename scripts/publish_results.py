@@ -30,6 +30,7 @@ RUNS = RESULTS / "runs" / "published"
 GROUPS = (
     "hhs/table[3-7]",
     "stress/*",
+    "maps/*",
     "demirer/*",
     "tournament",
     "hhs/*",
@@ -49,6 +50,14 @@ PRELOADED = [
     "mcsim.report.plots",
 ]
 
+# The parameter and the two settings that each map shows.
+MAPS = {
+    "lp": ("beta_k", "rho", "sigma_capital"),
+    "acf": ("beta_l", "rho_labor", "sigma_labor"),
+    "two_proxy_gmm": ("beta_l", "sigma_omega", "sigma_labor"),
+    "matched_tsls": ("alpha_0", "sigma_u", "market_share"),
+}
+
 INTRODUCTION = """# Results
 
 `nox -s results` writes this folder from runs at the published replication counts, with seed 0.
@@ -63,6 +72,7 @@ STRESS = """
 
 Each estimator at its defaults, on designs where it should be consistent.
 [The panel estimators](../docs/estimators.md#the-stress-study) says how to read it.
+[Worst cases](worst_cases.md) has the searches of four estimators' boxes.
 
 """
 
@@ -164,6 +174,9 @@ def figures(plots):
     )
     yield "demirer_set", plots.confidence_set(draws("demirer/coverage"))
     yield "ahp_fitted", plots.fitted(mcsim.replay(RUNS / "ahp/table3", 0))
+    for name, (parameter, *settings) in MAPS.items():
+        fitted = mcsim.surface(draws(f"maps/{name}"), "coverage", select={"parameter": parameter})
+        yield f"map_{name}", plots.contours(fitted, *settings)
 
 
 def save_figures():

@@ -54,7 +54,7 @@ class Excused(mcsim.Estimator):
 
 
 def row(name, parameter):
-    (point,) = compose([f"experiment=maps/{name}"], None, False).points
+    (point,) = compose([f"experiment=maps/{name}"], [], False).points
     (cell,) = cells_of(dataclasses.replace(point, config=point.config | {"sweep": None}))
     found = mcsim.worst_case(
         cell.design,

@@ -72,7 +72,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         "replay", "replaying:replay", "redo one replication of a run", "DIR --replication 17 n=1000"
     )
     _add_replay(replay)
-    for own in (listing, reproduce, run, solve, report, replay):
+    for own in (listing, reproduce, run, solve, worst, report, replay):
         own.add_argument(
             "--config-dir",
             "-cd",

@@ -178,8 +178,8 @@ class Run:
         names = [*filter(has, default_measures(summary))]
         for name in [*names, *filter(has, (f"{flag}_rate" for flag in FLAGS))]:
             averages[name] = summary[name].mean(POINT, keep_attrs=False)
-            errors = summary[name].std(POINT, ddof=1) / summary[name].count(POINT) ** 0.5
-            averages[f"{name}_mcse"] = errors
+            squares = (summary[f"{name}_mcse"] ** 2).mean(POINT)
+            averages[f"{name}_mcse"] = (squares / summary[name].count(POINT)) ** 0.5
         totals = summary[["n_run", "n_failed", "status_count"]].sum(POINT, keep_attrs=True)
         note = (
             f"Averages over the {summary.sizes[POINT]:,} points of the box. For how they vary, use "

@@ -68,7 +68,7 @@ def name_dimensions(cells: Sequence[Cell]) -> Dimensions:
     if box is not None:
         # A setting that the command line has fixed is no side any more.
         moves = [x for x in box.sides if x in shown and len({c.value(x) for c in cells}) > 1]
-        box = Box({shown_as[path]: box.sides[path] for path in moves})
+        box = box.renamed({path: shown_as[path] for path in moves})
     return Dimensions(cells, settings, axes, joint, implied, box)
 
 

@@ -36,12 +36,17 @@ from mcsim.study.sweep import Cell
 
 @dataclass(frozen=True)
 class Plan:
-    """A study that is ready to run. Its designs and fits are listed by series."""
+    """A study that is ready to run. Its designs and fits are listed by series.
+
+    Attributes:
+        stops_early: Whether the run ends if all early fits of a Python estimator raise alike.
+    """
 
     manifest: Manifest
     options: Options
     designs: dict[str, tuple[AnyDesign, DesignTrace]]
     fits: dict[str, PlannedFit]
+    stops_early: bool = True
 
     def jobs(self, wanted: Mapping[str, range], rows: RowStore) -> list[Job]:
         """Jobs for the wanted replications of each series, less those that are stored.

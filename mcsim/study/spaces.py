@@ -13,6 +13,13 @@ from mcsim.model.dimensions.box import POINT, Side
 _VALUES_OF_AN_INTEGER = 5  # each has a program of its own
 
 
+class _Space(dict[str, Any]):
+    def __or__(self, other: Any) -> Any:
+        if POINT in other:
+            raise SettingError("A sweep has one space. Give all its settings in one call.")
+        return dict(self) | other
+
+
 def space(*, points: int = 256, **within: Any) -> dict[str, Any]:
     """A sweep of points that fill a box of settings, along one dimension `point`.
 
@@ -23,7 +30,7 @@ def space(*, points: int = 256, **within: Any) -> dict[str, Any]:
         within: For each setting, `(low, high)`, `(low, high, "log")`, or a list of values. The
             range of an integer is five values.
     """
-    return {POINT: {"points": points, "within": within}}
+    return _Space({POINT: {"points": points, "within": within}})
 
 
 def is_space(values: Any) -> bool:
@@ -43,6 +50,10 @@ def side_of(name: str, given: Any, annotation: Any, current: Any) -> Side:
         if not all(isinstance(each, str | bool) for each in values):
             raise SettingError(f"The values of {name} must be all numbers or all text, {example}.")
         return Side(values=tuple(dict.fromkeys(values)))
+    if isinstance(given, tuple) and len(values) > 2:
+        raise SettingError(
+            f"A range of {name} has two numbers and no step. For values, give a list."
+        )
     is_float = isinstance(current, float) or _allows_float(annotation)
     is_range = log or (len(values) == 2 and (is_float or isinstance(given, tuple)))
     low, high = values if is_range else (min(values), max(values))

@@ -154,7 +154,7 @@ def expand(
         if key not in variants
         for path in base.paths(key)
     }
-    cells, impossible = [], []
+    cells, impossible, holes = [], [], dict[int, Any]()
     all_axes = [[list(_steps(base, k, x, pinned)) for k, x in grid.items()] for grid in grids]
     check_cell_count(copies * sum(math.prod(map(len, axes)) for axes in all_axes))
     for axes in all_axes:
@@ -169,6 +169,7 @@ def expand(
                 if box is None:
                     raise
                 impossible.append(refusal)
+                holes |= {step[POINT]: own for step, own in steps if POINT in step}
                 continue
             labels = {axis: label for step, _ in steps for axis, label in step.items()}
             # A setting's label is its value after coercion, so n=1e3 and n=1000 are one cell.
@@ -183,12 +184,12 @@ def expand(
             )
     if not cells:
         raise impossible[0]
-    if impossible:
+    if box and impossible:
         left_out = (
             f"{len(impossible):,} of the {len(impossible) + len(cells):,} points have impossible "
             f"settings, and are left out. {impossible[0]}"
         )
-        cells[0] = dataclasses.replace(cells[0], warnings=(left_out,))
+        cells[0] = dataclasses.replace(cells[0], warnings=(left_out,), box=Box(box.sides, holes))
     return cells
 
 
@@ -204,7 +205,7 @@ def _with_points(base: Cell, grid: Grid) -> tuple[Grid, Box | None]:
     box, count = box_of(base, grid[POINT]["within"]), coerce("points", grid[POINT]["points"], Count)
     check_cell_count(count)
     points = dict(enumerate(box.points(box.filled(count, base.seed))))
-    return {**grid, POINT: points}, Box({base.paths(k)[0]: x for k, x in box.sides.items()})
+    return {**grid, POINT: points}, box.renamed({key: base.paths(key)[0] for key in box.sides})
 
 
 def _steps(

@@ -21,7 +21,7 @@ def summary_of(function, name="bias", points=128, noise=lambda a, b, c: 0.05 + 0
         {key: ("point", np.broadcast_to(x, points)) for key, x in variables.items()},
         {key: ("point", x.astype(str if key == "c" else float)) for key, x in settings.items()},
         {"box": BOX.to_json()},
-    )
+    ).assign_coords(point=range(points))
 
 
 def additive(a, b, c):

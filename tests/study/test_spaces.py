@@ -70,12 +70,35 @@ def test_impossible_points_are_left_out_with_a_note():
         (mcsim.space(sd=(-2, -1)), "must not be negative"),
         (mcsim.space(mu=(0, 1), points=0), "points"),
         (mcsim.space(mu=(0, 1)) | {"mu": [1.0]}, "twice"),
+        (mcsim.space(mu=(0, 1, 0.1)), "no step"),
         ({"box": mcsim.space(mu=(0, 1))}, "takes no name"),
     ],
 )
 def test_a_box_that_is_none_is_refused(sweep, message):
     with pytest.raises(mcsim.SettingError, match=message):
         mcsim.run(Normal(), Mean(), sweep=sweep)
+
+
+def test_two_spaces_are_not_joined():
+    with pytest.raises(mcsim.SettingError, match="one space"):
+        mcsim.space(mu=(0, 1)) | mcsim.space(sd=(1, 2))
+
+
+@pytest.mark.filterwarnings("ignore:.*impossible settings")
+def test_a_surface_is_blank_where_settings_are_impossible_or_all_fits_fail():
+    methods, sweep = (
+        {"mean": Mean(), "fragile": Fragile()},
+        mcsim.space(mu=(-4, 8), sd=(-1, 1), points=128),
+    )
+    draws = mcsim.run(Normal(), methods, sweep=sweep, replications=20)
+    with pytest.warns(UserWarning, match="which failed. It is blank"):
+        fitted = mcsim.surface(draws, "mean_absolute_error")
+    known = fitted.predict(mu=[-2, 6], sd=[-0.7, 0.7])["mean_absolute_error"].notnull()
+    assert known.values.tolist() == [[[False, True]] * 2, [[False, True], [False, False]]]
+    average = fitted.predict(estimator="mean")["mean_absolute_error"]
+    assert average.item() == pytest.approx(0.5 * (2 / np.pi / 20) ** 0.5, abs=0.01)
+    assert fitted.explained["alone"].isna().all()
+    assert "which failed" in plots.contours(fitted, "mu", "sd").get_supxlabel()
 
 
 def test_shrinking_wins_where_the_closed_form_says():
@@ -133,7 +156,7 @@ def test_the_worst_case_is_found_and_its_value_is_fresh():
 
 @pytest.mark.monte_carlo
 def test_a_search_compares_estimators_and_reports_failures(mine, command):
-    options = {"within": {"mu": (-2, 1), "n": [5, 20]}, "budget": 6000, "replications": 500}
+    options = {"within": {"mu": (-2, 1), "n": [5, 20]}, "budget": 7000, "replications": 500}
     methods = {"plain": Mean(), "half": Mean(shrink=0.5)}
     found = mcsim.worst_case(Normal(), methods, measure="relative_rmse", **options)
     assert found.settings == {"mu": pytest.approx(-2, abs=0.2), "n": 20}
@@ -144,6 +167,20 @@ def test_a_search_compares_estimators_and_reports_failures(mine, command):
     study = "--config-dir", "conf", "experiment=mine", "shrink=0.5", "replications=500"
     code, text, _ = command("worst-case", *study, *flags)
     assert code == 0 and text.startswith("mean: The worst bias found is") and "mu=-2" in text
+
+
+class Raising(mcsim.PythonEstimator):
+    def fit(self, data, rng):
+        if (mean := data["x"].mean()) > 1:
+            raise ValueError("too large")
+        return mcsim.Estimate({"mu": mean}, {"mu": 20**-0.5})
+
+
+@pytest.mark.monte_carlo
+def test_a_search_goes_on_where_a_python_estimator_mostly_raises():
+    with pytest.warns(UserWarning, match="failed|have no coverage"):
+        found = mcsim.worst_case(Normal(), Raising(), within=mcsim.space(mu=(0, 2)), budget=4000)
+    assert found.settings["mu"] > 1.2 and found.value < 0.6
 
 
 @pytest.mark.parametrize(
@@ -158,4 +195,4 @@ def test_a_search_compares_estimators_and_reports_failures(mine, command):
 )
 def test_a_search_that_cannot_work_is_refused(options, message):
     with pytest.raises(mcsim.McsimError, match=message):
-        mcsim.worst_case(Normal(), Mean(), **{"within": {"mu": (0, 1)}, "budget": 6000} | options)
+        mcsim.worst_case(Normal(), Mean(), **{"within": {"mu": (0, 1)}, "budget": 7000} | options)

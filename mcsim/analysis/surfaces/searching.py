@@ -49,7 +49,9 @@ class BoxSearch:
         """Candidates, the worst first. There are none if too few points have a value."""
         first = int(_FIRST_SHARE * budget)
         count = max(min(_POINTS_A_SETTING * len(self._box.sides), first // fewest), _FEWEST_FIRST)
-        self._try(self._box.filled(count, self._seed), first // count)
+        # A few come first, so that a mistake in what is asked for shows at once.
+        for points in np.split(self._box.filled(count, self._seed), [_FEWEST_FIRST // 2]):
+            self._try(points, first // count)
         if self._has_value.sum() < _FEWEST_FIRST // 4:
             return self._tried[:0]
         each = (budget - first) // (_ROUNDS * _POINTS_A_ROUND)

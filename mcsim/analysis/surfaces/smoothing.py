@@ -106,8 +106,8 @@ class Smooth:
         parts = np.array_split(x, len(x) // 2000 + 1)
         return self._centre + self._unit * np.concatenate([*map(self._process.predict, parts)])
 
-    def averaged(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean over the second axis of (places, points, features), and its standard error."""
+    def averaged(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """For each array of points, the mean over them and its standard error."""
         process = self._process
         crossed = np.array([process.kernel_(each, process.X_train_).mean(axis=0) for each in x])
         own = np.array([process.kernel_(each).mean() for each in x])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
+from scipy.spatial import KDTree
 
 from mcsim.analysis.entries import MEANS, is_share, variable_of
 from mcsim.analysis.labels import dimension_of, selected
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _FEWEST_POINTS = 16
 _FEWEST_REPLICATIONS = 20  # below which a measure that is no mean is biased
 _HELD_OUT = 0.2
+_WHOLE_ENOUGH = 0.95
 _SURPRISING = 1e-3
 _POINTS_TO_AVERAGE, _MOST_TO_AVERAGE = 256, 30_000
 
@@ -52,6 +54,7 @@ class Surface:
     Attributes:
         measure: Its name.
         summary: The summary that it is fitted to.
+        notes: What it leaves out.
         check: For each fit, how one to four fifths of the points did on the others: `within_band`
             is the share inside their 95% bands, and `misfit` the root mean square of their errors
             over what the bands expect, which should be near 1.
@@ -71,15 +74,26 @@ class Surface:
             raise DataError(f"The summary has no values of {measure} to fit.")
         self._shape = is_fitted.drop_vars([*self.box.sides], errors="ignore")
         self._fits: dict[tuple[int, ...], Smooth] = {}
+        self._support: dict[tuple[int, ...], tuple[KDTree, int]] = {}
+        self.notes: list[str] = []
         checks = []
         for place in map(tuple, np.argwhere(is_fitted.values)):
-            points = self._measured(summary.isel(dict(zip(is_fitted.dims, place, strict=True))))
+            own = summary.isel(dict(zip(is_fitted.dims, place, strict=True)))
+            points, gaps = self._measured(own)
+            self._support[place] = KDTree(np.vstack([points.x, gaps])), len(points.x)
             # The start of a Sobol sequence fills the box by itself.
             seen = np.arange(len(points.x)) < (1 - _HELD_OUT) * len(points.x)
             part = Smooth(points.take(seen), is_share(measure))
             checks.append(self._labels(place) | self._checked(part, points.take(~seen), place))
             self._fits[place] = Smooth(points, is_share(measure))
         self.check = pd.DataFrame(checks)
+        if failed := int(summary["n_failed"].sum()):
+            total = int(summary["n_run"].sum())
+            self.notes.append(f"The surface leaves out {failed:,} fits of {total:,}, which failed.")
+        if any(tree.n > count for tree, count in self._support.values()):
+            self.notes.append(f"It is blank around the points that have no {measure}.")
+        if self.notes:
+            warnings.warn(" ".join(self.notes), stacklevel=3)
 
     def _labels(self, place: tuple[int, ...]) -> dict[str, Any]:
         along = (labels_along(self._shape, name) for name in self._shape.dims)
@@ -87,7 +101,8 @@ class Surface:
             k: x.tolist()[at] for own, at in zip(along, place, strict=True) for k, x in own.items()
         }
 
-    def _measured(self, summary: xr.Dataset) -> "Measured":
+    def _measured(self, summary: xr.Dataset) -> tuple["Measured", np.ndarray]:
+        """The points that have a value, and the places of those that have none."""
         from mcsim.analysis.surfaces.smoothing import Measured
 
         name, values = self.measure, summary[self.measure]
@@ -100,15 +115,18 @@ class Surface:
                 f"A surface of {name} needs {_FEWEST_POINTS} points with {needed} or more fits "
                 f"that succeed, and there are {kept.sum()}."
             )
-        ran = summary["n_run"].values
-        if (failed := int(summary["n_failed"].sum())) or (~kept & (ran > 0)).any():
-            warnings.warn(
-                f"{failed:,} fits of {ran.sum():,} failed, and {(~kept & (ran > 0)).sum()} points "
-                f"have no {name}. The surface is that of the fits that succeed.",
-                stacklevel=4,
-            )
-        settings = {each: summary[each].values[kept] for each in self.box.sides}
-        return Measured(self.box.features(settings), values.values[kept], errors[kept], count[kept])
+        refused = [x for at, x in self.box.impossible.items() if at not in summary.indexes[POINT]]
+        settings = {
+            each: np.array([*summary[each].values, *(x[each] for x in refused)], object)
+            for each in self.box.sides
+        }
+        x, is_kept = self.box.features(settings), np.pad(kept, (0, len(refused)))
+        return Measured(x[is_kept], values.values[kept], errors[kept], count[kept]), x[~is_kept]
+
+    def _is_supported(self, place: tuple[int, ...], x: np.ndarray) -> np.ndarray:
+        """Whether the nearest point has a value. Elsewhere the fit would be a guess."""
+        tree, count = self._support[place]
+        return np.asarray(tree.query(x)[1] < count)
 
     def _checked(self, fit: "Smooth", unseen: "Measured", place: tuple[int, ...]) -> dict[str, Any]:
         values, errors = fit.averaged(unseen.x[:, None])
@@ -131,9 +149,12 @@ class Surface:
         """The measure and its `_mcse` at these settings, averaged over any that are not given.
 
         A list of values becomes a dimension. The error is that of the fit, and includes what the
-        points leave open between them.
+        points leave open between them. It is NaN where settings are impossible or all fits fail,
+        and averages pass over such places. Other dimensions, such as `estimator`, are selected.
         """
-        given = {dimension_of(key, self.box.sides): value for key, value in settings.items()}
+        names = [*self.box.sides, *labels_along(self._shape, *self._shape.dims)]
+        given = {dimension_of(key, names): value for key, value in settings.items()}
+        chosen = {name: given.pop(name) for name in given.keys() - self.box.sides.keys()}
         axes = {name: np.atleast_1d(value) for name, value in given.items()}
         if any(each.ndim > 1 or not each.size for each in axes.values()):
             raise SettingError("predict takes one value or a list of values for each setting.")
@@ -150,7 +171,11 @@ class Surface:
         x = self.box.features(columns).reshape(places, count, -1)
         results = np.full((2, *self._shape.shape, *shape), np.nan)
         for place, fit in self._fits.items():
-            results[0][place], results[1][place] = np.reshape(fit.averaged(x), (2, *shape))
+            inside = self._is_supported(place, x)
+            if (known := inside.any(axis=1)).any():
+                groups = [x[at][inside[at]] for at in np.flatnonzero(known)]
+                for result, own in zip(results, fit.averaged(groups), strict=True):
+                    result[(*place, known.reshape(shape))] = own
         dimensions = *self._shape.dims, *axes
         found = xr.Dataset(
             {
@@ -160,8 +185,10 @@ class Surface:
             self._shape.coords.assign(axes),
             self.summary.attrs,
         )
-        for dimension in self._shape.dims:
-            found = found.dropna(dimension, how="all")
+        for dimension in self._shape.dims:  # such as the reference, which has no fit
+            has_fit = self._shape.any([x for x in self._shape.dims if x != dimension])
+            found = found.isel({dimension: has_fit.values})
+        found = selected(found, chosen)
         return found.squeeze(
             [x for x in dimensions if found.sizes[x] == 1 and not np.ndim(given.get(str(x), 0))]
         )
@@ -170,7 +197,8 @@ class Surface:
     def explained(self) -> pd.DataFrame:
         """The share of the fitted variation that each setting explains, as Sobol's indices.
 
-        `alone` is what it explains by itself, and `with_others` adds its interactions.
+        `alone` is what it explains by itself, and `with_others` adds its interactions. They are
+        NaN if over a twentieth of the points have no value, since the indices need the whole box.
         """
         from scipy import stats
 
@@ -185,6 +213,8 @@ class Surface:
                 random_state=0,
             )
             shares = np.clip([found.first_order, found.total_order], 0, 1).reshape(2, 2, -1)[:, 0]
+            tree, count = self._support[place]
+            shares = shares if count >= _WHOLE_ENOUGH * tree.n else np.nan * shares
             rows += [
                 self._labels(place) | {"setting": name, "alone": alone, "with_others": total}
                 for name, alone, total in zip(sides, *shares, strict=True)

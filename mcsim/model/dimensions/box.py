@@ -57,9 +57,21 @@ class Side:
 
 @dataclass(frozen=True)
 class Box:
-    """The sides, by the names of their settings."""
+    """The sides, by the names of their settings.
+
+    Attributes:
+        impossible: The settings of each point that a design has refused, by its number.
+    """
 
     sides: Mapping[str, Side]
+    impossible: Mapping[int, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
+
+    def renamed(self, names: Mapping[str, str]) -> "Box":
+        """With only these sides, under their new names."""
+        return Box(
+            {new: self.sides[old] for old, new in names.items()},
+            {at: {new: x[old] for old, new in names.items()} for at, x in self.impossible.items()},
+        )
 
     def at(self, shares: np.ndarray) -> dict[str, np.ndarray]:
         """The settings of points of the unit cube, which has a column for each side."""
@@ -85,10 +97,13 @@ class Box:
 
     def to_json(self) -> str:
         """The text of the attribute."""
-        return json.dumps({name: dataclasses.asdict(side) for name, side in self.sides.items()})
+        return json.dumps(dataclasses.asdict(self))
 
     @classmethod
     def from_json(cls, text: str) -> "Box":
         """The inverse of `to_json`."""
-        sides = json.loads(text).items()
-        return cls({name: Side(**x | {"values": tuple(x["values"])}) for name, x in sides})
+        sides, impossible = json.loads(text).values()
+        return cls(
+            {name: Side(**x | {"values": tuple(x["values"])}) for name, x in sides.items()},
+            {int(at): settings for at, settings in impossible.items()},
+        )

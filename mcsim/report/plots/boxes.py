@@ -5,10 +5,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from mcsim.analysis.entries import is_share
 from mcsim.analysis.labels import dimension_of
 from mcsim.analysis.statistics import Z_95
 from mcsim.analysis.surfaces.surface import Surface
@@ -19,6 +23,7 @@ from mcsim.report.plots.measures import ideal_of, mark_ideal
 from mcsim.report.plots.names import Names, Rename
 
 _STEPS = 30
+_SHADES = ListedColormap(colormaps["Oranges"](np.linspace(0, 0.75, 256)))  # light enough for black
 
 
 def curve(
@@ -31,16 +36,24 @@ def curve(
     fitted, (x,), names, note = _on_grid(surface, [against], at, rename)
     values, margins = fitted[surface.measure], Z_95 * fitted[f"{surface.measure}_mcse"]
     figure, panels = figures.panels(values, [x, "estimator"], names, size=(4.4, 3.2))
+    figures.share(panels, "y")
+    possible = (0, 1) if is_share(surface.measure) else (-np.inf, np.inf)
     for panel, place in panels:
         side = surface.box.sides[x]
         steps = figures.positions(panel, values[x], names) if side.values else values[x].values
         for position, (label, line) in enumerate(figures.estimators(values, names)):
             y, margin = (each.isel(place | line).values for each in (values, margins))
             look = figures.style(position, label, markers=bool(side.values))
-            figures.band(panel, steps, y, y - margin, y + margin, **look)
+            if not side.is_numeric:
+                look["linestyle"] = ""
+                panel.errorbar(steps, y, margin, capsize=2, **look)
+                continue
+            limits = np.clip([y - margin, y + margin], *possible)
+            panel.plot(steps, y, **look)
+            panel.fill_between(steps, *limits, color=look["color"], alpha=0.18, linewidth=0)
         panel.set_xlabel(figures.plain(names.dimension(x)))
         if side.log and not side.values:
-            panel.set_xscale("log")
+            _log_scale(panel, "x")
         mark_ideal(panel, surface.summary, surface.measure, {}, names)
     return figures.finish(figure, surface.summary, f"Bands are 95% intervals of the fit.{note}")
 
@@ -54,17 +67,23 @@ def contours(
     figure, panels = figures.panels(values, axes, names, size=(4.4, 3.6), across=2)
     ideal = ideal_of(surface.summary, surface.measure, {})
     is_low_bad = ideal is not None and ideal - values.min() > values.max() - ideal
+    error = float(fitted[f"{surface.measure}_mcse"].median())
+    # Lines that are closer than the fit's error would draw its noise.
+    low, high = float(values.min()) - error, float(values.max()) + error
+    steps = int(np.clip((high - low) / (4 * error + 1e-300), 1, 7))
+    lines = MaxNLocator(steps, steps=[1, 2, 5, 10]).tick_values(low, high)
     look: dict[str, Any] = {
-        "vmin": float(values.min()),
-        "vmax": float(values.max()),
-        "cmap": "cividis" if is_low_bad else "cividis_r",
+        "norm": Normalize(low, high),
+        "cmap": _SHADES.reversed() if is_low_bad else _SHADES,
     }
+    is_smooth = all(surface.box.sides[each].is_numeric for each in axes)
     for panel, place in panels:
         grid = _grid_on(panel, surface, values.isel(place), axes, names)
-        image = panel.pcolormesh(*grid, shading="gouraud", rasterized=True, **look)
-        panel.clabel(panel.contour(*grid, levels=6, colors="white", linewidths=0.7), fontsize=8)
+        shading: Any = "gouraud" if is_smooth else "nearest"
+        image = panel.pcolormesh(*grid, shading=shading, rasterized=True, **look)
+        if is_smooth and np.nanmax(grid[2]) - np.nanmin(grid[2]) > 4 * error:
+            panel.clabel(panel.contour(*grid, lines, colors="black", linewidths=0.7), fontsize=8)
     figure.colorbar(image, ax=figure.axes, label=figures.plain(names.measure(surface.measure)))
-    error = float(fitted[f"{surface.measure}_mcse"].median())
     return figures.finish(figure, surface.summary, f"The fit's typical error is {error:.2g}.{note}")
 
 
@@ -112,7 +131,7 @@ def _on_grid(
     note = "".join(f" {names.dimension(name)} = {value}." for name, value in held.items())
     if others := [names.dimension(name) for name in sides if name not in (*axes, *held)]:
         note += f" Averaged over {', '.join(others)}."
-    return cubes.for_plot(fitted), axes, names, note
+    return cubes.for_plot(fitted), axes, names, " ".join([note, *surface.notes])
 
 
 def _grid_on(
@@ -128,5 +147,14 @@ def _grid_on(
             labels = [*map(figures.plain, names.labels(values[name]))]
             getattr(panel, f"set_{letter}ticks")(steps[-1], labels)
         elif side.log:
-            panel.set(**{f"{letter}scale": "log"})
+            _log_scale(panel, letter)
     return [*steps, values.transpose(*axes[::-1]).values]
+
+
+def _log_scale(panel: Axes, letter: str) -> None:
+    """With ticks as plain numbers."""
+    panel.set(**{f"{letter}scale": "log"})
+    axis = getattr(panel, f"{letter}axis")
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())

@@ -65,6 +65,8 @@ def path(
     if not found:
         raise SettingError(f"There are no values of {name} to plot.")
     figure, panels = figures.grid([title for title, _, _ in found])
+    stems = [{"path": list(paths).index(stem)} for _, stem, _ in found]
+    figures.share(list(zip(panels, stems, strict=True)) if share_axis else [], "y", ["path"])
     lines = figures.estimators(values, names)
     for panel, (_, stem, cell) in zip(panels, found, strict=True):
         axis, places = paths[stem]
@@ -81,8 +83,6 @@ def path(
         panel.xaxis.set_major_locator(
             MaxNLocator(7, steps=[1, 2, 5, 10], integer=not (x % 1).any())
         )
-    stems = [{"path": list(paths).index(stem)} for _, stem, _ in found]
-    figures.share(list(zip(panels, stems, strict=True)) if share_axis else [], "y", ["path"])
     bands = (
         "hold the middle 90% of the estimates" if has_spread else "are 95% Monte Carlo intervals"
     )

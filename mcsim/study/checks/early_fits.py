@@ -43,7 +43,7 @@ def try_out(plan: Plan, rows: RowStore) -> RowStore:
         wanted = {key: range(min(count, most)) for keys in by_name.values() for key in keys[cells]}
         _compute(plan, wanted, early)
     for name, keys in by_name.items():
-        if _all_alike(early, keys):
+        if plan.stops_early and _all_alike(early, keys):
             raise _refusal(name, _blocks(early, keys))
     return early
 

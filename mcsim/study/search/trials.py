@@ -55,7 +55,9 @@ class Trials:
             self._options, replications=replications, progress=False, until=None, summary={}
         )
         with warnings.catch_warnings(record=True) as caught:
-            summary = summarize(execute(make_plan(cells, own, {}), None), **self._settings)
+            # Later runs may lie wholly where an estimator fails, which is then no mistake.
+            plan = replace(make_plan(cells, own, {}), stops_early=self._runs == 1)
+            summary = summarize(execute(plan, None), **self._settings)
         for message in {str(each.message) for each in caught} - self._said:
             self._said.add(message)
             warn(message)

@@ -20,6 +20,7 @@ from mcsim.model.settings.coercion import Count, coerce
 from mcsim.study.api import base_cells
 from mcsim.study.options import Options
 from mcsim.study.search.trials import Measure, Trials, asked_for
+from mcsim.study.spaces import is_space
 from mcsim.study.sweep import Cell, box_of
 
 Worst = Literal["lowest", "highest", "largest"]
@@ -113,6 +114,8 @@ def worst_case(
         progress=progress,
         summary=summary,
     )
+    if isinstance(within, Mapping) and is_space(within.get(POINT)):
+        within = within[POINT]["within"]
     (cell,) = base_cells(design, estimator, scorer, seed)
     return worst_case_of(cell, options, within, choice, worst, budget)
 
@@ -213,7 +216,7 @@ def _gaps(trials: pd.DataFrame, measure: str) -> list[str]:
     if len(impossible):
         notes.append(
             f"{len(impossible):,} of the {len(trials):,} points have impossible settings. "
-            f"{impossible.iloc[0]}"
+            f"{impossible.iloc[0].rstrip('.')}."
         )
     if failed := trials["failed"].sum():
         most = trials.loc[(trials["failed"] / trials["replications"]).idxmax()]
@@ -223,7 +226,7 @@ def _gaps(trials: pd.DataFrame, measure: str) -> list[str]:
             f"{most['failed']} of {most['replications']}."
         )
     if blank := int((trials["mcse"].isna() & (trials["impossible"] == "")).sum()):
-        notes.append(f"{blank:,} points have no {measure}, and the search kept away from them.")
+        notes.append(f"{blank:,} points have no {measure}, so the worst may lie among them.")
     return notes
 
 
