@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from mcsim.numerics.linalg import combine, cross, invert_gram, whitener
 
 WEAK = 10.0  # the rule of thumb of Staiger and Stock (1997)
+_POWER_STEPS = 3
 _LARGEST = 1e6  # a regressor that is its own instrument has no finite statistic
 
 
@@ -35,6 +36,7 @@ def conditional_f(
     share: Array,
     count: int,
     within: int | None,
+    noise: Float[Array, "p p"] | None = None,
 ) -> Float[Array, " count"]:
     """The statistics of the first `count` parameters.
 
@@ -45,6 +47,8 @@ def conditional_f(
         instruments: Each equation's instruments, orthonormal under `share`.
         share: Each row's weight in a mean.
         within: The row axis along which a cluster lies.
+        noise: The covariance of the first stages' errors. With it, each statistic is at most that
+            of the worst identified combination of the parameters, as Cragg and Donald's is.
     """
     weighted = root @ jacobian
     inverse = invert_gram(weighted.T @ weighted)[0]
@@ -66,7 +70,16 @@ def conditional_f(
         size = signal @ signal
         return size / (spread(errors) + jnp.sum(along**2) / size)
 
-    return jnp.minimum(jnp.abs(jax.vmap(statistic)(inverse[:count])), _LARGEST)
+    statistics = jnp.abs(jax.vmap(statistic)(inverse[:count]))
+    if noise is not None:
+        # Where regressors share their error, a noisy first stage turns the directions above to a
+        # combination that has none, and so looks strong. Power steps turn them to the weakest.
+        directions = inverse[:count]
+        for _ in range(_POWER_STEPS):
+            directions = directions @ noise @ inverse
+            directions /= jnp.linalg.norm(directions, axis=1, keepdims=True)
+        statistics = jnp.fmin(statistics, jnp.abs(jax.vmap(statistic)(directions)))
+    return jnp.minimum(statistics, _LARGEST)
 
 
 def _spread(
@@ -100,13 +113,23 @@ def _ends(instruments: Sequence[Array]) -> list[int]:
     return [sum(map(len, instruments[:at])) for at in range(1, len(instruments))]
 
 
-def linear_f(x: Array, z: Array, weight: Array, count: int, within: int | None) -> Array:
-    """`conditional_f` for 2SLS. Both `x` and `z` list the exogenous regressors and any constant."""
+def linear_f(
+    x: Array, z: Array, weight: Array, count: int, within: int | None, weakest: bool = False
+) -> Array:
+    """`conditional_f` for 2SLS. Both `x` and `z` list the exogenous regressors and any constant.
+
+    `weakest` is for regressors that have much of their error in common.
+    """
     share = weight / weight.sum()
     shared = tuple(axis for axis, size in enumerate(z.shape[1:]) if size == 1)
     z = combine(whitener(cross(z, z * share.sum(axis=shared, keepdims=True)))[0], z)
+    jacobian, noise = cross(z, x * share), None
+    if weakest:
+        errors = (x - combine(jacobian.T, z)) * share
+        sums = errors if within is None else errors.sum(axis=1 + within)
+        noise = cross(sums, sums)
     return conditional_f(
-        cross(z, x * share), jnp.eye(len(z)), lambda v: [combine(v, x)], [z], share, count, within
+        jacobian, jnp.eye(len(z)), lambda v: [combine(v, x)], [z], share, count, within, noise
     )
 
 

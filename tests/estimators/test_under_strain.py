@@ -151,3 +151,14 @@ def test_acf_is_flagged_where_it_takes_the_root_of_a_more_persistent_cost_shock(
     is_spurious = draws["estimate"].sel(parameter="beta_l") > 0.85
     assert is_spurious.sel(rho_labor=0.85).sum() >= 10
     assert flagged.where(is_spurious).mean() > 0.9 and flagged.sel(rho_labor=0.2).sum() <= 1
+
+
+@pytest.mark.monte_carlo
+def test_matched_tsls_is_flagged_where_wages_hardly_vary_and_not_at_home():
+    weak = {"var_z1": 0.006, "var_z2": 0.005, "cov_z": 0.0, "sigma_u": 0.8, "market_share": 0.4}
+    sweep = {"case": {"home": {}, "weak": weak}}
+    draws = mcsim.run(
+        mcsim.designs.LatentInputs(), mcsim.estimators.MatchedTsls(), sweep=sweep, replications=200
+    )
+    home, weak = mcsim.summarize(draws)["weak_instruments_rate"].values.ravel()
+    assert home < 0.05 and weak > 0.93

@@ -69,7 +69,9 @@ def linear_estimate(
         scores = strength.by_cluster(fit.instruments, fit.weight * residual, clusters.within)
         covariance = clusters.covariance(fit.bread @ scores)
     regressors = jnp.concatenate([standardize(x, fit.weight)[0], jnp.ones_like(x[:1])])
-    statistics = strength.linear_f(regressors, fit.instruments, fit.weight, inputs, clusters.within)
+    statistics = strength.linear_f(
+        regressors, fit.instruments, fit.weight, inputs, clusters.within, weakest=True
+    )
     classical = {f"first_stage_f_{n}": fit.first_stage_f[at] for at, n in enumerate(data.inputs)}
     return Estimate(
         dict(zip(names, fit.coefficients, strict=True)),
