@@ -20,7 +20,7 @@ from pathlib import Path
 import mcsim
 from mcsim._runtime import allotted_cores
 from mcsim.cli import main as command
-from mcsim.cli.config.experiments import find_experiments, own_keys
+from mcsim.cli.config.experiments import find_experiments, is_reproduction, own_keys
 from mcsim.engine.dispatch.pool.inside import ENVIRONMENT
 
 RESULTS = Path("results")
@@ -28,7 +28,8 @@ RUNS = RESULTS / "runs" / "published"
 
 # Experiments that share programs share a process, the longest first. Any other has its own.
 GROUPS = (
-    "hhs/table[3-7]",
+    "hhs/table[367]",
+    "hhs/table[45]",
     "stress/*",
     "maps/*",
     "demirer/*",
@@ -60,12 +61,30 @@ MAPS = {
 
 INTRODUCTION = """# Results
 
-`nox -s results` writes this folder from runs at the published replication counts, with seed 0.
-Each subfolder has the run's `summary.nc` and its `tables.md`; a reproduction also has its
-`comparison.csv`. [Reproductions](../docs/reproductions.md) defines the verdicts.
+![The share of each table's published numbers that mcsim gives](figures/scoreboard.png)
+
+A published number is **within tolerance** if our run of its table gives it. It is **shown by an
+experiment** if a diagnosis gives it instead, and otherwise it is **unexplained**.
+[Reproductions](../docs/reproductions.md) has the tolerances, and says what a diagnosis is.
+
+`nox -s results` writes this folder, with seed 0. Each run's subfolder has its `summary.nc` and its
+`tables.md`, and a reproduction or a diagnosis also has its `comparison.csv`.
 
 ## Scoreboard
 
+A design is *as stated* by its paper, *calibrated* to its tables where the stated one does not
+give them, or *reconstructed* from a copy that lacks the formulas. A calibrated table is no
+independent confirmation.
+
+"""
+DIAGNOSES = """
+## Diagnoses
+
+Their settings were chosen for their fit, so they show what can cause a number, not what did. The
+last column counts the same numbers in the reproduction.
+
+| Diagnosis | Numbers | Within tolerance | In the reproduction |
+|---|--:|--:|--:|
 """
 STRESS = """
 ## The stress study
@@ -77,9 +96,9 @@ Each estimator at its defaults, on designs where it should be consistent.
 """
 
 
-def run_one(name, is_reproduction):
+def run_one(name, is_published):
     started = time.monotonic()
-    chosen = ["reproduce", name] if is_reproduction else ["run", f"experiment={name}"]
+    chosen = ["reproduce", "--diagnose", name] if is_published else ["run", f"experiment={name}"]
     with contextlib.redirect_stdout(io.StringIO()):
         if command([*chosen, f"out={RUNS / name}", "progress=false", *sys.argv[1:]]):
             raise RuntimeError(f"{name} has failed.")
@@ -112,21 +131,34 @@ def fresh_processes():
     return ProcessPoolExecutor(cores, context, max_tasks_per_child=1)
 
 
-def publish(name, kind):
+def publish(name, kind, source=None):
     """Copy a run without its draws, and return its line of the index."""
     from mcsim.report.runs import Run
     from mcsim.store.netcdf import read_cube, write_cube
 
-    target = RESULTS / kind / name
+    source, target = source or RUNS / name, RESULTS / kind / name
     target.mkdir(parents=True)
-    summary = read_cube(RUNS / name / "summary.nc")
+    summary = read_cube(source / "summary.nc")
     summary.attrs.pop("machines", None)  # it names hosts
     write_cube(target / "summary.nc", summary)
-    if (RUNS / name / "comparison.csv").exists():
-        shutil.copy(RUNS / name / "comparison.csv", target)
+    if (source / "comparison.csv").exists():
+        shutil.copy(source / "comparison.csv", target)
     run = Run.load(target)
     (target / "tables.md").write_text(run.render("markdown"), encoding="utf-8")
     return f"- [{name}]({kind}/{name}/tables.md): {run.summary.attrs['description']}\n"
+
+
+def publish_diagnoses(comparison):
+    """Return their rows of the index."""
+    from mcsim.analysis.comparison import read_comparison
+
+    for folder in sorted(RUNS.glob("*/*/diagnoses/*")):
+        name = f"{folder.parts[-4]}/{folder.name}"
+        link = publish(name, "diagnoses", folder).strip("- \n")
+        own = read_comparison(folder / "comparison.csv")
+        same = comparison[comparison["id"].isin(own["id"])]
+        counts = len(own), own["within_tolerance"].sum(), same["within_tolerance"].sum()
+        yield f"| {link.replace('A diagnosis of ', '')} | {' | '.join(map(str, counts))} |\n"
 
 
 def publish_tables(experiments, studies):
@@ -134,14 +166,15 @@ def publish_tables(experiments, studies):
     import pandas as pd
 
     from mcsim.analysis.comparison import read_comparison
+    from mcsim.report import plots
+    from mcsim.report.plots.reproductions import scoreboard
     from mcsim.report.tables.published import scoreboard_page
 
     stress = [name for name in studies if name.startswith("stress/")]
     compared = [RUNS / name / "comparison.csv" for name in experiments if name not in studies]
-    page = [
-        INTRODUCTION
-        + scoreboard_page(pd.concat(map(read_comparison, filter(Path.exists, compared))))
-    ]
+    comparison = pd.concat(map(read_comparison, filter(Path.exists, compared)))
+    plots.save(scoreboard(comparison), RESULTS / "figures" / "scoreboard.png")
+    page = [INTRODUCTION, scoreboard_page(comparison), DIAGNOSES, *publish_diagnoses(comparison)]
     page += [
         "\n## Reproductions\n\n",
         *(publish(name, "reproductions") for name in experiments if name not in studies),
@@ -191,13 +224,13 @@ def save_figures():
 
 
 def main():
-    experiments = {
-        name: path for name, path in find_experiments().items() if name != "hhs/baseline"
-    }
-    studies = [name for name, path in experiments.items() if not own_keys(path).get("published")]
+    files = find_experiments()
+    studies = [name for name, path in files.items() if not own_keys(path).get("published")]
+    studies.remove("hhs/baseline")
+    experiments = [name for name, path in files.items() if name in studies or is_reproduction(path)]
     with fresh_processes() as pool:
         list(pool.map(run_group, grouped(experiments), itertools.repeat(studies)))
-        for kind in ("reproductions", "studies", "figures"):
+        for kind in ("reproductions", "diagnoses", "studies", "figures"):
             shutil.rmtree(RESULTS / kind, ignore_errors=True)
         drawn, tables = pool.submit(save_figures), pool.submit(publish_tables, experiments, studies)
         page = [*tables.result(), "\n## Figures\n", *drawn.result()]

@@ -7,6 +7,7 @@ scorer:
   quantities: [productivity, f_k, f_l, f_u, rts, sigma]
 replications: 100
 published:
+  design: as stated
   rename: {u: productivity}
   statistics:
     rmse: {score: rmse} # within a sample, not the measure of that name

@@ -13,10 +13,11 @@ sweep:
     4: {sigma_e: 0.5}
 caveat: The paper heads its second column RMSE, but the numbers are mean squared errors.
 published:
+  design: as stated
   rows: [parameter, markets, firms, spec]
   columns: [estimator, statistic, source]
   causes:
     - ids: ["*/alpha_0/*"]
       note: >-
-        Conjecture: the paper's log inputs have means near zero, which its stated design does not
-        give. The intercept rows differ even for the infeasible estimator.
+        The paper's log inputs have means near zero, which its stated wages do not give. The
+        intercept's error grows with those means.

@@ -4,3 +4,4 @@ sweep:
   markets,firms: [[50, 50], [100, 100], [500, 1]]
 published:
   table: bgps/table2
+  diagnoses: [bgps/table2_wages]

@@ -9,3 +9,4 @@ estimators:
   matched_tsls: {latent_wages: shifters} # as in the paper
 published:
   table: bgps/table9
+  diagnoses: [bgps/table9_wages]

@@ -12,7 +12,7 @@ estimators:
     equations: both
     degree: 1
     interval: wald
-    # The rest is our choice, and the same in every table but for Table 1's instruments.
+    # The rest is our choice. Tables 1, 2 and 7 change some of it.
     intercept: false
     instruments: [log_investment, investment, inputs, next_state, proxy_powers]
     # The compact set. With decreasing returns, an input's loading on productivity exceeds 1.

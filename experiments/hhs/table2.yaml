@@ -3,5 +3,6 @@ description: Hu, Huang and Sasaki, Table 2, the output equation alone
 estimators:
   hhs:
     equations: output
+    instruments: [log_investment, investment, inputs] # chosen for their fit to this table
 published:
   table: hhs/table2

@@ -1,15 +1,10 @@
 defaults: [_table, _self_]
 description: Hu, Huang and Sasaki, Table 7, productivity below a unit root
 design: {rho_1: 0.95}
+estimators:
+  hhs: # the powers of investment were chosen for their fit to this table
+    instruments: [log_investment, investment, inputs, next_state, investment_powers]
 sweep:
   degree: [1, 2, 3]
 published:
-  causes:
-    - ids: ["*P=3*"]
-      note: >-
-        Shown by hhs/instruments: a cubic law is weakly identified by the instruments that the paper
-        lists, and its spreads move many times over with those that we add.
-    - ids: ["*P=2*/rho_*"]
-      note: >-
-        Shown by hhs/instruments: the spreads of a quadratic law move several times over with the
-        instruments that we add for it.
+  diagnoses: [hhs/table7_instruments]

@@ -7,6 +7,7 @@ estimators:
 scorer: {_target_: local_response}
 replications: 1000
 published:
+  design: reconstructed
   rename: {ape_omega: ape_intercept, lar_omega: lar_intercept}
   statistics:
     bias_pct: {score: relative_error, absolute: true, scale: 100}
@@ -16,4 +17,4 @@ published:
   columns: [parameter, source]
   causes:
     - ids: ["*"]
-      note: "Conjecture: the reconstructed design is the cause."
+      note: Our design is a reconstruction, since our copy of Li's paper has no formulas.

@@ -4,7 +4,7 @@ import csv
 import fnmatch
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,8 @@ from mcsim.model.errors import DataError, unknown
 from mcsim.model.layout import MEASURES
 
 VERDICTS = ("agrees", "near", "differs")
+DIAGNOSIS = "diagnosis"  # the design of an experiment that imitates a paper, to explain its numbers
+_NO_CAUSE = "No cause is known."
 _STANDARD_ERRORS = 3.5
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
 _TERM = r"[^=;]+=[^=;]+|[\w-]*"
@@ -88,11 +90,25 @@ def _published_fields(path: Path) -> pd.DataFrame:
 
 
 def read_comparison(path: Path) -> pd.DataFrame:
-    """A `comparison.csv`."""
-    texts = ("id", "table", "setting", "estimator", "parameter", "statistic", "published", "note")
+    """A `comparison.csv` of any release."""
+    texts = ("id", "table", "setting", "estimator", "parameter", "statistic", "published")
     blanks = {name: [""] for name in ("reproduced", "mcse", "margin")}
-    dtype = dict.fromkeys(texts, str)
-    return pd.read_csv(path, dtype=dtype, keep_default_na=False, na_values=blanks)
+    dtype = dict.fromkeys([*texts, "note", "cause", "design", "shown_by"], str)
+    rows = pd.read_csv(path, dtype=dtype, keep_default_na=False, na_values=blanks)
+    if "cause" not in rows:  # folders of formats 1 and 2 explain only the entries that differ
+        causes = rows["note"].where(rows["verdict"] == "differs", _NO_CAUSE)
+        rows = rows.assign(cause=causes.where(~rows["within_tolerance"], ""), design="")
+    return rows
+
+
+def with_diagnoses(comparison: pd.DataFrame, diagnoses: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Add `shown_by`: the first diagnosis that has within its tolerance a number that we miss."""
+    entry = ["setting", "estimator", "parameter", "statistic"]
+    entries, shown_by = pd.MultiIndex.from_frame(comparison[entry]), np.full(len(comparison), "")
+    for name, rows in reversed(list(diagnoses.items())):
+        given = pd.MultiIndex.from_frame(rows.loc[rows["within_tolerance"], entry])
+        shown_by = np.where(entries.isin(given) & ~comparison["within_tolerance"], name, shown_by)
+    return comparison.assign(shown_by=shown_by)
 
 
 def verdict(gap: float, margin: float, tolerance: float) -> str:
@@ -116,39 +132,51 @@ def compare(
 
     `rules` is the `published` block of an experiment; docs/experiments.md describes it.
     """
-    records = []
+    records, design = [], rules.get("design", "")
     for row in published.to_dict("records"):
-        notes = [caveat]
+        if not _matches(row["id"], rules.get("only", ["*"])):
+            continue
         try:
             value, mcse, count, heavy_tailed = _reproduced(summary, row, rules)
+            cause = _cause(row["id"], rules, heavy_tailed)
         except _Absent as absent:
-            value, mcse, count, heavy_tailed = math.nan, math.nan, 0, False
-            notes.insert(0, f"Not reproduced: {absent}.")
+            if design == DIAGNOSIS:  # which need cover only a part of its table
+                continue
+            value, mcse, count, cause = math.nan, math.nan, 0, f"Not reproduced: {absent}."
         gap = value - float(row["published"])
         margin = margin_of(mcse, count, row["replications"], row["published"])
-        outcome = verdict(gap, margin, row["tolerance"])
-        if outcome == "differs" and count:
-            notes.insert(0, _cause(row["id"], rules, heavy_tailed))
+        is_within = abs(gap) <= row["tolerance"]
+        cause = "" if is_within else " ".join(cause.split())
         results = {
             "reproduced": value,
             "mcse": mcse,
             "n_valid": count,
             "margin": margin,
-            "within_tolerance": abs(gap) <= row["tolerance"],
-            "verdict": outcome,
-            "note": " ".join(" ".join(notes).split()),
+            "within_tolerance": is_within,
+            "verdict": verdict(gap, margin, row["tolerance"]),
+            "note": " ".join(f"{cause} {caveat}".split()),
+            "cause": cause,
+            "design": design,
         }
         records.append(row | results)
+    if not records:
+        raise DataError("The run gives none of the published numbers that it is to be set beside.")
     return pd.DataFrame(records)
 
 
+def _matches(identifier: str, patterns: Sequence[str]) -> bool:
+    return any(fnmatch.fnmatchcase(identifier, pattern) for pattern in patterns)
+
+
 def _cause(identifier: str, rules: Mapping[str, Any], heavy_tailed: bool) -> str:
+    if rules.get("design") == DIAGNOSIS:
+        return "The diagnosis does not give this number."
     for cause in rules.get("causes", ()):
-        if any(fnmatch.fnmatchcase(identifier, pattern) for pattern in cause["ids"]):
+        if _matches(identifier, cause["ids"]):
             return str(cause["note"])
     if heavy_tailed:
         return "A few replications dominate the moments of this cell; see its median measures."
-    return "No cause is known."
+    return _NO_CAUSE
 
 
 def _reproduced(

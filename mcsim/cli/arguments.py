@@ -51,9 +51,17 @@ def parse(argv: list[str]) -> argparse.Namespace:
     listing = command("list", "listing:show", "list designs, estimators and experiments", "lp")
     listing.add_argument("name", nargs="?", help="show the settings of one of them")
     reproduce = command(
-        "reproduce", "running:reproduce", "set a paper's table beside our run of it", "bgps/table2"
+        "reproduce",
+        "reproducing:reproduce",
+        "set a paper's table beside our run of it",
+        "bgps/table2",
     )
     reproduce.add_argument("name", help="a table (bgps/table2), a paper (hhs), all, or a YAML file")
+    reproduce.add_argument(
+        "--diagnose",
+        action="store_true",
+        help="also run the experiments that explain the numbers outside their tolerance",
+    )
     run = command(
         "run", "running:run", "run an experiment", "-m experiment=hhs/baseline design.n=1000,2000"
     )

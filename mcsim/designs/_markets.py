@@ -23,7 +23,7 @@ from mcsim.numerics.random.basic import normal, uniform
 
 # Appendix C: two demand shifters and their loadings in the two wages.
 _SHIFTER_MEANS, _SHIFTER_VARIANCES = (2.4, 2.1), (0.05, 0.02)
-_SHIFTER_LOADINGS = ((1.1, 0.3), (0.1, 0.9))
+SHIFTER_LOADINGS = ((1.1, 0.3), (0.1, 0.9))
 _INSTRUMENT_NOISE = 0.1
 _PERCENTILES = range(5, 100, 5)
 _MARKET_STREAM = 2**32 - 1  # beyond the counters that the firms' draws use
@@ -215,7 +215,7 @@ class NormalMarkets(Markets):
             ]
             wages = [
                 first * shifters[0] + second * shifters[1] + self.sigma_eta * shock
-                for (first, second), shock in zip(_SHIFTER_LOADINGS, shocks[2:], strict=True)
+                for (first, second), shock in zip(SHIFTER_LOADINGS, shocks[2:], strict=True)
             ]
             return Environment(productivity, wages, shifters)
         common, *own = normal(market_key, (self.input_count, self.markets, 1))

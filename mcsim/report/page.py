@@ -22,7 +22,7 @@ from mcsim.report import cubes, plots
 from mcsim.report.plots.figures import as_png
 from mcsim.report.plots.reproductions import against_published
 from mcsim.report.runs import Run
-from mcsim.report.tables.published import Verdict, scoreboard
+from mcsim.report.tables.published import Verdict, reproductions, scoreboard
 
 _MOST_PARAMETERS = 6
 _MOST_LINES = 6
@@ -35,7 +35,7 @@ def html_page(runs: Sequence[Run], layout: Mapping[str, Any] | None = None) -> s
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("mcsim.report", "."), autoescape=True
     )
-    compared = [run.comparison for run in runs if run.comparison is not None]
+    compared = reproductions([run.comparison for run in runs if run.comparison is not None])
     overall = None
     if len(compared) > 1:
         together = pd.concat(compared)

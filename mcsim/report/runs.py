@@ -27,6 +27,7 @@ from mcsim.report.tables import remarks
 from mcsim.report.tables.formats import Table
 from mcsim.report.tables.performance import asked_measures, check_wording, default_measures, table
 from mcsim.report.tables.published import Verdict, side_by_side
+from mcsim.report.tables.text import paragraph
 from mcsim.store.folder import RunFolder
 from mcsim.store.netcdf import read_cube
 from mcsim.study.combining import combine
@@ -101,7 +102,7 @@ class Run:
         """How a reproduction has turned out, or None for another run."""
         if self.comparison is None:
             return None
-        return Verdict.of(self.comparison, cubes.warnings_of(self.summary))
+        return Verdict.of(self.comparison)
 
     def tables(self, layout: Mapping[str, Any] | None = None) -> list[Table]:
         """The table that the user laid out, or else those that the run calls for."""
@@ -205,7 +206,11 @@ class Run:
         if form == "text":
             parts = [each.to_text(width) for each in tables]
             if verdict:  # at the end too, which is what a terminal still shows
-                parts = [verdict.to_text(width, with_causes=False), *parts, verdict.to_text(width)]
+                caveats = "".join(
+                    f"{paragraph(x, width)}\n" for x in cubes.warnings_of(self.summary)
+                )
+                opening = verdict.to_text(width, with_causes=False)
+                parts = [opening, *parts, verdict.to_text(width) + caveats]
             return "\n".join(parts)
         if form == "markdown":
             return "\n".join(each.to_markdown() for each in [verdict, *tables] if each)

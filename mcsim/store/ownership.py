@@ -44,7 +44,9 @@ def is_comparison(path: Path) -> bool:
 
 def is_scoreboard(path: Path) -> bool:
     """Whether a Markdown file starts with the table of verdicts."""
-    return _start_of(path).startswith(b"| table | entries | agree |")
+    return _start_of(path).startswith(
+        (b"| table | entries | agree |", b"| table | design | numbers |")
+    )
 
 
 def attributes_of(path: Path) -> dict[Any, Any] | None:

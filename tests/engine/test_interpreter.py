@@ -78,6 +78,12 @@ CASES = {
     "clamp": (lax.clamp, 3, ["f8", "i4", "u1"]),
     "round": (lambda x: [lax.round(x, each) for each in lax.RoundingMethod], 1, FLOATS),
     "integer_pow": (lambda x: [x**power for power in (0, 1, 2, 3, 6)], 1, NUMBERS),
+    "log2": (jnp.log2, 1, FLOATS),
+    "polyval": (
+        lambda x: jnp.polyval(jnp.array([2.0, -1.0, 0.5], x.dtype), jnp.tanh(x)),
+        1,
+        FLOATS,
+    ),
     "negative_pow": (lambda x: [x**-1, x**-2, lax.pow(x, jnp.int32(3))], 1, FLOATS),
     "convert": (lambda x: [lax.convert_element_type(x, np.dtype(each)) for each in ALL], 1, ALL),
     "searchsorted": (
@@ -317,7 +323,8 @@ def test_every_rule_is_tried_above():
     traces = [jax.make_jaxpr(function)(*arguments) for function, *arguments in calls]
     traces += [jax_internals.expansion_of(x) for each in traces for x in _equations(each)]
     tried = {each.primitive.name for traced in filter(None, traces) for each in _equations(traced)}
-    assert RULES.keys() - tried <= elementwise.SPECIAL.keys()
+    of_later_jax = {name for name in ("log2", "polynomial") if not hasattr(lax, name)}
+    assert RULES.keys() - tried - of_later_jax <= elementwise.SPECIAL.keys()
 
 
 @pytest.mark.built_in

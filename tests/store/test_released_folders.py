@@ -62,15 +62,15 @@ def test_a_python_study_is_extended(copy_of, computed):
 
 
 @pytest.mark.built_in
-def test_a_joint_sweep_without_common_random_numbers_is_extended(copy_of):
+def test_a_joint_sweep_without_common_random_numbers_keeps_its_samples(copy_of):
     folder = copy_of("format_2_joint_sweep")
     study = designs.LatentInputs(), {"infeasible": estimators.InfeasibleTsls()}, 8
     options = {"sweep": {"markets,firms": [[30, 4], [60, 2]]}, "common_random_numbers": False}
     stored, draws = mcsim.load(folder), run(*study, seed=3, out=folder, **options)
     diagonal = stored.stack(point=["markets", "firms"]).isel(point=[0, 3])
-    np.testing.assert_array_equal(
-        draws["estimate"].isel(replication=slice(6)), diagonal["estimate"].transpose("point", ...)
-    )
+    # The estimator's diagnostics have changed, so it is fitted again, with other rounding.
+    again = draws["estimate"].isel(replication=slice(6))
+    np.testing.assert_allclose(again, diagonal["estimate"].transpose("point", ...), rtol=1e-12)
     xr.testing.assert_identical(mcsim.load(folder, revision=1), stored)
     assert_same_draws(draws, run(*study, seed=3, **options))
 

@@ -147,6 +147,6 @@ def test_an_axis_may_have_the_name_of_a_swept_setting_or_of_quantiles():
     draws = mcsim.run(Noise(), Returning(make), sweep={"size": [1.0, 2.0]}, replications=200)
     assert draws["parameter_size"][:3].values.tolist() == [1, 2, 3]
     assert draws["quantile"][3:6].values.tolist() == [0.1, 0.2, 0.3]
-    assert "quantile" in table(draws).row_names
+    assert "quantile" in table(draws, "mean").row_names
     labels = [panel.get_xlabel() for panel in plots.path(draws).axes]
     assert labels == ["parameter_size"] * 2 + ["quantile"] * 2

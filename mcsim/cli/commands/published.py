@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -20,6 +20,9 @@ _RULES = {
     "defaults": dict[str, Any],
     "statistics": dict[str, Any],
     "causes": list[Any],
+    "design": Literal["as stated", "calibrated", "reconstructed", "diagnosis"],
+    "diagnoses": list[str],
+    "only": list[str],
 }
 _STATISTIC = {"score": str, "root": bool, "absolute": bool, "scale": float}
 _CAUSE = {"ids": list[str], "note": str}

@@ -32,3 +32,9 @@ def own_keys(path: Path) -> dict[str, Any]:
     except yaml.YAMLError:
         return {}
     return content if isinstance(content, dict) else {}
+
+
+def is_reproduction(path: Path) -> bool:
+    """Whether a file has published numbers or a figure to match, and is no diagnosis of them."""
+    rules = own_keys(path).get("published")
+    return bool(rules) and not (isinstance(rules, dict) and rules.get("design") == "diagnosis")

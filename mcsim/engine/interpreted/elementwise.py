@@ -26,7 +26,7 @@ def rem(x: Array, y: Array) -> Array:
     return np.fmod(x, y) if x.dtype.kind == "f" else np.where(y == 0, x, np.fmod(x, y))
 
 
-def polynomial(x: np.ndarray, *coefficients: np.ndarray, unroll: int | None) -> np.ndarray:
+def polynomial(x: np.ndarray, *coefficients: np.ndarray, unroll: int | None = None) -> np.ndarray:
     total = coefficients[-1] + np.zeros_like(x)
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient

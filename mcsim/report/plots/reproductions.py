@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from mcsim.model import SettingError
 from mcsim.report.plots import figures
+from mcsim.report.tables.published import standings
 
 _LOOKS = {"agrees": (0, "o"), "near": (4, "s"), "differs": (1, "X")}
 _MOST_STATISTICS = 12
@@ -41,3 +42,21 @@ def against_published(comparison: pd.DataFrame) -> Figure:
     left_out = len(comparison) - int(counts[names].sum())
     note = f" {left_out} entries are not shown." if left_out else ""
     return figures.finish(figure, None, "Equal values lie on the line." + note)
+
+
+def scoreboard(comparison: pd.DataFrame) -> Figure:
+    """A bar for each table, split by the classes of its numbers."""
+    tables = (comparison["table"] + " (" + comparison["design"] + ")").to_numpy()
+    counts = pd.crosstab(tables, standings(comparison), dropna=False)
+    counts.loc["all"] = counts.sum()
+    shares = 100 * counts.div(counts.sum(axis=1), axis=0)
+    figure, (panel,) = figures.grid([""], size=(7.5, 0.26 * len(counts) + 1.2))
+    colors = (figures.COLORS[0], figures.COLORS[5], figures.COLORS[4])
+    for (name, share), color in zip(shares.items(), colors, strict=False):
+        left = shares.cumsum(axis=1)[name] - share
+        bars = panel.barh(shares.index, share, left=left, color=color, label=name)
+        labels = [str(n) if x >= 3 else "" for n, x in zip(counts[name], share, strict=True)]
+        ink = "white" if color == colors[0] else "black"
+        panel.bar_label(bars, labels, label_type="center", fontsize=8, color=ink)
+    panel.set(xlim=(0, 100), ylim=(len(counts) - 0.4, -0.6), xlabel="per cent of the numbers")
+    return figures.finish(figure, None, "")

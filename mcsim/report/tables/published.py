@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mcsim.analysis.comparison import VERDICTS
+from mcsim.analysis.comparison import DIAGNOSIS
 from mcsim.report import escaping
 from mcsim.report.tables.formats import Table
 from mcsim.report.tables.layouts import Record, decimals_for, pivot, show_number
@@ -15,6 +16,8 @@ from mcsim.report.tables.sheets import Entry
 from mcsim.report.tables.text import paragraph
 from mcsim.report.wording import Renaming
 
+_WITHIN = "within tolerance"
+_HEADS = {_WITHIN: "within", "outside it": "outside", "shown by an experiment": "shown"}
 _MARKS = {"agrees": "", "near": "~", "differs": "!"}
 _KEY = (
     "Monte Carlo standard errors in brackets. Unmarked: agrees within 3.5 standard errors. "
@@ -24,25 +27,22 @@ _KEY = (
 
 @dataclass(frozen=True)
 class Verdict:
-    """How a reproduction has turned out: the counts, and the entries that differ by cause."""
+    """How a reproduction has turned out: the counts, and why it misses what it does."""
 
     tally: str
     causes: list[str]
 
     @classmethod
-    def of(cls, comparison: pd.DataFrame, caveats: Sequence[str] = ()) -> "Verdict":
-        """The verdict of a comparison. `caveats` are cut from the causes, as tables show them."""
-        agree, near, differ = (int((comparison["verdict"] == each).sum()) for each in VERDICTS)
+    def of(cls, comparison: pd.DataFrame) -> "Verdict":
+        """The verdict of a comparison."""
+        counts = standings(comparison).value_counts(sort=False)
+        parts = [f"{n:,} {'is' if n == 1 else 'are'} {standing}" for standing, n in counts.items()]
         tally = (
-            f"Of {len(comparison):,} entries, {agree:,} agree, {near:,} are near and {differ:,} "
-            f"differ; {comparison['within_tolerance'].sum():,} are within the tolerance."
+            f"Of {len(comparison):,} published numbers, {', '.join(parts[:-1])} and {parts[-1]}."
         )
-        causes = []
-        for cause, count in _causes(comparison).items():
-            for caveat in caveats:
-                cause = cause.replace(" ".join(caveat.split()), "")
-            causes.append(f"{count} {'differs' if count == 1 else 'differ'}: {cause.strip()}")
-        return cls(tally, causes)
+        missed = comparison[~comparison["within_tolerance"]]
+        causes = sorted(missed.groupby("cause"), key=lambda pair: -len(pair[1]))
+        return cls(tally, [f"{_count_of(rows)}: {cause}" for cause, rows in causes])
 
     def to_text(self, width: int | None, with_causes: bool = True) -> str:
         """For a terminal."""
@@ -53,6 +53,27 @@ class Verdict:
         """A paragraph and a list."""
         causes = "".join(f"- {escaping.markdown(each)}\n" for each in self.causes)
         return f"**Verdict:** {self.tally}\n" + (f"\n{causes}" if causes else "")
+
+
+def standings(comparison: pd.DataFrame) -> pd.Series:
+    """Each number's class. There are three once the diagnoses have run, and otherwise two."""
+    is_within = comparison["within_tolerance"].to_numpy()
+    if "shown_by" not in comparison or comparison["shown_by"].isna().any():
+        names, codes = [_WITHIN, "outside it"], np.where(is_within, 0, 1)
+    else:
+        names = [_WITHIN, "shown by an experiment", "unexplained"]
+        codes = np.select([is_within, comparison["shown_by"] != ""], [0, 1], 2)
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(names)))
+
+
+def _count_of(missed: pd.DataFrame) -> str:
+    counts = standings(missed).value_counts(sort=False)
+    if len(counts) == 2:
+        return f"{len(missed)} outside"
+    shown, unexplained = counts.iloc[1:]
+    return " and ".join(
+        f"{n} {x}" for n, x in [(shown, "shown"), (unexplained, "unexplained")] if n
+    )
 
 
 def side_by_side(
@@ -98,30 +119,24 @@ def _ours(row: Mapping[Any, Any]) -> Entry:
     return Entry(value, mcse, show_number(value, decimals), error, mark)
 
 
-def _causes(comparison: pd.DataFrame) -> dict[str, int]:
-    notes = comparison.loc[comparison["verdict"] == "differs", "note"]
-    return {str(note): int(count) for note, count in notes.value_counts().items()}
+def reproductions(comparisons: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Those comparisons that are not of diagnoses, which never count as reproductions."""
+    return [each for each in comparisons if (each["design"] != DIAGNOSIS).all()]
 
 
 def scoreboard(comparison: pd.DataFrame) -> Table:
-    """For each table, the entries that agree, are near and differ."""
-    groups = {str(name): rows for name, rows in comparison.groupby("table")} | {"all": comparison}
+    """For each table, its design and the numbers in each class."""
+    sorted_ = comparison.reset_index(drop=True).assign(standing=standings(comparison))
+    groups = {str(name): rows for name, rows in sorted_.groupby("table")}
+    labels = [(name, rows["design"].iloc[0]) for name, rows in groups.items()]
     entries = []
-    for rows in groups.values():
-        counts = [len(rows), *(int((rows["verdict"] == each).sum()) for each in VERDICTS)]
-        share = float(rows["within_tolerance"].mean())
-        entries.append(
-            [*(Entry(n, shown=str(n)) for n in counts), Entry(share, shown=f"{share:.0%}")]
-        )
-    columns = [(name,) for name in ("entries", "agree", "near", "differ", "within tolerance")]
-    return Table(["table"], [(name,) for name in groups], columns, entries)
+    for rows in [*groups.values(), sorted_]:
+        counts = [len(rows), *rows["standing"].value_counts(sort=False)]
+        entries.append([Entry(n, shown=str(n)) for n in counts])
+    columns = [(_HEADS.get(x, x),) for x in ("numbers", *sorted_["standing"].cat.categories)]
+    return Table(["table", "design"], [*labels, ("all", "")], columns, entries)
 
 
 def scoreboard_page(comparison: pd.DataFrame) -> str:
-    """The scoreboard and the causes of the differences, as Markdown."""
-    parts = [scoreboard(comparison).to_markdown(), "## Entries that differ, by cause\n"]
-    for name, rows in comparison.groupby("table"):
-        if causes := _causes(rows):
-            lines = [f"- {count}: {escaping.markdown(cause)}\n" for cause, count in causes.items()]
-            parts += [f"### {name}\n", "".join(lines)]
-    return "\n".join(parts)
+    """The scoreboard, and each cause once, as Markdown."""
+    return f"{scoreboard(comparison).to_markdown()}\n{Verdict.of(comparison).to_markdown()}"
