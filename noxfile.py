@@ -4,7 +4,7 @@ import shutil
 
 import nox
 
-nox.options.sessions = ["lint", "types", "tests", "processes", "built_in", "monte_carlo"]
+nox.options.sessions = ["lint", "types", "site", "tests", "processes", "built_in", "monte_carlo"]
 
 
 @nox.session(python=["3.11", "3.12", "3.13", "3.14"])
@@ -39,6 +39,13 @@ def types(session):
 
 
 @nox.session
+def site(session):
+    """Build the manual into site/. A broken link or anchor is an error."""
+    session.install("-e", ".[docs]")
+    session.run("mkdocs", "build")
+
+
+@nox.session
 def benchmarks(session):
     """All timings, or the modules of benchmarks/ that are named after --."""
     session.install("-e", ".[test]", "numba")
@@ -61,11 +68,13 @@ def benchmarks(session):
 
 @nox.session
 def results(session):
-    """Run every experiment in full, rewrite results/, and check the claims made of it."""
-    session.install("--no-compile", "-e", ".[test]")  # most of those modules are never imported
+    """Run every experiment, example and snippet, and rewrite what they show. It needs R."""
+    session.install("--no-compile", "-e", ".[test,r]")  # most of the modules are never imported
     session.env["PYTHONDONTWRITEBYTECODE"] = ""  # or each process would compile the others again
     session.run("python", "scripts/publish_results.py", *session.posargs)
     session.run("python", "scripts/worst_cases.py")
+    session.run("python", "scripts/gallery.py")
+    session.run("python", "scripts/snippets.py")
     session.run("pytest", "tests/test_results.py")
 
 

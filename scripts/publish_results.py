@@ -230,7 +230,7 @@ def main():
     experiments = [name for name, path in files.items() if name in studies or is_reproduction(path)]
     with fresh_processes() as pool:
         list(pool.map(run_group, grouped(experiments), itertools.repeat(studies)))
-        for kind in ("reproductions", "diagnoses", "studies", "figures"):
+        for kind in ("reproductions", "diagnoses", "studies"):
             shutil.rmtree(RESULTS / kind, ignore_errors=True)
         drawn, tables = pool.submit(save_figures), pool.submit(publish_tables, experiments, studies)
         page = [*tables.result(), "\n## Figures\n", *drawn.result()]

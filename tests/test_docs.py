@@ -1,54 +1,75 @@
 import math
 import re
-import runpy
 
 import pytest
 
-from tests.conftest import ROOT
+from scripts import snippets
+from tests.conftest import ROOT, needs_r
 
-PAGES = [ROOT / "README.md", ROOT / "results" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r"(-?\d[\d,]*(?:\.\d+)?)")
+PAGES = [*snippets.PAGES, ROOT / "CHANGELOG.md", *sorted((ROOT / "results").glob("*.md"))]
+WITH_SNIPPETS = [
+    pytest.param(page, id=page.stem, marks=[needs_r] if page.stem == "python" else [])
+    for page in snippets.PAGES
+    if any(kind != "text" for kind, *_ in snippets.BLOCK.findall(page.read_text(encoding="utf-8")))
+]
 
 
-def run_code_of(page, python, then):
-    blocks = re.findall(
-        r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
+def assert_reads_the_same(printed, shown):
+    """Another processor or version of JAX may move a last digit."""
+    ours, theirs = (
+        NUMBER.split(" ".join(re.sub("-{3,}", "", x).split())) for x in (printed, shown)
     )
-    program = "\n".join([*blocks, f"print(float({then}))"])
-    return python(program, PYTHONWARNINGS="error::UserWarning").splitlines()[-1]
+    assert ours[::2] == theirs[::2], printed
+    for number, expected in zip(ours[1::2], theirs[1::2], strict=True):
+        decimals = len(expected.partition(".")[2])
+        gap = float(number.replace(",", "")) - float(expected.replace(",", ""))
+        assert abs(gap) <= (2.5 * 10**-decimals if decimals else 0), printed
+
+
+def test_an_output_that_is_out_of_date_is_noticed():
+    assert_reads_the_same("bias  0.0121 in 1,000", "bias 0.0122 in 1,000")
+    for printed in ("bias 0.0131 in 1,000", "rmse 0.0122 in 1,000", "bias 0.0122 in 1,001"):
+        with pytest.raises(AssertionError):
+            assert_reads_the_same(printed, "bias 0.0122 in 1,000")
 
 
 @pytest.mark.processes
-def test_the_readmes_study_runs(python):
-    coverage = run_code_of("README.md", python, "cube['coverage'].sel(n=100, mu=1.0).item()")
-    assert float(coverage) == pytest.approx(0.947, abs=0.008)
+@pytest.mark.parametrize("page", WITH_SNIPPETS)
+def test_the_snippets_run_and_give_what_the_page_shows(page, tmp_path):
+    text = page.read_text(encoding="utf-8")
+    shown = [code for _, title, code in snippets.BLOCK.findall(text) if title == "Output"]
+    for printed, expected in zip(snippets.run(page, tmp_path), shown, strict=True):
+        assert_reads_the_same(printed, expected)
+    assert [name for name in snippets.PICTURE.findall(text) if not (tmp_path / name).exists()] == []
 
 
-@pytest.mark.built_in
-def test_the_tutorial_runs_and_its_conclusion_holds(python, tmp_path):
-    bias = "cube['bias'].sel(rho=0.7, parameter='beta_l', estimator='{}')".format
-    assert (
-        0.5
-        < float(
-            run_code_of("docs/tutorial.md", python, f"{bias('first differences')} / {bias('OLS')}")
-        )
-        < 1
-    )
-    assert r"\toprule" in (tmp_path / "differences.tex").read_text()
-    assert (tmp_path / "differences.pdf").stat().st_size > 1000
+@pytest.mark.parametrize("page", snippets.PAGES, ids=lambda page: page.stem)
+def test_no_block_escapes_that_test(page):
+    text = page.read_text(encoding="utf-8")
+    assert text.count("```") == 2 * len(snippets.BLOCK.findall(text))
 
 
-@pytest.mark.processes
-def test_the_example_of_a_set_and_a_score_runs(python):
-    coverage = run_code_of(
-        "docs/studies.md", python, "cube['coverage'].sel(parameter='set').item()"
-    )
-    assert float(coverage) == pytest.approx(0.95, abs=0.024)
+def test_the_truncation_that_the_manual_shows_has_the_bias_of_theory():
+    text = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    bias = float(re.search(r"^ols +x +(-[\d.]+)", text, re.MULTILINE)[1])
+    # Truncation leaves the share k of var(y), so the slope is k / ((1 + k) / 2).
+    kept = 1 - 2 / math.pi
+    assert 1 + bias == pytest.approx(2 * kept / (1 + kept), abs=0.035)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    prose = snippets.BLOCK.sub("", page.read_text(encoding="utf-8"))
+    targets = re.findall(r"\]\((?!http)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_gallery_has_every_example_as_it_stands():
+    gallery = (ROOT / "results" / "gallery.md").read_text(encoding="utf-8")
+    shown = {name: code for kind, name, code in snippets.BLOCK.findall(gallery) if kind == "python"}
+    for script in (ROOT / "examples").glob("*.py"):
+        assert script.read_text(encoding="utf-8").endswith(shown[script.name])
 
 
 def test_ci_runs_the_readmes_test_command():
@@ -56,25 +77,3 @@ def test_ci_runs_the_readmes_test_command():
         line for line in (ROOT / "README.md").read_text().splitlines() if line.endswith("pytest")
     )
     assert line in (ROOT / ".ci" / "run").read_text()
-
-
-@pytest.mark.processes
-def test_the_python_example_runs_as_a_script_without_a_main_guard(python):
-    bias = run_code_of("docs/python.md", python, "cube['bias'].sel(parameter='x').item()")
-    # Truncation leaves the share k of var(y), so the slope is k / ((1 + k) / 2).
-    kept = 1 - 2 / math.pi
-    assert 1 + float(bias) == pytest.approx(2 * kept / (1 + kept), abs=0.035)
-
-
-def test_the_api_reference_is_that_of_the_docstrings():
-    script = runpy.run_path(str(ROOT / "scripts" / "api_reference.py"))
-    written = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert written == script["text"](), "Run python scripts/api_reference.py"
-
-
-@pytest.mark.processes
-def test_the_toolkits_example_runs(python):
-    coverage = run_code_of(
-        "docs/toolkit.md", python, "cube['coverage'].sel(parameter='beta[0]').item()"
-    )
-    assert float(coverage) == pytest.approx(0.95, abs=0.017)

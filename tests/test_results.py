@@ -18,7 +18,7 @@ RESULTS = ROOT / "results"
 
 
 def summary(name):
-    (path,) = RESULTS.glob(f"[rs][et]*/{name}/summary.nc")
+    (path,) = RESULTS.glob(f"*/{name}/summary.nc")
     return xr.load_dataset(path)
 
 
@@ -69,22 +69,23 @@ def test_under_one_percent_of_two_proxy_fits_fail(table):
     assert (summary(f"hhs/table{table}")["n_failed"].sel(estimator="hhs") < 25).all()
 
 
-def test_most_published_numbers_are_within_tolerance_and_no_large_cause_is_just_asserted(
-    comparison,
-):
-    assert comparison["within_tolerance"].mean() >= 0.78
-    causes = comparison.query("verdict == 'differs'")["note"].value_counts()
-    labelled = causes.index.str.match("Shown by|Conjecture|No cause is known")
-    assert causes[~labelled].max() < 10
+def test_most_published_numbers_are_within_tolerance(comparison):
+    assert comparison["within_tolerance"].mean() >= 0.81
+    assert set(comparison["design"]) == {"as stated", "calibrated", "reconstructed"}
 
 
-def test_the_experiments_show_the_causes_that_name_them(comparison):
-    printed = comparison.query("table == 'hhs/table1' and statistic == 'mean_se'")
-    printed = printed[printed["setting"].str.contains("n=1000;")].set_index("parameter")[
-        "published"
-    ]
-    ours = 16 * summary("hhs/population_errors")["mean_se"].squeeze().sel(parameter=printed.index)
-    np.testing.assert_allclose(ours, printed.astype(float), rtol=0.1)
+def test_each_number_that_is_called_shown_is_given_by_its_diagnosis(comparison):
+    shown = comparison[comparison["shown_by"] != ""]
+    assert len(shown) > 200 and not shown["within_tolerance"].any()
+    for name, rows in shown.groupby("shown_by"):
+        (point,) = compose([f"experiment={name}"], [], multirun=False).points
+        rules, paper = point.config["published"], name.partition("/")[0]
+        published = read_published(ROOT / "experiments" / paper / "published.csv", rules["table"])
+        again = compare(summary(name), published, rules).set_index("id")
+        assert again.loc[rows["id"], "within_tolerance"].all()
+
+
+def test_the_spreads_of_a_nonlinear_law_move_with_the_instruments():
     spread = summary("hhs/instruments")["sd"].sel(parameter="rho_1").isel(law=[1, 2])
     assert (spread.sel(choice="fewer") > 3 * spread.sel(choice="ours")).all()
 

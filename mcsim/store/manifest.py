@@ -10,6 +10,7 @@ from typing import Any
 from mcsim.model import FolderError
 from mcsim.model.hashes import digest
 from mcsim.model.layout import Layout
+from mcsim.store.migrations import from_record
 
 FORMAT_VERSION = 3
 Labels = Mapping[str, list[Any]]  # of some swept dimensions
@@ -188,6 +189,10 @@ class Manifest:
         for cell in self.cells:
             stops |= {key: max(stops.get(key, 0), cell.replications) for key in cell.series}
         return {key: range(stop) for key, stop in stops.items() if self.series[key].layout}
+
+    def rebuilt(self, key: str) -> Any:
+        """The design, estimator or scorer that is recorded under this key."""
+        return from_record(self.components[key], self.format_version)
 
     def to_json(self) -> str:
         """The text of `study.json`."""

@@ -90,10 +90,12 @@ def settings_key(component: Any) -> str:
     return digest(settings)
 
 
-def from_record(record: Mapping[str, Any]) -> Any:
-    """Rebuild a component that any release has stored."""
+def from_record(record: Mapping[str, Any], format_version: int) -> Any:
+    """Rebuild a component that a folder of this format has stored."""
     settings, path = dict(record), record["_target_"]
     for migration in _migrations_of(resolve(path)):
+        if format_version >= 3:  # it lacks these because they are gone, and not because it is old
+            settings = {**migration.removed, **settings}
         settings = {**migration.added, **settings}
         for name, value in migration.removed.items():
             if (stored := settings.pop(name, value)) != value:

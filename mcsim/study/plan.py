@@ -23,7 +23,7 @@ from mcsim.model.hashes import data_unchanged, digest
 from mcsim.model.python_components import any_python
 from mcsim.model.settings.description import describe, record_of, undescribed
 from mcsim.store.manifest import CellRecord, Manifest, Series
-from mcsim.store.migrations import from_record, settings_key
+from mcsim.store.migrations import settings_key
 from mcsim.store.rows import RowStore
 from mcsim.study import provenance
 from mcsim.study.checks.memory import most_replications
@@ -159,9 +159,9 @@ def plan_of_series(manifest: Manifest, keys: Sequence[str], options: Options) ->
     """Rebuild stored series from their records. Each is a cell, in this order."""
     cells: list[Cell] = []
     for series in (manifest.series[key] for key in keys):
-        design = from_record(manifest.components[series.design])
-        estimators = {series.name: from_record(manifest.components[series.estimator])}
-        scorer = from_record(manifest.components[series.scorer]) if series.scorer else None
+        design = manifest.rebuilt(series.design)
+        estimators = {series.name: manifest.rebuilt(series.estimator)}
+        scorer = manifest.rebuilt(series.scorer) if series.scorer else None
         labels = {"at": len(cells)}
         cells.append(Cell(design, estimators, scorer, series.seed, labels, stream=series.stream))
     with warnings.catch_warnings(action="ignore"):  # the study itself has given them

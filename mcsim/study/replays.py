@@ -32,7 +32,7 @@ from mcsim.model.settings.coercion import CountOrZero, coerce
 from mcsim.model.settings.description import record_of
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import CellRecord, Manifest
-from mcsim.store.migrations import from_record, settings_key
+from mcsim.store.migrations import settings_key
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ def replay_of(
     estimator = None if estimator is None else estimator_of(estimator, stored)
     first = next(iter(stored.values()))
     recorded = manifest.components[first.design]
-    design = given.design or from_record(recorded)
+    design = given.design or manifest.rebuilt(first.design)
     place = first.seed, first.stream, replication
     traces, changed, fits = StudyTraces(), [], dict[str, SingleFit]()
     if traces.design(design).fingerprint != first.design_code:
@@ -170,8 +170,8 @@ def replay_of(
     for name, series in stored.items():
         if estimator not in (None, name) or series.layout is None:
             continue
-        method = given.estimators.get(name) or from_record(manifest.components[series.estimator])
-        scorer = series.scorer and (given.scorer or from_record(manifest.components[series.scorer]))
+        method = given.estimators.get(name) or manifest.rebuilt(series.estimator)
+        scorer = series.scorer and (given.scorer or manifest.rebuilt(series.scorer))
         if series.fit_values not in (None, values_digest((method, scorer or None))) or (
             jit and traces.fit(design, method, scorer or None).fingerprint != series.fit_code
         ):

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mcsim
-from mcsim.analysis.comparison import compare, margin_of, verdict
+from mcsim.analysis.comparison import compare, margin_of, verdict, with_diagnoses
 from mcsim.model.layout import MEASURES, is_reserved
+from mcsim.report.tables.published import Verdict, reproductions, scoreboard_page
 
 # As rsimsum's README gives them for CC, MI_LOGT and MI_T: the measure, then its error.
 RSIMSUM = {
@@ -207,6 +208,27 @@ def test_each_published_row_gets_a_verdict_and_a_difference_gets_a_note():
         "No cause is known.",
         "Not reproduced: the run has no n=6.",
     ]
+
+
+def test_a_diagnosis_shows_only_the_missed_numbers_that_it_gives():
+    def compared(means, rules):
+        draws = draws_of([np.linspace(0, 1, 101)]).assign_coords(estimator=["a"])
+        cells = [draws.assign(estimate=draws["estimate"] - 0.5 + mean) for mean in means]
+        cube = xr.concat(cells, "n").assign_coords(n=range(len(means))).expand_dims(parameter=["b"])
+        return compare(mcsim.summarize(cube), published, rules)
+
+    published = pd.DataFrame({"id": list("pqrs"), "setting": [f"n={n}" for n in range(4)]}).assign(
+        table="t", estimator="a", parameter="b", statistic="mean", published="1.0"
+    )
+    published = published.assign(replications=100, tolerance=0.1)
+    ours = compared([1, 2, 2, 2], {"design": "as stated"})
+    diagnosis = compared([1, 1, 3], {"design": "diagnosis"})
+    assert len(diagnosis) == 3 and reproductions([diagnosis]) == []
+    assert Verdict.of(ours).tally.endswith("1 is within tolerance and 3 are outside it.")
+    diagnosed = with_diagnoses(ours, {"why": diagnosis})
+    assert diagnosed["shown_by"].tolist() == ["", "why", "", ""]
+    assert "| t | as stated | 4 | 1 | 1 | 2 |" in scoreboard_page(diagnosed)
+    assert Verdict.of(diagnosed).causes == ["1 shown and 2 unexplained: No cause is known."]
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -156,6 +156,18 @@ def test_a_paper_gets_one_comparison_that_says_what_was_changed(command, tmp_pat
     assert command("report", "run", "--format", "markdown")[1].count("**bgps/table") == 2
 
 
+@pytest.mark.built_in
+def test_a_diagnosis_is_run_on_request_and_never_counts_as_a_reproduction(command, tmp_path):
+    words = "reproduce", "bgps/table9", "out=run", "replications=30", "spec=1"
+    assert "Add --diagnose" in command(*words)[1]
+    plain = pd.read_csv(tmp_path / "run" / "comparison.csv")
+    assert "shown by an" in command(*words, "--diagnose")[1]
+    diagnosed = pd.read_csv(tmp_path / "run" / "comparison.csv")
+    pd.testing.assert_frame_equal(diagnosed.drop(columns="shown_by"), plain)
+    assert set(diagnosed.dropna(subset="shown_by")["parameter"]) == {"alpha_0"}
+    assert set(plain["design"]) == {"changed"}
+
+
 def test_replay_prints_the_fit_and_exports_the_sample(mine, command, tmp_path):
     mine("-m", "design.n=10,20", "estimators.fragile=tests.toys.Fragile", "out=run")
     code, out, _ = command(

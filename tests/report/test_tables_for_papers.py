@@ -149,10 +149,10 @@ def test_further_measures_come_from_yaml_and_from_the_report(mine, command, tmp_
 def test_a_reproduction_opens_and_ends_with_its_verdict_and_fits_the_terminal(command, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     folder = ROOT / "results/reproductions/bgps/table2"
-    counts = pd.read_csv(folder / "comparison.csv")["verdict"].value_counts()
-    verdict = f"{counts['agrees']} agree, {counts['near']} are near"
+    within = pd.read_csv(folder / "comparison.csv")["within_tolerance"].sum()
+    verdict = f"144 published numbers, {within} are within tolerance"
     lines = command("report", folder)[1].splitlines()
-    assert verdict in lines[0] and verdict in " ".join(lines[-10:]) and max(map(len, lines)) <= 80
+    assert verdict in lines[0] and verdict in " ".join(lines[-12:]) and max(map(len, lines)) <= 80
     page = command("report", folder, "--format", "html", "--select", "parameter=alpha_1")[1]
     assert page.index(verdict) < page.index("Published against reproduced") < page.index("<table")
     latex = command("report", folder, "--format", "latex", "--math", r"alpha_0=\alpha_0")[1]

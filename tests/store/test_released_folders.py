@@ -12,7 +12,8 @@ import xarray as xr
 import mcsim
 from mcsim import designs, estimators
 from mcsim.model.hashes import digest
-from mcsim.model.settings.description import describe
+from mcsim.model.settings.description import describe, record_of
+from mcsim.store.manifest import FORMAT_VERSION
 from mcsim.store.migrations import MIGRATIONS, from_record, settings_key
 from tests.conftest import ROOT
 from tests.python_toys import Average, Unlucky
@@ -102,9 +103,15 @@ def test_a_record_without_a_later_setting_means_the_behaviour_that_it_had():
         pass
 
     record = {"_target_": "mcsim.estimators.InfeasibleTsls"}
-    assert from_record(record) == estimators.InfeasibleTsls(cluster="firm")
-    assert settings_key(from_record(record)) == digest(record)
+    assert from_record(record, 2) == estimators.InfeasibleTsls(cluster="firm")
+    assert settings_key(from_record(record, 2)) == digest(record)
     assert settings_key(Mine(cluster="firm")) == digest({"_target_": describe(Mine())["_target_"]})
+
+
+@pytest.mark.parametrize("name", estimators.__all__)
+def test_a_built_in_estimator_is_rebuilt_from_todays_record(name):
+    record = record_of(getattr(estimators, name)())
+    assert record_of(from_record(record, FORMAT_VERSION)) == record
 
 
 def test_each_migration_names_settings_that_exist_or_are_gone():

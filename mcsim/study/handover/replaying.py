@@ -9,7 +9,6 @@ from typing import TypeVar
 from mcsim.model import SettingError
 from mcsim.store.folder import RunFolder
 from mcsim.store.manifest import CellRecord, Manifest
-from mcsim.store.migrations import from_record
 from mcsim.study.handover import rerun, sources
 from mcsim.study.handover.placement import PackagePaths, data_files
 from mcsim.study.plan import Plan
@@ -24,7 +23,7 @@ def can_be_rebuilt(manifest: Manifest, cell: CellRecord) -> bool:
     series = [manifest.series[key] for key in cell.series]
     keys = {key for each in series for key in (each.design, each.estimator, each.scorer) if key}
     try:
-        return all(from_record(manifest.components[key]) is not None for key in keys)
+        return all(manifest.rebuilt(key) is not None for key in keys)
     except SettingError:
         return False
 
