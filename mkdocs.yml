@@ -24,13 +24,16 @@ plugins:
             heading_level: 3
             separate_signature: true
             show_bases: false
-            show_root_toc_entry: false
+            show_root_heading: true
+            show_root_full_path: false
+            merge_init_into_class: true
             show_source: false
 markdown_extensions:
   - tables
   - toc: {permalink: true, toc_depth: 3}
   - pymdownx.arithmatex: {generic: true}
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      extend_pygments_lang: [{name: console, lang: bash}] # our commands have no prompt
   - pymdownx.superfences
 nav:
   - Start:

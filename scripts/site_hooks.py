@@ -1,6 +1,7 @@
 """What MkDocs needs to build the site. It has the repository's layout, so links hold in both."""
 
 import html
+import inspect
 import re
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from mkdocs.structure.files import File
 
 import mcsim
 from mcsim.cli.commands import manual
+from mcsim.study.options import Options
 
 ROOT = Path(__file__).parents[1]
 FILES = (
@@ -38,7 +40,23 @@ def on_page_markdown(markdown, page, **_):
         return f"# {'/'.join(Path(page.file.src_uri).parts[2:-1])}\n\n{markdown}"
     if page.file.name == "built-ins":
         return "\n\n".join([markdown, *filter(None, built_ins())])
+    if page.file.name == "api":
+        return "\n\n".join([markdown, *api()])
     return markdown
+
+
+def api():
+    """Each public name by its own module, since mkdocstrings cannot see through lazy imports."""
+    for module in (mcsim, mcsim.numerics, mcsim.report, mcsim.report.plots):
+        yield f"## {module.__name__}"
+        for name in sorted(module.__all__, key=str.lower):
+            if not inspect.ismodule(definition := getattr(module, name)):
+                yield f"::: {definition.__module__}.{name}"
+            if definition is mcsim.run:  # whose docstring gets these when it is imported
+                yield "Its further `options` are:"
+                yield "\n".join(
+                    f"- `{x.name}={x.default}`: {x.meaning}" for x in manual.settings(Options)
+                )
 
 
 def built_ins():
