@@ -4,6 +4,7 @@
 
 Studies are timed after their imports, and fits to a file as whole commands. R takes part if
 `Rscript` has the packages SimDesign and plm. It runs on one core, as the NumPy loop does.
+It rewrites the chart of docs/speed.md.
 """
 
 import os
@@ -22,8 +23,11 @@ from benchmarks.back_ends import cold
 from benchmarks.everyday import regressions
 from mcsim.designs import FirmEffects
 from mcsim.engine.single import draw_once
+from mcsim.report.plots import figures
 
 IN_R = Path(__file__).parent / "r"
+CHART = Path(__file__).parents[1] / "results" / "figures" / "whole_wait.png"
+SIDES = ("mcsim", "NumPy loop", "SimDesign")
 FIT = "--id firm --time year --output output --free l --state k --estimator dynamic_panel"
 PLAIN_DIFFERENCES = "--set system=false --set restricted=false --set steps=1"
 
@@ -41,7 +45,8 @@ def in_numpy(loop, replications):
 
 
 def studies(counts):
-    in_r = ("HC3 t test", "Dickey-Fuller") if r_has("SimDesign") else ()
+    """Print each row as it is measured, and return them all."""
+    in_r, rows = ("HC3 t test", "Dickey-Fuller") if r_has("SimDesign") else (), []
     print("| study | replications | mcsim, s | NumPy, s | SimDesign, s |\n|---|--:|--:|--:|--:|")
     for name, study in regressions.STUDIES.items():
         for count in counts:
@@ -51,6 +56,18 @@ def studies(counts):
                 times.append(float(subprocess.check_output(command)))
             cells = [f"{each:.2f}" for each in times] + [""] * (3 - len(times))
             print(f"| {name} | {count:,} | {' | '.join(cells)} |", flush=True)
+            rows.append({"study": name, "count": count} | dict(zip(SIDES, times, strict=False)))
+    return pd.DataFrame(rows)
+
+
+def chart(times):
+    figure, panels = figures.grid(list(times["study"].unique()), size=(3.0, 2.5))
+    for panel, (_, rows) in zip(panels, times.groupby("study", sort=False), strict=True):
+        for position, side in enumerate(rows.dropna(axis=1).columns[2:]):
+            panel.loglog(rows["count"], rows[side], **figures.style(position, side))
+        panel.set(xlabel="replications", ylabel="seconds")
+        panel.sharey(panels[0])
+    return figures.finish(figure, None)
 
 
 def command(*words):
@@ -76,6 +93,7 @@ def fit(file):
 
 
 if __name__ == "__main__":
-    studies([int(each) for each in sys.argv[1:]] or [100, 1000, 100_000])
+    counts = [int(each) for each in sys.argv[1:]] or [100, 1000, 10_000, 100_000]
+    figures.save(chart(studies(counts)), CHART)
     with tempfile.TemporaryDirectory() as folder:
         fit(Path(folder, "panel.csv"))

@@ -141,6 +141,14 @@ def _add_handover(history: Any, prune: Any, pack: Any, verify: Any) -> None:
     summary = "delete only these; by default, all but the one that was run last"
     prune.add_argument("--revision", type=int, nargs="+", metavar="N", help=summary)
     pack.add_argument("--output", "-o", required=True, metavar="FILE", help="the zip file to write")
+    pack.add_argument(
+        "--exhibit",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("FILE", "FLAGS"),
+        help="a table or figure of your paper, and in quotes the flags of `mcsim report` for it",
+    )
     verify.add_argument("package", metavar="FILE", help="the zip file, or the folder made from it")
     which = verify.add_mutually_exclusive_group()
     summary = "those of each cell to compute again (default: 10)"

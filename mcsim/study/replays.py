@@ -45,6 +45,9 @@ class Replay:
     fits: dict[str, SingleFit]
     caveat: str = ""
 
+    def __repr__(self) -> str:
+        return f"Replication {self.replication} of the cell {self.cell}:\n{self.estimates()}"
+
     def estimates(self) -> pd.DataFrame:
         """A row for each estimator and parameter."""
         rows = []

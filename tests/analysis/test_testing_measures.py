@@ -127,4 +127,4 @@ def test_tidy_draws_have_every_fit_and_give_the_summarys_numbers(draws):
 def test_a_size_given_as_a_level_is_warned_of_and_a_label_matches_up_to_rounding(draws):
     with pytest.warns(UserWarning, match="set level=0.95"):
         cube = mcsim.summarize(draws.assign_coords(mu=[0.1 + 0.2 - 0.3, 1.0]), level=0.05)
-    assert "level 5%" in str(mcsim.report.table(cube, select={"mu": 0}))
+    assert "level is 5%" in str(mcsim.report.table(cube, select={"mu": 0}))

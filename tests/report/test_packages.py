@@ -1,6 +1,7 @@
 """A package verifies with its originals gone, fails once it is altered, and gives nothing away."""
 
 import os
+import shlex
 import shutil
 import socket
 import subprocess
@@ -15,6 +16,7 @@ from mcsim.report.package import contents
 from mcsim.report.package.privacy import Scrubber
 from mcsim.store.netcdf import read_cube, write_cube
 from tests.conftest import ROOT
+from tests.toys import Mean, Normal, run
 
 MODELS = """
 import jax, numpy as np, mcsim
@@ -171,6 +173,25 @@ def test_a_replay_never_replaces_a_file_that_the_script_writes(command, python, 
     table.write_text("new")
     code, _, said = command("replay", "run", "--replication", 0)
     assert code == 1 and "would replace" in said and table.read_text() == "new"
+
+
+def test_a_papers_own_exhibits_are_packed_with_their_commands_and_verified(command, tmp_path):
+    run(Normal(), {"mean": Mean()}, 20, sweep={"n": [5, 9]}, out="run")
+    flags = "--measures rmse --columns n --format latex --caption 'My table'"
+    own = "--exhibit", "t.tex", flags, "--exhibit", "f.png", "--plot measure"
+    assert command("pack", "run", "-o", "a.zip", *own)[0] == 0
+    zipfile.ZipFile(tmp_path / "a.zip").extractall(root := tmp_path / "package")
+    table = root / "paper" / "t.tex"
+    assert table.read_text() == command("report", "run", *shlex.split(flags))[1]
+    assert "--measures rmse" in (root / "README.md").read_text().replace("\\", "")
+    assert (root / "paper" / "f.png").exists() and command("verify", root)[0] == 0
+    table.write_text(table.read_text().replace("0.", "1."))
+    contents.write_hashes(root)
+    code, out, _ = command("verify", root)
+    assert code == 1 and "paper/t.tex is not what the draws give" in out
+    for name, words in [("../t.tex", flags), ("t.tex", "--measures nothing"), ("t.tex", "a 'b")]:
+        assert command("pack", "run", "-o", "b.zip", "--exhibit", name, words)[0] != 0
+    assert not (tmp_path / "b.zip").exists()
 
 
 def test_a_study_from_another_program_is_rebuilt_from_its_records(command):

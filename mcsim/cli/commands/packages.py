@@ -17,7 +17,9 @@ _MOST_LISTED = 10
 def pack(arguments: argparse.Namespace) -> None:
     """Write a replication package, and list its files."""
     folder = RunFolder(arguments.folder).revision(arguments.revision)
-    names = packing.pack(folder, Path(arguments.output), arguments.data or ())
+    names = packing.pack(
+        folder, Path(arguments.output), arguments.data or (), arguments.exhibit, cli.main
+    )
     print(f"{arguments.output} has these files. `mcsim verify` checks it.", *names, sep="\n  ")
 
 

@@ -1,6 +1,7 @@
 """`mcsim replay`."""
 
 import argparse
+import math
 import pdb
 import sys
 import traceback
@@ -59,7 +60,8 @@ def _show(result: Replay, arguments: argparse.Namespace) -> None:
     for name, fit in result.fits.items():
         p_values = {f"p-value of {test}": p for test, p in fit.named("p_value").items()}
         for label, value in (p_values | fit.named("diagnostics")).items():
-            print(f"{name}: {label} = {value:.6g}")
+            if not (label.startswith("alternative_") and math.isnan(value)):  # there is no rival
+                print(f"{name}: {label} = {value:.6g}")
     if arguments.export:
         write_text(Path(arguments.export), frame_as_csv(result.sample_frame()))
     if arguments.plot:

@@ -14,7 +14,7 @@ from mcsim.analysis.frames import tidy
 from mcsim.engine.identity.named_files import hash_of_file
 from mcsim.model import FolderError, SettingError
 from mcsim.report.escaping import frame_as_csv
-from mcsim.report.package import contents, privacy
+from mcsim.report.package import contents, exhibits, privacy
 from mcsim.report.package.contents import CODE, RESULTS
 from mcsim.report.package.readme import readme
 from mcsim.report.package.wheel import write_wheel
@@ -31,7 +31,13 @@ from mcsim.study.plan import plan_of_study
 _ENVIRONMENT = re.compile(r"\b(?:os\.environ|getenv|oc\.env)\b")
 
 
-def pack(folder: RunFolder, output: Path, data: Sequence[str]) -> list[str]:
+def pack(
+    folder: RunFolder,
+    output: Path,
+    data: Sequence[str],
+    own_exhibits: Sequence[Sequence[str]],
+    run_command: exhibits.RunCommand,
+) -> list[str]:
     """Write the package, and return the names of its files."""
     if output.suffix != ".zip":
         raise SettingError(f"A package is a zip file, so {output} must end in .zip.")
@@ -53,11 +59,12 @@ def pack(folder: RunFolder, output: Path, data: Sequence[str]) -> list[str]:
         run = _write_results(
             folder, RunFolder(root / RESULTS), replace(manifest, runs=[placed]), scrubber
         )
-        exhibits, wheel = _write_exhibits(root, run), _write_requirements(root, record)
+        shown = exhibits.write(root, own_exhibits, run_command) | _write_default_exhibits(root, run)
+        wheel = _write_requirements(root, record)
         size = (root / RESULTS / "draws.nc").stat().st_size
         places = [str(placement.of(path)) for path in named if path not in code]
         write_text(
-            root / "README.md", readme(manifest, placed, run.title, places, exhibits, wheel, size)
+            root / "README.md", readme(manifest, placed, run.title, places, shown, wheel, size)
         )
         for cache in list(root.rglob("__pycache__")):
             shutil.rmtree(cache)
@@ -142,17 +149,17 @@ def _write_results(
     return Run.load(target.path)
 
 
-def _write_exhibits(root: Path, run: Run) -> dict[str, str]:
+def _write_default_exhibits(root: Path, run: Run) -> dict[str, str]:
     """Returns what each file shows."""
-    exhibits = {}
+    shown = {}
     for stem, caption, texts in contents.tables_of(run):
-        exhibits[f"{stem}.tex"] = f"{caption} (also as .md and .csv)"
+        shown[f"{stem}.tex"] = f"{caption} (also as .md and .csv)"
         for suffix, text in texts.items():
             write_text(root / f"{stem}{suffix}", text)
     for number, (title, figure) in enumerate(figures_of(run), 1):
-        exhibits[name := f"figures/figure-{number}.pdf"] = title
+        shown[name := f"figures/figure-{number}.pdf"] = title
         save(figure, root / name)
-    return exhibits
+    return shown
 
 
 def _write_requirements(root: Path, record: RunRecord) -> str | None:

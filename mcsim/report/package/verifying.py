@@ -14,7 +14,7 @@ import xarray as xr
 from mcsim.analysis.frames import tidy
 from mcsim.model import FolderError, McsimError
 from mcsim.report.escaping import frame_as_csv
-from mcsim.report.package import contents
+from mcsim.report.package import contents, exhibits
 from mcsim.report.package.contents import CODE, HASHES, RESULTS
 from mcsim.report.runs import Run
 from mcsim.store.folder import RunFolder
@@ -53,7 +53,8 @@ def verify(
             raise FolderError(f"{RESULTS}/draws.nc is damaged, or is not that of this study.")
         run, stored = Run.load(folder.path), read_cube(folder.summary_file)
         yield Check("the summary with the draws", list(_in_summary(stored, run.summary)))
-        yield Check("the tables with the summary", list(_in_tables(root, run, stored)))
+        tables = [*_in_tables(root, run, stored), *exhibits.differences(root, run_command)]
+        yield Check("the tables with the summary", tables)
         fits, differences = _recomputed(root / CODE, manifest, folder.draws(), count, run_command)
         total = sum(map(len, manifest.wanted().values()))
         yield Check(f"{fits:,} of {total:,} fits, computed again, with the draws", differences)
@@ -62,7 +63,8 @@ def verify(
 def _unpack(package: Path, root: Path) -> None:
     if package.is_dir() and (package / HASHES).is_file():
         # Not all of it, since a replicator's environment and runs may be in there too.
-        shown = (x for part in ("tables", "figures", RESULTS) for x in (package / part).glob("*"))
+        parts = "tables", "figures", exhibits.PAPER, RESULTS
+        shown = (x for part in parts for x in (package / part).glob("*"))
         names = [
             HASHES,
             *contents.read_hashes(package),

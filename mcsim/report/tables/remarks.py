@@ -125,10 +125,10 @@ def explain_level(summary: xr.Dataset, measures: Sequence[str]) -> str:
     level = float(summary.attrs.get("level", 0.95))
     if any(name.startswith("warp_speed") for name in measures):
         return (
-            f"Intervals have the level {100 * level:g}%, and tests a size of {1 - level:.6g}. "
+            f"The level is {100 * level:g}% for intervals and {1 - level:.6g} for tests. "
             "Warp-speed measures take one resample a replication."
         )
-    return f"Wald intervals have the level {100 * level:g}%, and tests a size of {1 - level:.6g}."
+    return f"The level is {100 * level:g}% for Wald intervals and {1 - level:.6g} for tests."
 
 
 def explain_reference(summary: xr.Dataset, measures: Sequence[str], renaming: Renaming) -> str:

@@ -104,4 +104,5 @@ def warned(plan: Plan, rows: RowStore, draws: xr.Dataset) -> Iterator[str]:
         elif kind in draws.get("warning", ()):
             flags = _fits_of(draws, name)["warned"].isel(estimator=0).sel(warning=kind)
             count = f"{int(flags.sum()):,} of {int(flags.count()):,}"
-            yield f"{kind} in {count} fits of the estimator {name!r}, or in their samples: {text}"
+            place = f"{count} fits of the estimator {name!r}, or in their samples"
+            yield f"{kind} in {place}: {text.rstrip('.')}."

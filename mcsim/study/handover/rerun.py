@@ -181,7 +181,9 @@ def with_study(
     except Exception as error:  # the user's source can fail in any way
         cause = f"{type(error).__name__}: {str(error).rstrip('.')}."
         if isinstance(error, OSError):
-            cause += " If it reads a data file, name that with --data."
+            cause += (
+                " If it reads a data file, `mcsim pack` or `mcsim replay` needs that as --data."
+            )
         raise McsimError(f"The study's source has stopped with {cause}") from error
     finally:
         _searches.pop()

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import sys
+import sysconfig
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
@@ -25,7 +26,11 @@ _MOST_HASHED = 2**28  # bytes, since a script also names what it writes
 def script() -> Path | None:
     """The file that Python is running, if that is the user's."""
     file = getattr(sys.modules["__main__"], "__file__", None)
-    return Path(file).absolute() if file and not is_library(file) and Path(file).is_file() else None
+    if not file or is_library(file) or not Path(file).is_file():
+        return None
+    path = Path(file).absolute()
+    is_installed_command = path.parent == Path(sysconfig.get_path("scripts"))  # such as pytest
+    return None if is_installed_command else path
 
 
 def command_of_script() -> list[str]:
