@@ -20,7 +20,7 @@ import runpy, sys
 from mcsim.report import plots
 save = plots.save
 plots.save = lambda figure, path: save(figure, "figure.png")
-runpy.run_path(sys.argv[1], run_name="__main__")
+runpy.run_path(sys.argv.pop(), run_name="__main__")
 """
 
 
