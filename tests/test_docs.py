@@ -52,7 +52,7 @@ def test_no_block_escapes_that_test(page):
 
 def test_the_truncation_that_the_manual_shows_has_the_bias_of_theory():
     text = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    bias = float(re.search(r"^ols +x +(-[\d.]+)", text, re.MULTILINE)[1])
+    bias = float(re.search(r"^ols +(-[\d.]+)", text, re.MULTILINE)[1])
     # Truncation leaves the share k of var(y), so the slope is k / ((1 + k) / 2).
     kept = 1 - 2 / math.pi
     assert 1 + bias == pytest.approx(2 * kept / (1 + kept), abs=0.035)

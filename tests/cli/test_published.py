@@ -52,8 +52,9 @@ def reproduce(mine, command):
 @pytest.mark.parametrize("arguments", [["conf/mine.yaml"], ["mine", "--config-dir", "conf"]])
 def test_a_row_without_a_setting_or_an_id_is_compared(reproduce, command, arguments):
     code, out, _ = reproduce("{table: mine}", csv_with(id="", setting=""), *arguments)
-    assert code == 0 and "-0.010" in out and "Of 1 entries, 1 agree" in out
-    assert "Of 1 entries, 1 agree" in command("report", "results/runs/mine")[1]
+    verdict = "Of 1 published number, 1 is within tolerance"
+    assert code == 0 and "-0.010" in out and verdict in out
+    assert verdict in command("report", "results/runs/mine")[1]
 
 
 def test_a_file_in_a_config_folder_keeps_its_name(mine, command):

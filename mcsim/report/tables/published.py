@@ -37,9 +37,8 @@ class Verdict:
         """The verdict of a comparison."""
         counts = standings(comparison).value_counts(sort=False)
         parts = [f"{n:,} {'is' if n == 1 else 'are'} {standing}" for standing, n in counts.items()]
-        tally = (
-            f"Of {len(comparison):,} published numbers, {', '.join(parts[:-1])} and {parts[-1]}."
-        )
+        numbers = f"{len(comparison):,} published number{'s' * (len(comparison) != 1)}"
+        tally = f"Of {numbers}, {', '.join(parts[:-1])} and {parts[-1]}."
         missed = comparison[~comparison["within_tolerance"]]
         causes = sorted(missed.groupby("cause"), key=lambda pair: -len(pair[1]))
         return cls(tally, [f"{_count_of(rows)}: {cause}" for cause, rows in causes])
