@@ -1,6 +1,7 @@
 """Check that a dataset is a cube of draws, and that no replication is in it twice."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mcsim.model import DataError
@@ -37,7 +38,7 @@ def _refuse_repeats(draws: xr.Dataset) -> None:
     since runs with different seeds have the same labels, so this looks at the values.
     """
     labels = draws["replication"].values
-    share_labels = len(np.unique(labels)) < len(labels)
+    share_labels = pd.Index(labels).has_duplicates
     for name in _TELLING:
         if name not in draws or "replication" not in draws[name].dims:
             continue

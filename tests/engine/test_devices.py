@@ -96,6 +96,19 @@ def test_small_cells_share_a_call_and_keep_their_draws(monkeypatch, fits):
     assert calls == ([(8, 5)] if fits > 16 else [(8, 1)] * 5)
 
 
+def test_many_small_cells_share_a_task_on_a_cpu_and_keep_their_draws(monkeypatch, tmp_path):
+    sizes, original = [], compiled_work._work_of
+    monkeypatch.setattr(
+        compiled_work, "_work_of", lambda *x: sizes.append(len(x[1])) or original(*x)
+    )
+    methods = {"mean": Mean(), "jittered": Jittered()}
+    sweep = mcsim.space(mu=(-1, 1), sd=(1, 2), points=400)
+    run(None, methods, 1, sweep=sweep, compile=True, out=tmp_path)
+    assert sizes == [3] * 133 + [1]
+    extended = run(None, methods, 3, sweep=sweep, compile=True, out=tmp_path)
+    assert_same_draws(extended, run(None, methods, 3, sweep=sweep, compile=False))
+
+
 @pytest.mark.processes
 def test_several_devices_share_cells_and_the_doctor_compares_them(python):
     script = """

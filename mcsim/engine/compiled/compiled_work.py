@@ -23,6 +23,8 @@ from mcsim.model.hashes import data_unchanged
 # Compiling grows with the equations, and running with the data. Below this, compiling is longer.
 _BYTES_AN_EQUATION = 1e7
 _BYTES_WORTH_SHARING = 2**20
+_REPLICATIONS_A_BUNDLE = 32
+_FEWEST_BUNDLES = 128  # so that every core gets some
 _WORTH_GROWING = 4  # times the lanes, for which a program is compiled a second time
 
 
@@ -68,17 +70,21 @@ class CompiledWork:
 def bundles_of(
     jobs: Sequence[Job], devices: Sequence[Any], batch: int | None
 ) -> list[Sequence[Job]]:
-    """Split the jobs of one program into lists that are computed side by side in one call.
+    """Split the jobs of one program into lists that are computed in one call.
 
-    On a GPU, one small job would leave most of the device idle.
+    On a GPU, one small job would leave most of the device idle. On a CPU, it would take less time
+    than its trip to a worker.
     """
-    if _is_sized_to_a_cache(devices, batch) or jobs[0].may_grow_to:
+    if jobs[0].may_grow_to:
         return [[job] for job in jobs]
     alike: dict[range, list[Job]] = {}
     for job in jobs:
         alike.setdefault(job.replications, []).append(job)
     most = max(map(len, alike)), max(map(len, alike.values()))
-    size = batches.shape_for(batch or batches.MOST_LANES, *most, len(devices)).cells
+    if _is_sized_to_a_cache(devices, batch):
+        size = max(1, min(_REPLICATIONS_A_BUNDLE // most[0], most[1] // _FEWEST_BUNDLES))
+    else:
+        size = batches.shape_for(batch or batches.MOST_LANES, *most, len(devices)).cells
     return [each[at : at + size] for each in alike.values() for at in range(0, len(each), size)]
 
 
