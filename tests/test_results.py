@@ -100,7 +100,9 @@ def test_in_the_stress_study_every_interval_covers_or_is_flagged():
         assert not (short & ~flagged).any(), folder.name
         assert (cube["n_failed"] <= 0.01 * cube["n_run"]).all(), folder.name
         # The likelihood withholds the interval of a fit that it flags.
-        lacking = cube["coverage"].notnull() & (cube["n_interval"] / cube["n_run"] + weak < 0.98)
+        withheld = weak.where(cube["estimator"] == "two_proxy_mle", 0)
+        accounted = cube["n_interval"] / cube["n_run"] + withheld
+        lacking = cube["coverage"].notnull() & (accounted < 0.98)
         assert not (lacking & ~flagged).any(), folder.name
         designs.update(
             dict.fromkeys(cube["estimator"].values.tolist(), cube.sizes.get("design", 1))
